@@ -1,0 +1,65 @@
+//! What a worker needs of a queue pair. DPDK and the simulator each provide it.
+
+use crate::timer::Time;
+use crate::wire::Mac;
+
+/// The most frames that one call of [`Device::receive`] returns.
+pub const BURST: usize = 64;
+
+/// The most frames that a worker holds for a device whose transmit ring is full.
+pub const MAX_STAGED: usize = 512;
+
+/// What the device knows of a received frame's TCP checksum.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub enum RxChecksum {
+    /// Nothing: the worker verifies it.
+    Unknown,
+    /// The device verified it, or vouches for the data.
+    Good,
+    /// The worker verifies it, but also accepts a field that holds only the pseudo-header's sum:
+    /// a local kernel leaves the rest to hardware that a virtual link does not have.
+    MaybePartial,
+}
+
+/// An owned packet buffer. Dropping it frees it.
+pub trait Frame: Send + 'static {
+    /// The whole Ethernet frame, without its FCS.
+    fn bytes(&self) -> &[u8];
+
+    fn bytes_mut(&mut self) -> &mut [u8];
+
+    /// Makes this a frame of `len` unspecified bytes for the caller to fill. `len` is at most the
+    /// device's MTU plus the Ethernet header and a VLAN tag.
+    fn reset(&mut self, len: usize) -> &mut [u8];
+
+    fn rx_checksum(&self) -> RxChecksum;
+}
+
+/// One queue pair with its pool. No method blocks, locks or allocates from the heap.
+pub trait Device {
+    type Frame: Frame;
+
+    fn mac(&self) -> Mac;
+
+    /// Appends up to [`BURST`] frames to `frames`, which has room for them.
+    fn receive(&mut self, now: Time, frames: &mut Vec<Self::Frame>);
+
+    /// Takes back every frame in `frames`, to be freed in bulk or handed out again.
+    fn recycle(&mut self, frames: &mut Vec<Self::Frame>);
+
+    /// How many calls of [`Device::allocate`], up to `wanted`, will now succeed.
+    /// `wanted` is at most [`BURST`].
+    fn reserve(&mut self, wanted: usize) -> usize;
+
+    /// A frame to fill, or `None` if the pool is empty.
+    fn allocate(&mut self) -> Option<Self::Frame>;
+
+    /// Sends frames from the front of `frames`, and leaves there those that the ring has no room
+    /// for. A worker calls it on every turn, with no frames too.
+    fn transmit(&mut self, now: Time, frames: &mut Vec<Self::Frame>);
+
+    /// Frames lost inside the device so far, by reason.
+    fn drops(&self) -> crate::stats::Drops {
+        crate::stats::Drops::default()
+    }
+}

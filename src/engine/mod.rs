@@ -1,0 +1,3 @@
+//! One worker: the poll loop, flow table, steering, neighbours and load pacing.
+
+pub mod device;

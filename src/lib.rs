@@ -1,0 +1,21 @@
+//! freshet, a kernel-bypass TCP traffic generator on DPDK.
+//!
+//! The product is the `freshet` command. This library exists for that binary, its tests and its
+//! benchmarks; none of its items is a stable interface.
+
+#[doc(hidden)]
+pub mod engine;
+#[doc(hidden)]
+pub mod error;
+#[doc(hidden)]
+pub mod machine;
+#[doc(hidden)]
+pub mod scenario;
+#[doc(hidden)]
+pub mod stats;
+#[doc(hidden)]
+pub mod tcp;
+#[doc(hidden)]
+pub mod timer;
+#[doc(hidden)]
+pub mod wire;

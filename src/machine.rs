@@ -1,0 +1,63 @@
+//! Prefetch, huge pages and vector dispatch: the only `unsafe` outside the DPDK wrappers.
+#![allow(unsafe_code)]
+
+use crate::error::{Error, Result};
+
+/// Starts loading the cache line that `value` begins in.
+#[inline(always)]
+pub fn prefetch<T: ?Sized>(value: &T) {
+    #[cfg(target_arch = "x86_64")]
+    // SAFETY: a prefetch is a hint that cannot fault, and SSE is part of x86-64.
+    unsafe {
+        use std::arch::x86_64::{_MM_HINT_T0, _mm_prefetch};
+        _mm_prefetch::<_MM_HINT_T0>(std::ptr::from_ref(value).cast());
+    }
+    #[cfg(not(target_arch = "x86_64"))]
+    let _ = value;
+}
+
+/// Runs `work` compiled for the widest vectors that this CPU has.
+///
+/// Only code that is inlined into `work` gains.
+#[inline(always)]
+pub fn vectorized<R>(work: impl FnOnce() -> R) -> R {
+    #[cfg(target_arch = "x86_64")]
+    if std::arch::is_x86_feature_detected!("avx2") {
+        #[target_feature(enable = "avx2")]
+        fn with_avx2<R>(work: impl FnOnce() -> R) -> R {
+            work()
+        }
+        // SAFETY: the CPU has AVX2, as checked above.
+        return unsafe { with_avx2(work) };
+    }
+    work()
+}
+
+/// An empty vector with room for `capacity` items. Its pages cost nothing until they are written.
+pub fn reserve<T>(capacity: usize) -> Result<Vec<T>> {
+    let mut items = Vec::new();
+    items.try_reserve_exact(capacity).map_err(|_| {
+        let mebibytes = capacity.saturating_mul(size_of::<T>()) >> 20;
+        Error::Machine(format!(
+            "there is not enough memory for a table of {mebibytes} MiB: \
+             ask for fewer connections, or raise the memory limit"
+        ))
+    })?;
+    Ok(items)
+}
+
+/// A table of `len` copies of `fill`, on transparent huge pages, with every page touched.
+pub fn huge_table<T: Clone>(len: usize, fill: T) -> Result<Box<[T]>> {
+    const HUGE_PAGE: usize = 2 << 20;
+    let mut items = reserve::<T>(len)?;
+    let start = items.as_mut_ptr().cast::<u8>();
+    let skip = start.align_offset(HUGE_PAGE);
+    let span = (len * size_of::<T>()).saturating_sub(skip) / HUGE_PAGE * HUGE_PAGE;
+    if span > 0 {
+        // SAFETY: the range lies inside the allocation, and the advice changes no contents.
+        // If the kernel refuses, the table stays on small pages.
+        unsafe { libc::madvise(start.add(skip).cast(), span, libc::MADV_HUGEPAGE) };
+    }
+    items.resize(len, fill);
+    Ok(items.into_boxed_slice())
+}

@@ -1,0 +1,117 @@
+//! Sets of addresses and ports.
+
+use crate::wire::Address;
+
+/// A non-empty set of addresses of one family.
+#[derive(Debug, Clone, PartialEq, Eq)]
+pub struct Addresses {
+    /// Inclusive, sorted and disjoint.
+    ranges: Vec<(Address, Address)>,
+}
+
+impl Addresses {
+    /// The union of inclusive `ranges`. `None` if there are none, if one runs backwards, or if
+    /// they mix families.
+    pub fn new(mut ranges: Vec<(Address, Address)>) -> Option<Self> {
+        let v4 = ranges.first()?.0.is_v4();
+        let sound = |&(a, b): &(Address, Address)| a <= b && a.is_v4() == v4 && b.is_v4() == v4;
+        if !ranges.iter().all(sound) {
+            return None;
+        }
+        ranges.sort_unstable();
+        ranges.dedup_by(|next, kept| {
+            let joins = next.0.0 <= kept.1.0.saturating_add(1);
+            if joins {
+                kept.1 = kept.1.max(next.1);
+            }
+            joins
+        });
+        Some(Self { ranges })
+    }
+
+    pub fn single(address: Address) -> Self {
+        Self {
+            ranges: vec![(address, address)],
+        }
+    }
+
+    pub fn ranges(&self) -> &[(Address, Address)] {
+        &self.ranges
+    }
+
+    pub fn first(&self) -> Address {
+        self.ranges[0].0
+    }
+
+    pub fn is_v4(&self) -> bool {
+        self.first().is_v4()
+    }
+
+    /// How many there are, or `u64::MAX` if more.
+    pub fn count(&self) -> u64 {
+        self.ranges.iter().fold(0, |sum: u64, (first, last)| {
+            let span = u64::try_from(last.0 - first.0).unwrap_or(u64::MAX);
+            sum.saturating_add(span).saturating_add(1)
+        })
+    }
+
+    #[inline]
+    pub fn contains(&self, address: Address) -> bool {
+        let index = self.ranges.partition_point(|range| range.1 < address);
+        self.ranges
+            .get(index)
+            .is_some_and(|range| range.0 <= address)
+    }
+
+    /// The address that follows `address` in the set, or `None` after the last.
+    #[inline]
+    pub fn after(&self, address: Address) -> Option<Address> {
+        let index = self.ranges.partition_point(|range| range.1 <= address);
+        let range = self.ranges.get(index)?;
+        Some(range.0.max(Address(address.0 + 1)))
+    }
+
+    pub fn iter(&self) -> impl Iterator<Item = Address> {
+        std::iter::successors(Some(self.first()), |&address| self.after(address))
+    }
+}
+
+/// An inclusive range of ports, with `0 < first <= last`.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub struct Ports {
+    pub first: u16,
+    pub last: u16,
+}
+
+impl Ports {
+    /// A client's source ports, as in RFC 9411 4.3.1.1.
+    pub const EPHEMERAL: Self = Self {
+        first: 1024,
+        last: 65535,
+    };
+
+    pub fn count(self) -> u32 {
+        u32::from(self.last - self.first) + 1
+    }
+
+    #[inline]
+    pub fn contains(self, port: u16) -> bool {
+        (self.first..=self.last).contains(&port)
+    }
+}
+
+/// Every port of a range on every address of a set.
+#[derive(Debug, Clone, PartialEq, Eq)]
+pub struct Endpoints {
+    pub addresses: Addresses,
+    pub ports: Ports,
+}
+
+impl Endpoints {
+    /// How many there are, or `u64::MAX` if more.
+    pub fn count(&self) -> u64 {
+        self.addresses
+            .count()
+            .saturating_mul(self.ports.count().into())
+    }
+}

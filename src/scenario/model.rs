@@ -1,0 +1,243 @@
+//! The validated value. Everything below the command line relies on the bounds stated here.
+
+use std::path::PathBuf;
+use std::sync::Arc;
+use std::time::Duration;
+
+use super::Endpoints;
+use crate::tcp;
+use crate::wire::{Address, Mac};
+
+#[derive(Debug, Clone, PartialEq)]
+pub struct Scenario {
+    /// Every random choice follows from it. Drawn from the system if the user gave none.
+    pub seed: u64,
+    pub devices: Vec<DeviceConfig>,
+    /// At most [`Scenario::MAX_POPULATIONS`]. Every device has at least one.
+    pub populations: Vec<Population>,
+    pub load: Load,
+    pub phases: Phases,
+    /// More arguments for DPDK's EAL.
+    pub eal: Vec<String>,
+}
+
+impl Scenario {
+    pub const MAX_POPULATIONS: usize = 255;
+    /// The most connections on one device.
+    pub const MAX_CONNECTIONS: u64 = 1_000_000_000;
+    /// The most addresses that one device resolves by ARP or ND.
+    pub const MAX_NEIGHBOURS: u64 = 16384;
+
+    /// The populations on a device, each with its index in the scenario.
+    pub fn populations_on(&self, device: usize) -> impl Iterator<Item = (usize, &Population)> {
+        let all = self.populations.iter().enumerate();
+        all.filter(move |(_, population)| population.device == device)
+    }
+}
+
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub enum Role {
+    Client,
+    Server,
+}
+
+#[derive(Debug, Clone, PartialEq, Eq)]
+pub enum DeviceKind {
+    /// A full PCI address, with any driver arguments after a comma.
+    Pci(String),
+    AfPacket(String),
+    AfXdp(String),
+    Tap(String),
+    Memif(PathBuf),
+    Vhost(PathBuf),
+    Virtio(PathBuf),
+    Null,
+    /// DPDK's own `net_xxx0,key=value`.
+    Vdev(String),
+    /// One end of a crossed pair of rings, or of the simulator's link. A scenario has none, or one
+    /// for each role with the same number of cores.
+    Loopback,
+}
+
+#[derive(Debug, Clone, PartialEq)]
+pub struct DeviceConfig {
+    pub name: String,
+    pub kind: DeviceKind,
+    /// The role of all its populations.
+    pub role: Role,
+    /// One worker for each, all different. Empty is one worker on a CPU chosen at the start.
+    /// Devices that name the same CPU share its thread.
+    pub cores: Vec<usize>,
+    pub vlan: Option<u16>,
+    /// From 576, or 1280 with IPv6, to 9000.
+    pub mtu: u16,
+    /// Applied to what this device sends.
+    pub impair: Option<Impairment>,
+    /// On a server, how many connections to make room for. `None` leaves it to the engine.
+    pub room: Option<u64>,
+}
+
+impl DeviceConfig {
+    pub fn workers(&self) -> usize {
+        self.cores.len().max(1)
+    }
+}
+
+/// The link model's settings. Probabilities are from 0 to 1.
+#[derive(Debug, Clone, Copy, Default, PartialEq)]
+pub struct Impairment {
+    pub loss: f64,
+    pub delay: Duration,
+    pub jitter: Duration,
+    pub reorder: f64,
+    pub duplicate: f64,
+    pub corrupt: f64,
+    /// Bits a second.
+    pub rate: Option<u64>,
+    /// Frames that may wait for `rate`.
+    pub queue: Option<u32>,
+}
+
+/// Where a population's frames go.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub enum NextHop {
+    /// A client resolves each target. A server answers the MAC address that a SYN came from.
+    OnLink,
+    /// Of the population's own family.
+    Gateway(Address),
+    Mac(Mac),
+}
+
+/// Connections that share addresses, a workload and a TCP.
+#[derive(Debug, Clone, PartialEq)]
+pub struct Population {
+    pub name: String,
+    /// An index into the scenario's devices.
+    pub device: usize,
+    /// A client population's share of the load, at least 1.
+    pub weight: u32,
+    /// A client's sources, or what a server listens on. A server's populations do not overlap.
+    pub local: Endpoints,
+    /// A client's targets, of the same family as `local`. `None` on a server.
+    pub remote: Option<Endpoints>,
+    pub next_hop: NextHop,
+    /// Below 64.
+    pub dscp: u8,
+    pub workload: Workload,
+    pub tcp: tcp::Config,
+}
+
+#[derive(Debug, Clone, PartialEq)]
+pub struct Workload {
+    pub protocol: Protocol,
+    /// Check every received byte of payload.
+    pub verify: bool,
+    /// Who closes first when a connection's work is done. `None` is whichever side first knows.
+    pub close_by: Option<Role>,
+    /// Close with a reset instead of a FIN, and take the peer's reset as a close.
+    pub close_with_reset: bool,
+}
+
+#[derive(Debug, Clone, PartialEq)]
+pub enum Protocol {
+    Bulk {
+        /// The server sends.
+        reverse: bool,
+        /// What the sender sends, and what the receiver expects.
+        content: Content,
+    },
+    Rr(Exchange),
+    Http(Exchange, Http),
+}
+
+#[derive(Debug, Clone, PartialEq)]
+pub enum Content {
+    /// The pattern, until the run ends. A receiver takes any amount.
+    Endless,
+    /// At most [`Content::MAX_BYTES`] of the pattern.
+    Bytes(u64),
+    File(PathBuf, Arc<Vec<u8>>),
+}
+
+impl Content {
+    pub const MAX_BYTES: u64 = 1 << 45;
+}
+
+/// The shape of a request workload.
+#[derive(Debug, Clone, PartialEq)]
+pub struct Exchange {
+    /// In `rr` the whole request, at least 1 byte. In `http` the body that a client sends.
+    pub request_size: Sizes,
+    /// In `rr` the whole response, at least 1 byte. In `http` the body that a server sends.
+    pub response_size: Sizes,
+    /// Transactions on a connection, at least 1. `None` is unlimited.
+    pub requests: Option<u32>,
+    /// A client's pause between transactions, at most a day.
+    pub think: Duration,
+}
+
+/// From 1 to [`Sizes::MAX_CHOICES`] pairs of a size, up to [`Sizes::MAX_BYTES`], and a weight
+/// of at least 1.
+#[derive(Debug, Clone, PartialEq, Eq)]
+pub struct Sizes(pub Vec<(u64, u32)>);
+
+impl Sizes {
+    pub const MAX_CHOICES: usize = 32;
+    pub const MAX_BYTES: u64 = 1 << 39;
+
+    pub fn fixed(size: u64) -> Self {
+        Self(vec![(size, 1)])
+    }
+}
+
+/// None of these strings holds a control character. Together they are at most
+/// [`Http::MAX_HEAD`] bytes.
+#[derive(Debug, Clone, PartialEq, Eq)]
+pub struct Http {
+    /// A client's. A token.
+    pub method: String,
+    /// A client's. It holds no space.
+    pub path: String,
+    /// Names and values added to what this side sends. Never `Content-Length`,
+    /// `Transfer-Encoding` or `Connection`; a `Host` replaces the client's own.
+    pub headers: Vec<(String, String)>,
+}
+
+impl Http {
+    pub const MAX_HEAD: usize = 16 << 10;
+}
+
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub enum Arrivals {
+    Even,
+    Poisson,
+}
+
+/// The load of all client populations together, shared among them by weight.
+#[derive(Debug, Clone, Copy, PartialEq)]
+pub struct Load {
+    /// Connections to keep open, or with `rate` a cap. Set wherever a client has no `rate`, and at
+    /// least the number of client populations.
+    pub connections: Option<u64>,
+    /// Connections to open a second, above zero.
+    pub rate: Option<f64>,
+    pub arrivals: Arrivals,
+    /// Connections to open in all, at least 1.
+    pub total: Option<u64>,
+    /// Bits of payload a second, at least 1. Clients pace it, except that in a reversed `bulk`
+    /// run, or with no client in the scenario, servers do.
+    pub bandwidth: Option<u64>,
+}
+
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub struct Phases {
+    pub ramp_up: Duration,
+    /// `None` lasts until `total` is reached or the run is interrupted.
+    pub sustain: Option<Duration>,
+    /// The longest that closing may take.
+    pub ramp_down: Duration,
+}
+
+impl Phases {
+    pub const DEFAULT_RAMP_DOWN: Duration = Duration::from_secs(5);
+}

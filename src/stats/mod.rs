@@ -1,0 +1,11 @@
+//! Counters, histograms and the snapshots that carry them out of a worker.
+
+mod counters;
+mod measurements;
+mod reasons;
+
+pub use counters::Counters;
+pub use measurements::{
+    Distribution, Latencies, Measurements, PopulationMeasurements, Snapshot, Sustain,
+};
+pub use reasons::{DropReason, Drops, Failure, Failures, Limit, Limits, Reason, Tally};

@@ -1,0 +1,5 @@
+//! Headers, sequence numbers and checksums.
+
+mod address;
+
+pub use address::{Address, Mac};
