@@ -2,10 +2,12 @@
 
 mod counters;
 mod measurements;
+mod outcome;
 mod reasons;
 
 pub use counters::Counters;
 pub use measurements::{
     Distribution, Latencies, Measurements, PopulationMeasurements, Snapshot, Sustain,
 };
+pub use outcome::{Outcome, Phase, Progress};
 pub use reasons::{DropReason, Drops, Failure, Failures, Limit, Limits, Reason, Tally};
