@@ -4,6 +4,8 @@
 //! benchmarks; none of its items is a stable interface.
 
 #[doc(hidden)]
+pub mod cli;
+#[doc(hidden)]
 pub mod engine;
 #[doc(hidden)]
 pub mod error;

@@ -1,5 +1,7 @@
 //! Sets of addresses and ports.
 
+use std::fmt;
+
 use crate::wire::Address;
 
 /// A non-empty set of addresses of one family.
@@ -71,6 +73,15 @@ impl Addresses {
         Some(range.0.max(Address(address.0 + 1)))
     }
 
+    /// The lowest address that is in both sets.
+    pub fn first_shared(&self, other: &Self) -> Option<Address> {
+        self.ranges.iter().find_map(|&(first, last)| {
+            let index = other.ranges.partition_point(|range| range.1 < first);
+            let range = other.ranges.get(index).filter(|range| range.0 <= last)?;
+            Some(first.max(range.0))
+        })
+    }
+
     pub fn iter(&self) -> impl Iterator<Item = Address> {
         std::iter::successors(Some(self.first()), |&address| self.after(address))
     }
@@ -113,5 +124,41 @@ impl Endpoints {
         self.addresses
             .count()
             .saturating_mul(self.ports.count().into())
+    }
+
+    pub fn overlaps(&self, other: &Self) -> bool {
+        self.ports.first <= other.ports.last
+            && other.ports.first <= self.ports.last
+            && self.addresses.first_shared(&other.addresses).is_some()
+    }
+}
+
+impl fmt::Display for Addresses {
+    fn fmt(&self, out: &mut fmt::Formatter<'_>) -> fmt::Result {
+        for (index, (first, last)) in self.ranges.iter().enumerate() {
+            write!(out, "{}{first}", if index > 0 { "," } else { "" })?;
+            if first != last {
+                write!(out, "-{last}")?;
+            }
+        }
+        Ok(())
+    }
+}
+
+impl fmt::Display for Ports {
+    fn fmt(&self, out: &mut fmt::Formatter<'_>) -> fmt::Result {
+        match self.first == self.last {
+            true => write!(out, "{}", self.first),
+            false => write!(out, "{}-{}", self.first, self.last),
+        }
+    }
+}
+
+impl fmt::Display for Endpoints {
+    fn fmt(&self, out: &mut fmt::Formatter<'_>) -> fmt::Result {
+        match self.addresses.is_v4() {
+            true => write!(out, "{}:{}", self.addresses, self.ports),
+            false => write!(out, "[{}]:{}", self.addresses, self.ports),
+        }
     }
 }

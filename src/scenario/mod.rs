@@ -1,7 +1,22 @@
 //! Flags and TOML into one validated value.
+//!
+//! [`syntax`] reads text into [`Node`]s, a [`Document`] gives each its key and type, and
+//! [`Document::resolve`] checks the keys against each other and makes the [`Experiment`].
 
 mod addresses;
+mod document;
+mod experiment;
+mod kinds;
 mod model;
+mod pair;
+mod public;
+mod resolve;
+mod section;
+mod syntax;
 
 pub use addresses::{Addresses, Endpoints, Ports};
+pub use document::Document;
+pub use experiment::{Experiment, Latency, Metric, Percentile, Search, Threshold, Variable};
 pub use model::*;
+pub use resolve::Options;
+pub use syntax::Node;

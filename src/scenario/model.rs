@@ -33,12 +33,29 @@ impl Scenario {
         let all = self.populations.iter().enumerate();
         all.filter(move |(_, population)| population.device == device)
     }
+
+    /// The side that a result describes first: the client, if there is one.
+    pub fn leading_role(&self) -> Role {
+        match self.populations.iter().any(|p| p.role() == Role::Client) {
+            true => Role::Client,
+            false => Role::Server,
+        }
+    }
 }
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub enum Role {
     Client,
     Server,
+}
+
+impl Role {
+    pub fn name(self) -> &'static str {
+        match self {
+            Self::Client => "client",
+            Self::Server => "server",
+        }
+    }
 }
 
 #[derive(Debug, Clone, PartialEq, Eq)]
@@ -125,6 +142,15 @@ pub struct Population {
     pub dscp: u8,
     pub workload: Workload,
     pub tcp: tcp::Config,
+}
+
+impl Population {
+    pub fn role(&self) -> Role {
+        match self.remote {
+            Some(_) => Role::Client,
+            None => Role::Server,
+        }
+    }
 }
 
 #[derive(Debug, Clone, PartialEq)]

@@ -1,0 +1,136 @@
+//! The command line's grammar, and the experiment that it asks for.
+
+use std::path::PathBuf;
+
+use clap::{Arg, ArgAction, ArgMatches, Command, value_parser};
+
+use super::flags::{self, Mode};
+use crate::error::{Error, Result};
+use crate::scenario::{Document, Experiment, Node, Options};
+
+const UNITS: &str = "\
+Counts and bit rates take k, M and G (powers of 1000). Sizes also take KiB, MiB and GiB.
+Times take us, ms, s, m and h.";
+
+const OVERVIEW: &str = "\
+Try it with no NIC, root or hugepages:
+  freshet loopback
+  freshet sim --workload http --rate 10k --requests 1 --impair loss=1%,delay=5ms
+
+Exit status: 0 the run met its thresholds; 1 it did not, or a client established no connection;
+2 bad flags or scenario; 3 the device or the machine is not usable.";
+
+pub fn command() -> Command {
+    Command::new("freshet")
+        .about(env!("CARGO_PKG_DESCRIPTION"))
+        .after_help(OVERVIEW)
+        .max_term_width(100)
+        .subcommand_required(true)
+        .arg_required_else_help(true)
+        .args_override_self(true)
+        .subcommands([
+            from_flags("loopback", Mode::Pair, "--connections 1k --duration 5s")
+                .about("Run a client and a server in one process, over DPDK rings"),
+            from_flags(
+                "client",
+                Mode::Client,
+                "--dev af_packet:eth1 --local 198.18.0.2 --to 198.18.0.1:5001",
+            )
+            .about("Open connections and drive the load"),
+            from_flags(
+                "server",
+                Mode::Server,
+                "--dev af_packet:eth1 --listen 198.18.0.1:80 --workload http",
+            )
+            .about("Answer any client, until Ctrl-C or --duration"),
+            from_flags("sim", Mode::Pair, "--impair loss=1%,delay=10ms --seed 1")
+                .about("Run a client and a server in virtual time, over a modelled link")
+                .mut_arg("eal", |arg| arg.hide(true)),
+            from_file("run")
+                .about("Run a scenario: devices, populations, phases and thresholds")
+                .args([sim(), json()]),
+            from_file("check").about("Validate a scenario and print its plan, touching no device"),
+            from_file("search")
+                .about("Find the highest load that still meets a scenario's thresholds")
+                .args([sim(), json()]),
+        ])
+}
+
+fn from_flags(name: &'static str, mode: Mode, example: &str) -> Command {
+    Command::new(name)
+        .args(flags::args(mode))
+        .args(common())
+        .arg(json())
+        .after_help(format!("{UNITS}\n\nExample:\n  freshet {name} {example}"))
+}
+
+fn from_file(name: &'static str) -> Command {
+    let file = Arg::new("scenario").value_name("FILE.toml").required(true);
+    Command::new(name)
+        .arg(
+            file.value_parser(value_parser!(PathBuf))
+                .help("The scenario"),
+        )
+        .args(common())
+        .after_help(UNITS)
+}
+
+fn common() -> [Arg; 3] {
+    [
+        (Arg::new("set").long("set").value_name("KEY=VALUE"))
+            .action(ArgAction::Append)
+            .help(
+                "Override any scenario key, as in tcp.min_rto=200ms, load.rate=5k or \
+                 device.NAME.mtu=9000. An empty value unsets it",
+            ),
+        (Arg::new("seed").long("seed").value_name("N")).help("Make every random choice repeatable"),
+        (Arg::new("allow-public").long("allow-public"))
+            .action(ArgAction::SetTrue)
+            .help("Allow globally routable addresses"),
+    ]
+}
+
+fn json() -> Arg {
+    (Arg::new("json").long("json").value_name("FILE"))
+        .value_parser(value_parser!(PathBuf))
+        .help("Write the result as JSON; - is standard output")
+        .help_heading("Result")
+}
+
+fn sim() -> Arg {
+    (Arg::new("sim").long("sim").action(ArgAction::SetTrue))
+        .help("Rehearse in virtual time, with the modelled link in place of the two devices")
+}
+
+/// Whether the command runs in virtual time.
+pub fn is_simulated(name: &str, matches: &ArgMatches) -> bool {
+    name == "sim" || matches!(matches.try_get_one("sim"), Ok(Some(true)))
+}
+
+/// What the subcommand `name` and its `matches` ask for.
+pub fn experiment(name: &str, matches: &ArgMatches) -> Result<Experiment> {
+    let is_pair = matches!(name, "loopback" | "sim");
+    let mut document = match matches.try_get_one::<PathBuf>("scenario") {
+        Ok(Some(path)) => Document::read(path)?,
+        _ if is_pair => flags::document(Mode::Pair, matches)?,
+        _ if name == "server" => flags::document(Mode::Server, matches)?,
+        _ => flags::document(Mode::Client, matches)?,
+    };
+    if let Some(seed) = matches.get_one::<String>("seed") {
+        document.set(&Node::flag("--seed", seed).under("seed"))?;
+    }
+    for assignment in matches.get_many::<String>("set").into_iter().flatten() {
+        if assignment.trim().starts_with("search.") && !matches!(name, "search" | "check") {
+            let problem = "has no effect: only `freshet search` searches";
+            return Err(Error::Usage(format!("--set {assignment} {problem}")));
+        }
+        document.set(&Node::assignment("--set", assignment)?)?;
+    }
+    if is_pair {
+        document.address_pair();
+    }
+    document.resolve(Options {
+        allow_public: matches.get_flag("allow-public"),
+        simulate: is_simulated(name, matches),
+    })
+}

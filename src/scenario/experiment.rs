@@ -1,0 +1,119 @@
+//! A scenario together with what its result is judged by.
+
+use std::time::Duration;
+
+use super::{Load, Scenario};
+
+#[derive(Debug, Clone, PartialEq)]
+pub struct Experiment {
+    pub scenario: Scenario,
+    pub thresholds: Vec<Threshold>,
+    pub search: Option<Search>,
+}
+
+/// A bound on one figure of a result.
+#[derive(Debug, Clone, PartialEq)]
+pub struct Threshold {
+    /// Its key under `thresholds`.
+    pub key: String,
+    pub metric: Metric,
+    /// A share from 0 to 1, a number a second, or microseconds.
+    pub limit: f64,
+}
+
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub enum Metric {
+    Failed,
+    FailedTransactions,
+    Resets,
+    HttpErrors,
+    Retransmits,
+    /// How far the load achieved is from the load asked.
+    Deviation(Variable),
+    ConnectionsPerSecond,
+    TransactionsPerSecond,
+    Goodput,
+    Latency(Latency, Percentile),
+}
+
+impl Metric {
+    /// Whether a threshold on it is the least allowed, and not the most.
+    pub fn is_floor(self) -> bool {
+        matches!(
+            self,
+            Self::ConnectionsPerSecond | Self::TransactionsPerSecond | Self::Goodput
+        )
+    }
+}
+
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub enum Latency {
+    Rtt,
+    Connect,
+    FirstByte,
+    Transaction,
+}
+
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub enum Percentile {
+    P50,
+    P90,
+    P99,
+    P999,
+    Max,
+}
+
+impl Percentile {
+    pub const ALL: [Self; 5] = [Self::P50, Self::P90, Self::P99, Self::P999, Self::Max];
+
+    pub fn name(self) -> &'static str {
+        ["p50", "p90", "p99", "p999", "max"][self as usize]
+    }
+
+    pub fn quantile(self) -> f64 {
+        [0.5, 0.9, 0.99, 0.999, 1.0][self as usize]
+    }
+}
+
+/// One of the three ways to ask for load.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub enum Variable {
+    Rate,
+    Connections,
+    Bandwidth,
+}
+
+impl Variable {
+    /// Its key under `load`.
+    pub fn name(self) -> &'static str {
+        ["rate", "connections", "bandwidth"][self as usize]
+    }
+
+    pub fn get(self, load: &Load) -> Option<f64> {
+        match self {
+            Self::Rate => load.rate,
+            Self::Connections => load.connections.map(|count| count as f64),
+            Self::Bandwidth => load.bandwidth.map(|bits| bits as f64),
+        }
+    }
+
+    pub fn set(self, load: &mut Load, value: f64) {
+        match self {
+            Self::Rate => load.rate = Some(value),
+            Self::Connections => load.connections = Some(value as u64),
+            Self::Bandwidth => load.bandwidth = Some(value as u64),
+        }
+    }
+}
+
+/// The scenario's own load is the first trial.
+#[derive(Debug, Clone, Copy, PartialEq)]
+pub struct Search {
+    pub vary: Variable,
+    /// At least 1, and below `max`.
+    pub min: u64,
+    pub max: u64,
+    /// A share above zero.
+    pub precision: f64,
+    pub settle: Duration,
+}

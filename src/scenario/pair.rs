@@ -1,0 +1,73 @@
+//! The documents that commands with flags start from, and the addresses of `loopback` and `sim`.
+
+use super::{Addresses, Document, Endpoints, Node, Ports};
+use crate::error::Result;
+use crate::wire::Address;
+
+/// The first source and the target in 198.18.0.0/15.
+const V4: (u32, u32) = (0xc612_0001, 0xc613_0001);
+/// The first source and the target in 2001:2::/48.
+const V6: (u128, u128) = (0x2001_0002 << 96 | 1, 0x2001_0002 << 96 | 1 << 16 | 1);
+/// The sources stay below the target.
+const MAX_SOURCES: u64 = 65534;
+/// An open loop gets a tuple for each connection that it opens in this time.
+const OPEN_LOOP_SECONDS: f64 = 10.0;
+
+impl Document {
+    /// One device with one population, both called `name`.
+    pub fn side(name: &str) -> Result<Self> {
+        let mut document = Self::default();
+        for key in ["device.name", "population.name"] {
+            document.set(&Node::flag("the command", name).under(key))?;
+        }
+        Ok(document)
+    }
+
+    /// Two loopback devices with a population each, named `client` and `server`.
+    pub fn pair() -> Result<Self> {
+        let mut document = Self::default();
+        for tables in [
+            "device = [{name='client', dev='loopback'}, {name='server', dev='loopback'}]",
+            "population = [{name='client', device='client'}, {name='server', device='server'}]",
+        ] {
+            document.set(&Node::assignment("the built-in", tables)?)?;
+        }
+        Ok(document)
+    }
+
+    /// Gives a [`Document::pair`] the addresses that it has not been given: enough for its load.
+    pub fn address_pair(&mut self) {
+        let [client, server] = &mut self.population.0[..] else {
+            return;
+        };
+        let to = client.to.get().or(server.listen.get());
+        let known = (client.local.get()).or(to.clone().map(|to| to.addresses));
+        let (source, target) = match known.is_none_or(|addresses| addresses.is_v4()) {
+            true => (Address::v4(V4.0), Address::v4(V4.1)),
+            false => (Address(V6.0), Address(V6.1)),
+        };
+        let to = to.unwrap_or(Endpoints {
+            addresses: Addresses::single(target),
+            ports: Ports {
+                first: 80,
+                last: 80,
+            },
+        });
+
+        // Twice the connections, so that a tuple rests between one connection and the next.
+        let held = 2 * self.load.connections.get().unwrap_or(1);
+        let opened = self.load.rate.get().unwrap_or(0.0) * OPEN_LOOP_SECONDS;
+        let ports = client.local_ports.get().unwrap_or(Ports::EPHEMERAL).count();
+        let count = u128::from((held.max(opened as u64).div_ceil(ports.into())).min(MAX_SOURCES));
+        let sources = [source, target].into_iter().find_map(|first| {
+            Addresses::new(vec![(first, Address(first.0 + count - 1))])
+                .filter(|sources| sources.first_shared(&to.addresses).is_none())
+        });
+
+        if let Some(sources) = sources {
+            client.local.default_to("the default --local", sources);
+        }
+        client.to.default_to("the default --to", to.clone());
+        server.listen.default_to("the default --to", to);
+    }
+}

@@ -1,0 +1,137 @@
+//! A population's workload, from its own keys and the scenario's.
+
+use crate::error::Result;
+use crate::scenario::document::Workload as Keys;
+use crate::scenario::kinds::{CloseWith, Mix, WorkloadKind};
+use crate::scenario::section::Key;
+use crate::scenario::{Content, Exchange, Http, Protocol, Role, Sizes, Workload};
+
+const DEFAULT_HTTP_RESPONSE: u64 = 64;
+
+pub fn resolve(own: &Keys, shared: &Keys, role: Role) -> Result<Workload> {
+    let kind = own.kind.or(&shared.kind).get();
+    let kind = kind.unwrap_or(WorkloadKind::Bulk);
+    skip_other_kinds(own, kind);
+    skip_other_kinds(shared, kind);
+    let protocol = match kind {
+        WorkloadKind::Bulk => bulk(own, shared)?,
+        WorkloadKind::Rr => {
+            let request = message(own.request_size.or(&shared.request_size))?;
+            let response = message(own.response_size.or(&shared.response_size))?;
+            Protocol::Rr(exchange(own, shared, role, request, response))
+        }
+        WorkloadKind::Http => http(own, shared, role)?,
+    };
+    let receives = match protocol {
+        Protocol::Bulk { reverse, .. } => reverse == (role == Role::Client),
+        _ => true,
+    };
+    let verify = own.verify.or(&shared.verify);
+    let verify = verify.get_if(receives, "this side sends, and receives nothing to check");
+    Ok(Workload {
+        protocol,
+        verify: verify.unwrap_or(false),
+        close_by: own.close_by.or(&shared.close_by).get(),
+        close_with_reset: own.close_with.or(&shared.close_with).get() == Some(CloseWith::Rst),
+    })
+}
+
+fn skip_other_kinds(keys: &Keys, kind: WorkloadKind) {
+    if kind == WorkloadKind::Bulk {
+        let why = "it is for the workloads rr and http, and this one is bulk";
+        keys.request_size.skip(why);
+        keys.response_size.skip(why);
+        keys.requests.skip(why);
+        keys.think.skip(why);
+    } else {
+        let why = "it is for the workload bulk";
+        keys.reverse.skip(why);
+        keys.bytes.skip(why);
+        keys.file.skip(why);
+    }
+    if kind != WorkloadKind::Http {
+        let why = "it is for the workload http";
+        keys.method.skip(why);
+        keys.path.skip(why);
+        keys.headers.skip(why);
+        keys.response_headers.skip(why);
+    }
+}
+
+fn bulk(own: &Keys, shared: &Keys) -> Result<Protocol> {
+    let keys = match own.bytes.is_set() || own.file.is_set() {
+        true => own,
+        false => shared,
+    };
+    keys.bytes.exclude(&keys.file)?;
+    let content = match (keys.bytes.get(), keys.file.get()) {
+        (Some(bytes), _) => Content::Bytes(bytes),
+        (_, Some((path, bytes))) => Content::File(path, bytes),
+        _ => Content::Endless,
+    };
+    let reverse = own.reverse.or(&shared.reverse).get().unwrap_or(false);
+    Ok(Protocol::Bulk { reverse, content })
+}
+
+/// The sizes of an `rr` message.
+fn message(key: &Key<Mix>) -> Result<Sizes> {
+    let sizes = key.get().unwrap_or(Sizes::fixed(1));
+    match sizes.0.iter().all(|&(size, _)| size > 0) {
+        true => Ok(sizes),
+        false => Err(key.error("an rr message has at least 1 byte")),
+    }
+}
+
+fn exchange(own: &Keys, shared: &Keys, role: Role, request: Sizes, response: Sizes) -> Exchange {
+    let requests = own.requests.or(&shared.requests).get();
+    let think = own.think.or(&shared.think);
+    let think = match role {
+        Role::Client => think.get_if(requests != Some(1), "one request leaves no pause to make"),
+        Role::Server => think.get_if(false, "only a client pauses between transactions"),
+    };
+    Exchange {
+        request_size: request,
+        response_size: response,
+        requests: requests.map(|count| count as u32),
+        think: think.unwrap_or_default(),
+    }
+}
+
+fn http(own: &Keys, shared: &Keys, role: Role) -> Result<Protocol> {
+    const ASKS: &str = "it shapes a client's requests, and a server answers any";
+    const ANSWERS: &str = "in http it shapes a server's responses, and a client takes any";
+    let client = role == Role::Client;
+    let request = own.request_size.or(&shared.request_size);
+    let request = request.get_if(client, ASKS).unwrap_or(Sizes::fixed(0));
+    let response = own.response_size.or(&shared.response_size);
+    let response = response.get_if(!client, ANSWERS);
+    let response = response.unwrap_or(Sizes::fixed(DEFAULT_HTTP_RESPONSE));
+
+    let (method, path) = (own.method.or(&shared.method), own.path.or(&shared.path));
+    let asking = own.headers.or(&shared.headers);
+    let answering = own.response_headers.or(&shared.response_headers);
+    asking.get_if(client, ASKS);
+    answering.get_if(!client, ANSWERS);
+    let headers = if client { asking } else { answering };
+    let default_method = match request.0.iter().any(|&(size, _)| size > 0) {
+        true => "POST",
+        false => "GET",
+    };
+    let head = Http {
+        method: method.get_if(client, ASKS).unwrap_or(default_method.into()),
+        path: path.get_if(client, ASKS).unwrap_or("/".into()),
+        headers: headers.get().unwrap_or_default(),
+    };
+
+    let lines = head.headers.iter().map(|h| h.0.len() + h.1.len() + 4);
+    if head.method.len() + head.path.len() + lines.sum::<usize>() > Http::MAX_HEAD {
+        let most = Http::MAX_HEAD;
+        let problem = format!("method, path and headers may be at most {most} bytes together");
+        return Err(match headers.is_set() {
+            true => headers.error(problem),
+            false => path.error(problem),
+        });
+    }
+    let exchange = exchange(own, shared, role, request, response);
+    Ok(Protocol::Http(exchange, head))
+}

@@ -1,0 +1,55 @@
+//! The parts of an HTTP message that a user writes. None of them can break a line.
+
+use super::{Parsed, quote};
+
+/// RFC 9110 5.6.2.
+fn is_token(text: &str) -> bool {
+    let allowed = |byte: u8| byte.is_ascii_alphanumeric() || b"!#$%&'*+-.^_`|~".contains(&byte);
+    !text.is_empty() && text.bytes().all(allowed)
+}
+
+pub fn method(text: &str) -> Parsed<String> {
+    match is_token(text) {
+        true => Ok(text.into()),
+        false => Err(format!("{} is not a method, such as GET", quote(text))),
+    }
+}
+
+/// RFC 9112 3.2.
+pub fn path(text: &str) -> Parsed<String> {
+    if !text.bytes().all(|byte| byte.is_ascii_graphic()) {
+        let cure = "percent-encode it, as in %20";
+        return Err(format!(
+            "{} holds a space, a control character or one outside ASCII: {cure}",
+            quote(text)
+        ));
+    }
+    match text.starts_with('/') || text == "*" || text.contains("://") {
+        true => Ok(text.into()),
+        false => Err(format!("{} must begin with /", quote(text))),
+    }
+}
+
+pub fn header_line(text: &str) -> Parsed<(String, String)> {
+    let bad = || format!("{} is not of the form `Name: value`", quote(text));
+    let (name, value) = text.split_once(':').ok_or_else(bad)?;
+    header(name, value)
+}
+
+pub fn header(name: &str, value: &str) -> Parsed<(String, String)> {
+    const OWN: [(&str, &str); 3] = [
+        ("content-length", "the request and response sizes"),
+        ("transfer-encoding", "the request and response sizes"),
+        ("connection", "the number of requests"),
+    ];
+    if !is_token(name) {
+        return Err(format!("{} is not a header's name", quote(name)));
+    }
+    if value.contains(char::is_control) {
+        return Err(format!("{name:.80} holds a control character"));
+    }
+    match OWN.iter().find(|own| name.eq_ignore_ascii_case(own.0)) {
+        Some((_, cause)) => Err(format!("{name} follows from {cause}: leave it out")),
+        None => Ok((name.into(), value.trim().into())),
+    }
+}
