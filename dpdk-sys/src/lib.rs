@@ -1,0 +1,4 @@
+//! Raw bindings to `shim.h`, which documents them.
+#![allow(non_camel_case_types)]
+
+include!(concat!(env!("OUT_DIR"), "/shim.rs"));

@@ -1,0 +1,124 @@
+/*
+ * All that freshet uses of DPDK. This header includes none of DPDK's, so the bindings are the same
+ * for every release. A function that returns int gives a negative errno when it fails.
+ */
+#pragma once
+
+#include <stdbool.h>
+#include <stdint.h>
+
+struct rte_mbuf;
+struct rte_mempool;
+struct rte_ring;
+
+#define FR_HEADROOM 128
+#define FR_RSS_KEY_MAX 128
+#define FR_RSS_TABLE_MAX 4096
+
+/* Values of ol_flags that describe a received frame's TCP checksum. */
+#define FR_RX_CHECKSUM_MASK 0x108
+#define FR_RX_CHECKSUM_GOOD 0x100
+#define FR_RX_CHECKSUM_PARTIAL 0x108
+
+/* The start of struct rte_mbuf. shim.c asserts the place and size of every field in use. */
+struct fr_mbuf_head {
+	uint8_t *buf_addr;
+	uint8_t unused_0[8];
+	uint16_t data_off;
+	uint8_t unused_1[6];
+	uint64_t ol_flags;
+	uint8_t unused_2[4];
+	uint32_t pkt_len;
+	uint16_t data_len;
+	uint8_t unused_3[12];
+	uint16_t buf_len;
+};
+
+enum fr_pool_layout {
+	/* Each buffer is contiguous for a device that reads it by DMA. */
+	FR_POOL_DMA,
+	/* Back to back across page boundaries, which spreads buffers over the cache's sets. */
+	FR_POOL_PACKED,
+	/* One buffer fills each 4 KiB page, as an AF_XDP umem needs. The room asked for is ignored. */
+	FR_POOL_PAGED,
+};
+
+struct fr_port_info {
+	uint16_t max_queues;
+	uint16_t max_mtu;
+	/* The device hashes TCP's addresses and ports. */
+	bool has_rss;
+	/* The NUMA node, or -1. */
+	int socket;
+};
+
+struct fr_port_config {
+	uint16_t queues;
+	uint16_t mtu;
+	bool rss;
+};
+
+struct fr_rss {
+	uint8_t key[FR_RSS_KEY_MAX];
+	uint16_t key_len;
+	uint16_t table[FR_RSS_TABLE_MAX];
+	uint16_t table_len;
+};
+
+struct fr_port_losses {
+	uint64_t receive;
+	uint64_t transmit;
+};
+
+/* One receive queue. */
+struct fr_rx {
+	uint16_t port;
+	uint16_t queue;
+	/* Replaces the FR_RX_CHECKSUM_MASK bits of every frame. */
+	uint64_t checksum;
+	/* Counts frames that were discarded because they fit no single buffer. */
+	uint64_t discarded;
+};
+
+int fr_eal_init(int argc, char **argv);
+/* Sends DPDK's log to standard error, or nowhere. Flushes C's streams. */
+void fr_log_show(bool show);
+/* Gives the calling thread an lcore id, and with it a cache in every pool. */
+int fr_thread_register(void);
+void fr_thread_unregister(void);
+
+/* `room` includes the headroom. */
+int fr_pool_create(const char *name, uint32_t count, uint32_t cache, uint16_t room,
+		   enum fr_pool_layout layout, int socket, struct rte_mempool **pool);
+/* Takes up to `count` mbufs, with stale lengths and flags, and returns how many. */
+uint32_t fr_pool_take(struct rte_mempool *pool, struct rte_mbuf **mbufs, uint32_t count);
+/* Returns unchained, unshared mbufs to their pools. */
+void fr_mbufs_free(struct rte_mbuf *const *mbufs, uint32_t count);
+
+int fr_device_probe(const char *devargs);
+/* A ring for one producer and one consumer. */
+int fr_ring_create(const char *name, uint32_t slots, struct rte_ring **ring);
+/* Both return a port id. */
+int fr_port_of_device(const char *name);
+int fr_port_from_rings(const char *name, struct rte_ring *const *rx, struct rte_ring *const *tx,
+		       uint16_t queues);
+
+int fr_port_get_info(uint16_t port, struct fr_port_info *info);
+int fr_port_configure(uint16_t port, const struct fr_port_config *config);
+int fr_port_setup_queue(uint16_t port, uint16_t queue, uint16_t descriptors,
+			struct rte_mempool *pool);
+int fr_port_start(uint16_t port);
+int fr_port_set_mtu(uint16_t port, uint16_t mtu);
+int fr_port_accept_multicast(uint16_t port);
+void fr_port_close(uint16_t port);
+int fr_port_get_mac(uint16_t port, uint8_t mac[6]);
+/* The key and table that the device really uses. */
+int fr_port_get_rss(uint16_t port, struct fr_rss *rss);
+int fr_port_get_losses(uint16_t port, struct fr_port_losses *losses);
+bool fr_port_link_is_up(uint16_t port);
+/* One more than the highest queue that a vhost port's peer has enabled since the last call. */
+uint16_t fr_vhost_enabled_queues(uint16_t port);
+
+/* Every mbuf received is unchained and unshared, and owns its buffer. */
+uint16_t fr_receive(struct fr_rx *rx, struct rte_mbuf **mbufs, uint16_t count);
+uint16_t fr_transmit(uint16_t port, uint16_t queue, struct rte_mbuf **mbufs, uint16_t count);
