@@ -21,3 +21,6 @@ pub mod tcp;
 pub mod timer;
 #[doc(hidden)]
 pub mod wire;
+
+#[cfg(test)]
+mod testing;

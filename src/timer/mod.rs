@@ -1,5 +1,7 @@
 //! The clock's units and the hierarchical timer wheel.
 
 mod clock;
+mod wheel;
 
 pub use clock::{Micros, Tick, Time};
+pub use wheel::{Entry, Timed, Wheel};

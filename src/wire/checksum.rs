@@ -1,0 +1,99 @@
+//! The Internet checksum (RFC 1071).
+//!
+//! A partial sum is a `u64` that is congruent, modulo 65535, to the sum of the data's big-endian
+//! 16-bit words. Header fields of up to 32 bits can be added to it as they are.
+
+use super::Address;
+use crate::machine;
+
+/// Reduces a partial sum to 16 bits. Only zero gives zero.
+#[inline]
+pub fn fold(sum: u64) -> u16 {
+    let (half, carry) = (sum as u32).overflowing_add((sum >> 32) as u32);
+    let half = half + u32::from(carry);
+    (half.wrapping_add(half.rotate_left(16)) >> 16) as u16
+}
+
+/// The value of a checksum field.
+#[inline]
+pub fn finish(sum: u64) -> u16 {
+    !fold(sum)
+}
+
+/// Whether a sum that includes its checksum field is right.
+#[inline]
+pub fn is_valid(sum: u64) -> bool {
+    fold(sum) == 0xffff
+}
+
+/// The sum that the same bytes have when they start `offset` bytes further on.
+#[inline]
+pub fn shifted(sum: u64, offset: usize) -> u64 {
+    sum << (8 * (offset & 1))
+}
+
+#[inline]
+pub fn of_address(address: Address) -> u64 {
+    if address.is_v4() {
+        return address.low().into();
+    }
+    let words = [0, 32, 64, 96].map(|shift| u64::from((address.0 >> shift) as u32));
+    words.iter().sum()
+}
+
+/// The sum of `bytes`, below 2^16.
+#[inline]
+pub fn of(bytes: &[u8]) -> u64 {
+    // Summing little-endian words gives the same sum with its two bytes swapped.
+    let swapped = if bytes.len() < STRIDE {
+        little_endian_sum(bytes)
+    } else {
+        machine::vectorized(
+            #[inline(always)]
+            || wide_little_endian_sum(bytes),
+        )
+    };
+    fold(swapped).swap_bytes().into()
+}
+
+/// Bytes that the vector loop takes in one step.
+const STRIDE: usize = 128;
+
+#[inline(always)]
+fn little_endian_sum(bytes: &[u8]) -> u64 {
+    let (words, mut rest) = bytes.as_chunks::<8>();
+    let wide = words
+        .iter()
+        .map(|word| u128::from(u64::from_le_bytes(*word)));
+    let wide: u128 = wide.sum();
+    let mut sum = (wide >> 64) as u64 + (wide as u64 >> 32) + u64::from(wide as u32);
+    if let Some((word, after)) = rest.split_first_chunk() {
+        sum += u64::from(u32::from_le_bytes(*word));
+        rest = after;
+    }
+    if let Some((word, after)) = rest.split_first_chunk() {
+        sum += u64::from(u16::from_le_bytes(*word));
+        rest = after;
+    }
+    sum + rest.first().map_or(0, |&byte| u64::from(byte))
+}
+
+/// Each lane adds whole 32-bit words, letting them overflow, and their high halves apart. The low
+/// halves' sum is the difference, which saves a mask on every word.
+#[inline(always)]
+fn wide_little_endian_sum(bytes: &[u8]) -> u64 {
+    let mut sum = 0;
+    // In a piece of this size, all the lanes' half-words together stay below 2^32.
+    for piece in bytes.chunks(1 << 16) {
+        let (strides, rest) = piece.as_chunks::<STRIDE>();
+        let (mut whole, mut high) = (0u32, 0u32);
+        for word in strides.as_flattened().as_chunks::<4>().0 {
+            let word = u32::from_le_bytes(*word);
+            whole = whole.wrapping_add(word);
+            high = high.wrapping_add(word >> 16);
+        }
+        let low = whole.wrapping_sub(high << 16);
+        sum += u64::from(low) + u64::from(high) + little_endian_sum(rest);
+    }
+    sum
+}

@@ -1,0 +1,292 @@
+//! The TCP header (RFC 9293 3.1) and its options (RFC 2018, RFC 7323).
+
+use super::route::put_words;
+use super::{Seq, u16_at, u32_at};
+
+const END: u8 = 0;
+const NOP: u8 = 1;
+const MSS: u8 = 2;
+const WINDOW_SCALE: u8 = 3;
+const SACK_PERMITTED: u8 = 4;
+const SACK: u8 = 5;
+const TIMESTAMPS: u8 = 8;
+/// The layout that RFC 7323 appendix A recommends, which nearly every host sends.
+const ALIGNED_TIMESTAMPS: u32 = u32::from_be_bytes([NOP, NOP, TIMESTAMPS, 10]);
+
+bitflags::bitflags! {
+    #[derive(Debug, Clone, Copy, Default, PartialEq, Eq)]
+    pub struct Flags: u8 {
+        const FIN = 1;
+        const SYN = 1 << 1;
+        const RST = 1 << 2;
+        const PSH = 1 << 3;
+        const ACK = 1 << 4;
+        const URG = 1 << 5;
+        const ECE = 1 << 6;
+        const CWR = 1 << 7;
+    }
+}
+
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub struct Timestamps {
+    pub value: u32,
+    pub echo: u32,
+}
+
+/// The sequence numbers from `start` up to, but not including, `end`.
+#[derive(Debug, Clone, Copy, Default, PartialEq, Eq)]
+pub struct Block {
+    pub start: Seq,
+    pub end: Seq,
+}
+
+impl Block {
+    #[inline]
+    pub fn size(self) -> u32 {
+        self.end - self.start
+    }
+
+    #[inline]
+    pub fn contains(self, seq: Seq) -> bool {
+        seq.is_within(self.start, self.end)
+    }
+}
+
+/// The options that only a SYN carries.
+#[derive(Debug, Clone, Copy, Default, PartialEq, Eq)]
+pub struct SynOptions {
+    pub mss: Option<u16>,
+    pub window_scale: Option<u8>,
+    pub sack_permitted: bool,
+}
+
+/// A received segment.
+#[derive(Debug, Clone, Copy)]
+pub struct Segment<'a> {
+    pub seq: Seq,
+    pub ack: Seq,
+    pub flags: Flags,
+    pub window: u16,
+    /// Its IP header was marked Congestion Experienced.
+    pub congested: bool,
+    pub timestamps: Option<Timestamps>,
+    /// Any options but leading, aligned timestamps.
+    options: &'a [u8],
+    pub payload: &'a [u8],
+}
+
+impl<'a> Segment<'a> {
+    #[inline]
+    pub fn parse(bytes: &'a [u8], congested: bool) -> Option<Self> {
+        let (fixed, rest) = bytes.split_first_chunk::<{ Header::MIN_LEN }>()?;
+        let options_len = (usize::from(fixed[12] >> 4) * 4).checked_sub(Header::MIN_LEN)?;
+        let (mut options, payload) = rest.split_at_checked(options_len)?;
+        let read = |option: &[u8; 8]| Timestamps {
+            value: u32_at(option, 0),
+            echo: u32_at(option, 4),
+        };
+        let timestamps = match options.split_first_chunk::<12>() {
+            Some((first, after)) if u32_at(first, 0) == ALIGNED_TIMESTAMPS => {
+                options = after;
+                first.last_chunk().map(read)
+            }
+            _ => find_option(options, TIMESTAMPS)
+                .and_then(|option| option.try_into().ok())
+                .map(read),
+        };
+        Some(Self {
+            seq: Seq(u32_at(fixed, 4)),
+            ack: Seq(u32_at(fixed, 8)),
+            flags: Flags::from_bits_retain(fixed[13]),
+            window: u16_at(fixed, 14),
+            congested,
+            timestamps,
+            options,
+            payload,
+        })
+    }
+
+    /// SEG.LEN: the payload, and one each for SYN and FIN.
+    #[inline]
+    pub fn sequence_len(&self) -> u32 {
+        let controls = self.flags & (Flags::SYN | Flags::FIN);
+        self.payload.len() as u32 + controls.bits().count_ones()
+    }
+
+    pub fn syn_options(&self) -> SynOptions {
+        let mut found = SynOptions::default();
+        for option in each_option(self.options) {
+            match option {
+                (MSS, &[high, low]) => found.mss = Some(u16::from_be_bytes([high, low])),
+                (WINDOW_SCALE, &[shift]) => found.window_scale = Some(shift),
+                (SACK_PERMITTED, []) => found.sack_permitted = true,
+                _ => {}
+            }
+        }
+        found
+    }
+
+    /// False of almost every segment, and a cheap way to rule out SACK blocks.
+    #[inline]
+    pub fn has_more_options(&self) -> bool {
+        !self.options.is_empty()
+    }
+
+    /// In the order sent, and not checked in any way.
+    pub fn sack_blocks(&self) -> impl Iterator<Item = Block> + 'a {
+        let blocks = find_option(self.options, SACK).unwrap_or_default();
+        blocks.as_chunks::<8>().0.iter().map(|block| Block {
+            start: Seq(u32_at(block, 0)),
+            end: Seq(u32_at(block, 4)),
+        })
+    }
+}
+
+/// Each option's kind and data, up to the first whose length is impossible.
+#[inline]
+fn each_option(mut options: &[u8]) -> impl Iterator<Item = (u8, &[u8])> {
+    std::iter::from_fn(move || {
+        loop {
+            match *options {
+                [NOP, ..] => options = &options[1..],
+                [] | [_] | [END, ..] => return None,
+                [kind, len, ..] => {
+                    let (option, rest) = options.split_at_checked(len.into())?;
+                    options = rest;
+                    return Some((kind, option.get(2..)?));
+                }
+            }
+        }
+    })
+}
+
+#[inline]
+fn find_option(options: &[u8], wanted: u8) -> Option<&[u8]> {
+    each_option(options).find_map(|(kind, data)| (kind == wanted).then_some(data))
+}
+
+/// The options of a segment to send, as 32-bit words.
+#[derive(Debug, Clone, Copy, Default, PartialEq, Eq)]
+pub struct Options {
+    words: [u32; 10],
+    count: u8,
+}
+
+impl Options {
+    /// What timestamps take from every segment.
+    pub const TIMESTAMPS_LEN: u16 = 12;
+
+    #[inline]
+    pub fn with_timestamps(timestamps: Option<Timestamps>) -> Self {
+        let mut options = Self::default();
+        if let Some(Timestamps { value, echo }) = timestamps {
+            options.push([ALIGNED_TIMESTAMPS, value, echo]);
+        }
+        options
+    }
+
+    /// In the order that Linux uses, which every middlebox has seen.
+    #[inline]
+    pub fn for_syn(syn: SynOptions, timestamps: Option<Timestamps>) -> Self {
+        let word = u32::from_be_bytes;
+        let mut options = Self::default();
+        if let Some(mss) = syn.mss {
+            options.push([word([MSS, 4, 0, 0]) | u32::from(mss)]);
+        }
+        match (syn.sack_permitted, timestamps) {
+            (true, Some(Timestamps { value, echo })) => {
+                options.push([word([SACK_PERMITTED, 2, TIMESTAMPS, 10]), value, echo]);
+            }
+            (false, Some(Timestamps { value, echo })) => {
+                options.push([ALIGNED_TIMESTAMPS, value, echo]);
+            }
+            (true, None) => options.push([word([NOP, NOP, SACK_PERMITTED, 2])]),
+            (false, None) => {}
+        }
+        if let Some(shift) = syn.window_scale {
+            options.push([word([NOP, WINDOW_SCALE, 3, shift])]);
+        }
+        options
+    }
+
+    /// Adds as many of `blocks` as fit.
+    pub fn push_sack(&mut self, blocks: &[Block]) {
+        let room = (self.words.len() - usize::from(self.count)).saturating_sub(1) / 2;
+        let blocks = &blocks[..blocks.len().min(room)];
+        if blocks.is_empty() {
+            return;
+        }
+        let len = 2 + 8 * blocks.len() as u8;
+        self.push([u32::from_be_bytes([NOP, NOP, SACK, len])]);
+        for block in blocks {
+            self.push([block.start.0, block.end.0]);
+        }
+    }
+
+    #[inline(always)]
+    fn push<const N: usize>(&mut self, words: [u32; N]) {
+        self.words[usize::from(self.count)..][..N].copy_from_slice(&words);
+        self.count += N as u8;
+    }
+
+    #[inline]
+    pub fn wire_len(&self) -> usize {
+        4 * usize::from(self.count)
+    }
+
+    /// Fills `bytes`, which is [`Options::wire_len`] long, and returns their sum.
+    #[inline(always)]
+    pub(super) fn write(&self, bytes: &mut [u8]) -> u64 {
+        let mut write = |words: &[u32]| {
+            put_words(bytes, words);
+            words.iter().map(|&word| u64::from(word)).sum()
+        };
+        // Constant lengths for the common cases let the compiler unroll them.
+        match self.count {
+            0 => 0,
+            3 => write(&self.words[..3]),
+            5 => write(&self.words[..5]),
+            count => write(&self.words[..usize::from(count)]),
+        }
+    }
+}
+
+/// The header of a segment to send, but for its ports.
+#[derive(Debug, Clone, Copy, Default, PartialEq, Eq)]
+pub struct Header {
+    pub seq: Seq,
+    pub ack: Seq,
+    pub flags: Flags,
+    pub window: u16,
+    /// Send it as ECT(0).
+    pub ecn_capable: bool,
+    pub options: Options,
+}
+
+impl Header {
+    pub const MIN_LEN: usize = 20;
+
+    #[inline]
+    pub fn wire_len(&self) -> usize {
+        Self::MIN_LEN + self.options.wire_len()
+    }
+
+    /// The reset that answers a segment for no connection, unless that is itself a reset
+    /// (RFC 9293 3.10.7.1).
+    pub fn reset_for(segment: &Segment) -> Option<Self> {
+        let (seq, ack, flags) = match segment.flags {
+            flags if flags.contains(Flags::RST) => return None,
+            flags if flags.contains(Flags::ACK) => (segment.ack, Seq(0), Flags::RST),
+            _ => {
+                let ack = segment.seq + segment.sequence_len();
+                (Seq(0), ack, Flags::RST | Flags::ACK)
+            }
+        };
+        Some(Self {
+            seq,
+            ack,
+            flags,
+            ..Self::default()
+        })
+    }
+}
