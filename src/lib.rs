@@ -12,6 +12,8 @@ pub mod error;
 #[doc(hidden)]
 pub mod machine;
 #[doc(hidden)]
+pub mod pool;
+#[doc(hidden)]
 pub mod scenario;
 #[doc(hidden)]
 pub mod stats;

@@ -206,7 +206,7 @@ impl Wheel {
             .unwrap_or(reach);
         let target = Tick(self.cursor.0.wrapping_add(step));
         for level in [2, 1] {
-            let enters_next_slot = target.0 % (1 << (level * STEP)) == 0;
+            let enters_next_slot = target.0.is_multiple_of(1 << (level * STEP));
             if enters_next_slot && !self.cascade(items, level, budget) {
                 return;
             }
