@@ -16,6 +16,8 @@ pub mod pool;
 #[doc(hidden)]
 pub mod scenario;
 #[doc(hidden)]
+pub mod sim;
+#[doc(hidden)]
 pub mod stats;
 #[doc(hidden)]
 pub mod tcp;

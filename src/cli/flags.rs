@@ -45,7 +45,7 @@ const FLAGS: &[(&str, &[Flag])] = flags! {
         "mtu N" => "device.mtu", ALL, "The largest IP packet, up to 9000 [default: 1500]";
         "impair FAULTS..." => "device.impair", ALL,
             "Damage what is sent: any of loss=1%, delay=10ms, jitter=1ms, reorder=1%, \
-             duplicate=1%, corrupt=0.1%, rate=100M and queue=64, with commas between";
+             duplicate=1%, corrupt=0.1%, mark=1%, rate=100M and queue=64, with commas between";
         "eal ARGS..." => "eal", ALL, "More arguments for DPDK's EAL";
     }
     "Addresses" {

@@ -84,6 +84,8 @@ section! {
         duplicate: Key<Share>,
         /// The share of frames that are damaged.
         corrupt: Key<Share>,
+        /// The share of ECN-capable packets that are marked Congestion Experienced.
+        mark: Key<Share>,
         /// The link's bits a second, such as "100M".
         rate: Key<BitRate>,
         /// How many frames may wait for `rate`.

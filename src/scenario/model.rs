@@ -109,6 +109,8 @@ pub struct Impairment {
     pub reorder: f64,
     pub duplicate: f64,
     pub corrupt: f64,
+    /// Of the ECN-capable packets, the share marked Congestion Experienced.
+    pub mark: f64,
     /// Bits a second.
     pub rate: Option<u64>,
     /// Frames that may wait for `rate`.

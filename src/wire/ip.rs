@@ -106,6 +106,11 @@ impl Datagram {
         })
     }
 
+    /// Where [`Datagram::body`] lies in the frame.
+    pub fn body_range(&self) -> std::ops::Range<usize> {
+        self.body_start as usize..self.body_end as usize
+    }
+
     /// What follows the IP headers, without any link padding.
     #[inline]
     pub fn body<'a>(&self, frame: &'a [u8]) -> &'a [u8] {

@@ -94,6 +94,7 @@ fn impairment(keys: &Impair) -> Option<Impairment> {
         reorder: keys.reorder.get().unwrap_or_default(),
         duplicate: keys.duplicate.get().unwrap_or_default(),
         corrupt: keys.corrupt.get().unwrap_or_default(),
+        mark: keys.mark.get().unwrap_or_default(),
         rate: keys.rate.get(),
         queue: queue.map(|frames| frames as u32),
     };

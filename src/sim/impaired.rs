@@ -1,0 +1,150 @@
+//! The link model around any device.
+
+use super::link::{self, Link};
+use crate::engine::device::{BURST, Device, Frame};
+use crate::scenario::Impairment;
+use crate::stats::Drops;
+use crate::timer::Time;
+use crate::wire::Mac;
+
+/// The frames a second that the delay has room for where no rate bounds them.
+const FASTEST: f64 = 2e6;
+const MOST_DELAYED: usize = 65536;
+
+/// The most frames that an [`Impaired`] with these settings keeps out of its device's pool.
+pub fn frames_held(settings: &Impairment) -> usize {
+    let mut longest = settings.delay + settings.jitter;
+    if settings.reorder > 0.0 {
+        longest += link::longest_hold(settings);
+    }
+    let at_rate = |rate| rate as f64 / link::wire_bits(0) as f64;
+    let per_second = settings.rate.map_or(FASTEST, at_rate).min(FASTEST);
+    let delayed = (longest.as_secs_f64() * per_second) as usize;
+    delayed.min(MOST_DELAYED) + link::queue_limit(settings) + 3 * BURST
+}
+
+/// A device whose frames cross the modelled link before they are sent.
+pub struct Impaired<D: Device> {
+    // The frames go back to the pool before the device is dropped.
+    model: Option<Box<Model<D::Frame>>>,
+    device: D,
+}
+
+struct Model<F> {
+    link: Link<F>,
+    /// The most frames in `link`. Beyond it the sender waits, as it does for a full ring.
+    room: usize,
+    /// Frames that are due, and that the device has not taken.
+    due: Vec<F>,
+}
+
+impl<D: Device> Impaired<D> {
+    /// Where a device has several workers, give each a [`super::share`] and a [`super::stream`].
+    pub fn new(device: D, settings: Option<Impairment>, seed: u64) -> Self {
+        let model = settings.map(|settings| {
+            let room = frames_held(&settings) - BURST;
+            Box::new(Model {
+                link: Link::new(&settings, room, seed),
+                room,
+                due: Vec::with_capacity(BURST),
+            })
+        });
+        Self { model, device }
+    }
+
+    pub fn inner(&self) -> &D {
+        &self.device
+    }
+
+    pub fn inner_mut(&mut self) -> &mut D {
+        &mut self.device
+    }
+
+    /// Frees any frames that are still held.
+    pub fn into_inner(self) -> D {
+        self.device
+    }
+
+    /// Whether it holds no frame.
+    pub fn is_idle(&self) -> bool {
+        self.next_due() == Time::NEVER
+    }
+
+    /// When [`Device::transmit`] next has a held frame to pass on, or [`Time::NEVER`].
+    pub fn next_due(&self) -> Time {
+        match &self.model {
+            None => Time::NEVER,
+            Some(model) if model.due.is_empty() => model.link.next_due(),
+            Some(_) => Time(0),
+        }
+    }
+}
+
+impl<F: Frame> Model<F> {
+    #[inline(never)]
+    fn transmit(&mut self, device: &mut impl Device<Frame = F>, now: Time, frames: &mut Vec<F>) {
+        // A device that refuses frames pushes back on the sender, through the model.
+        if self.due.is_empty() {
+            // Each frame may become two.
+            let count = frames.len().min((self.room - self.link.frames()) / 2);
+            for frame in frames.drain(..count) {
+                self.link.send(now, frame, || {
+                    device.reserve(1);
+                    device.allocate()
+                });
+            }
+        }
+        loop {
+            let arrived = std::iter::from_fn(|| self.link.take(now));
+            self.due.extend(arrived.take(BURST - self.due.len()));
+            device.transmit(now, &mut self.due);
+            if !self.due.is_empty() || self.link.next_due() > now {
+                return;
+            }
+        }
+    }
+}
+
+impl<D: Device> Device for Impaired<D> {
+    type Frame = D::Frame;
+
+    fn mac(&self) -> Mac {
+        self.device.mac()
+    }
+
+    #[inline]
+    fn receive(&mut self, now: Time, frames: &mut Vec<Self::Frame>) {
+        self.device.receive(now, frames);
+    }
+
+    #[inline]
+    fn recycle(&mut self, frames: &mut Vec<Self::Frame>) {
+        self.device.recycle(frames);
+    }
+
+    #[inline]
+    fn reserve(&mut self, wanted: usize) -> usize {
+        self.device.reserve(wanted)
+    }
+
+    #[inline]
+    fn allocate(&mut self) -> Option<Self::Frame> {
+        self.device.allocate()
+    }
+
+    #[inline]
+    fn transmit(&mut self, now: Time, frames: &mut Vec<Self::Frame>) {
+        match &mut self.model {
+            None => self.device.transmit(now, frames),
+            Some(model) => model.transmit(&mut self.device, now, frames),
+        }
+    }
+
+    fn drops(&self) -> Drops {
+        let mut drops = self.device.drops();
+        if let Some(model) = &self.model {
+            drops += model.link.drops();
+        }
+        drops
+    }
+}

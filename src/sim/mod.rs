@@ -1,0 +1,8 @@
+//! The link model, and the engine in virtual time.
+
+mod damage;
+mod impaired;
+mod link;
+
+pub use impaired::{Impaired, frames_held};
+pub use link::{share, stream};
