@@ -252,6 +252,8 @@ section! {
     Thresholds {
         /// The share of opened connections that may fail.
         max_failed: Key<Share>,
+        /// The share of opened connections that may still be open when the ramp-down ends.
+        max_left_open: Key<Share>,
         /// The share of transactions that may be lost with a failed connection.
         max_failed_transactions: Key<Share>,
         /// The share of opened connections that may be refused, or reset unexpectedly.
@@ -391,3 +393,7 @@ fn unknown_key(key: &str, value: &Node, keys: &[&str]) -> Error {
     };
     (value.source).error(format!("unknown key {}: {hint}", quote(key)))
 }
+
+#[cfg(test)]
+#[path = "document_tests.rs"]
+mod tests;

@@ -24,6 +24,7 @@ pub struct Threshold {
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub enum Metric {
     Failed,
+    LeftOpen,
     FailedTransactions,
     Resets,
     HttpErrors,

@@ -47,6 +47,7 @@ pub fn resolve(keys: &Thresholds, scenario: &Scenario) -> Vec<Threshold> {
     }
     let closed_loop = load.connections.is_some() && load.rate.is_none();
     add!(max_failed, Metric::Failed);
+    add!(max_left_open, Metric::LeftOpen);
     add!(
         max_failed_transactions,
         Metric::FailedTransactions,
