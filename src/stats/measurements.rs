@@ -91,6 +91,8 @@ pub struct Sustain {
     pub counters: Counters,
     /// Established connections when the phase ended.
     pub established: u64,
+    /// [`Counters::connections_open`] of the running totals when the phase ended.
+    pub open: u64,
 }
 
 impl AddAssign<&Self> for Sustain {
@@ -98,6 +100,7 @@ impl AddAssign<&Self> for Sustain {
         self.span = self.span.max(other.span);
         self.counters += &other.counters;
         self.established += other.established;
+        self.open += other.open;
     }
 }
 
