@@ -25,6 +25,8 @@ pub mod tcp;
 pub mod timer;
 #[doc(hidden)]
 pub mod wire;
+#[doc(hidden)]
+pub mod workload;
 
 #[cfg(test)]
 mod testing;

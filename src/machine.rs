@@ -1,19 +1,39 @@
-//! Prefetch, huge pages and vector dispatch: the only `unsafe` outside the DPDK wrappers.
+//! Prefetch, huge pages and vector instructions: the only `unsafe` outside the DPDK wrappers.
 #![allow(unsafe_code)]
 
 use crate::error::{Error, Result};
 
-/// Starts loading the cache line that `value` begins in.
+/// Starts loading `value`: its first cache line, and its second if its type is larger than one.
 #[inline(always)]
-pub fn prefetch<T: ?Sized>(value: &T) {
+pub fn prefetch<T>(value: &T) {
     #[cfg(target_arch = "x86_64")]
     // SAFETY: a prefetch is a hint that cannot fault, and SSE is part of x86-64.
     unsafe {
         use std::arch::x86_64::{_MM_HINT_T0, _mm_prefetch};
-        _mm_prefetch::<_MM_HINT_T0>(std::ptr::from_ref(value).cast());
+        let start = std::ptr::from_ref(value).cast::<i8>();
+        _mm_prefetch::<_MM_HINT_T0>(start);
+        if size_of::<T>() > 64 {
+            _mm_prefetch::<_MM_HINT_T0>(start.wrapping_add(64));
+        }
     }
     #[cfg(not(target_arch = "x86_64"))]
     let _ = value;
+}
+
+/// A bit for each of `bytes` that equals `byte`, lowest first.
+#[inline(always)]
+pub fn matching(bytes: &[u8; 16], byte: u8) -> u32 {
+    #[cfg(target_arch = "x86_64")]
+    // SAFETY: SSE2 is part of x86-64, and the unaligned load reads exactly the 16 bytes borrowed.
+    unsafe {
+        use std::arch::x86_64::{
+            _mm_cmpeq_epi8, _mm_loadu_si128, _mm_movemask_epi8, _mm_set1_epi8,
+        };
+        let bytes = _mm_loadu_si128(bytes.as_ptr().cast());
+        _mm_movemask_epi8(_mm_cmpeq_epi8(bytes, _mm_set1_epi8(byte as i8))) as u32
+    }
+    #[cfg(not(target_arch = "x86_64"))]
+    (0..16).fold(0, |bits, at| bits | u32::from(bytes[at] == byte) << at)
 }
 
 /// Runs `work` compiled for the widest vectors that this CPU has.

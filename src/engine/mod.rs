@@ -1,3 +1,24 @@
 //! One worker: the poll loop, flow table, steering, neighbours and load pacing.
 
 pub mod device;
+mod egress;
+mod flow;
+mod flows;
+mod group;
+mod neighbours;
+mod pacer;
+mod paths;
+mod plan;
+mod ramp;
+mod run;
+mod schedule;
+mod steering;
+pub mod table;
+mod tuples;
+mod worker;
+
+pub use flow::Flow;
+pub use plan::{DevicePlan, Plan};
+pub use run::{Run, Seat};
+pub use steering::Steering;
+pub use worker::Worker;

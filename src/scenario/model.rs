@@ -211,7 +211,7 @@ pub struct Sizes(pub Vec<(u64, u32)>);
 
 impl Sizes {
     pub const MAX_CHOICES: usize = 32;
-    pub const MAX_BYTES: u64 = 1 << 39;
+    pub const MAX_BYTES: u64 = 1 << 36;
 
     pub fn fixed(size: u64) -> Self {
         Self(vec![(size, 1)])

@@ -4,9 +4,10 @@ use std::time::Duration;
 
 use super::{Measurements, Snapshot};
 
-#[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
+#[derive(Debug, Clone, Copy, PartialEq, Eq, Default, PartialOrd, Ord)]
 pub enum Phase {
     /// Resolving neighbours, or waiting for the start.
+    #[default]
     Init,
     RampUp,
     Sustain,

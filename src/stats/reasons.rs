@@ -108,10 +108,8 @@ reasons! {
         TableFull = "table_full",
         /// Out-of-order data with no room to keep it.
         ReassemblyFull = "reassembly_full",
-        /// A stateless reply with no buffer or ring space to send it in.
+        /// There was no buffer or queue space to answer it or pass it on.
         NoBuffer = "no_buffer",
-        /// The queue to the owning worker was full.
-        HandOffFull = "hand_off_full",
         /// Lost by the device on receive: its ring was full or it had no buffer.
         DeviceReceive = "device_receive",
         /// Refused by the device on transmit.

@@ -87,7 +87,10 @@ impl Connection {
     #[inline]
     fn update_send_window(&mut self, segment: &Segment, acked: u32) {
         if acked > 0 || (segment.ack == self.snd_una && segment.seq >= self.snd_wl1) {
-            self.set_send_window(segment.seq, u32::from(segment.window) << self.snd_wscale);
+            self.set_send_window(
+                segment.seq,
+                u32::from(segment.window) << self.status.field(Status::SND_WSCALE),
+            );
         }
     }
 

@@ -66,6 +66,27 @@ bitflags::bitflags! {
         const NETWORK_UNREACHABLE = 1 << 22;
         /// It has been established.
         const SYNCHRONIZED = 1 << 23;
+
+        // Small numbers, for `Status::field`.
+        const SND_WSCALE = 0xf << 24;
+        /// Challenge ACKs sent in the current period.
+        const CHALLENGES = 0x7 << 28;
+        /// Whether that period is an odd one.
+        const CHALLENGE_PERIOD = 1 << 31;
+    }
+}
+
+impl Status {
+    #[inline]
+    pub fn field(self, mask: Self) -> u32 {
+        (self & mask).bits() >> mask.bits().trailing_zeros()
+    }
+
+    /// Keeps as many of `value`'s low bits as fit.
+    #[inline]
+    pub fn set_field(&mut self, mask: Self, value: u32) {
+        *self =
+            (*self - mask) | (Self::from_bits_retain(value << mask.bits().trailing_zeros()) & mask);
     }
 }
 
@@ -104,13 +125,10 @@ pub struct Connection {
     pub(super) ack_due: u16,
     pub(super) state: State,
     pub(super) timer: Timer,
-    pub(super) snd_wscale: u8,
     /// Doublings of the RTO since a round trip was last measured.
     pub(super) backoff: u8,
     /// Timeouts or probes since the peer last made progress.
     pub(super) retries: u8,
-    /// A period of time, and the challenge ACKs sent in it.
-    pub(super) challenges: u8,
 }
 
 /// A view of a connection's variables. Sizes are in bytes, and times in microseconds.
@@ -204,6 +222,13 @@ impl Connection {
         unsent
     }
 
+    /// Stops delaying an ACK, because the peer is waiting for it.
+    pub fn acknowledge_now(&mut self) {
+        if self.is(Status::ACK_OWED) {
+            self.status |= Status::SEND_ACK;
+        }
+    }
+
     /// Ends the stream: a FIN follows what has been written.
     #[inline]
     pub fn close(&mut self) {
@@ -282,7 +307,6 @@ impl Connection {
     pub(super) fn enter_closed(&mut self) {
         self.state = State::Closed;
         self.timer = Timer::Off;
-        self.snd_end = self.snd_end.min(self.snd_nxt);
         self.status -= Self::PENDING | Status::ACK_OWED;
     }
 

@@ -59,7 +59,8 @@ impl Connection {
 
         if self.is(Status::SCALING) {
             // RFC 7323 2.3
-            self.snd_wscale = options.window_scale.unwrap_or(0).min(14);
+            let shift = options.window_scale.unwrap_or(0).min(14);
+            self.status.set_field(Status::SND_WSCALE, shift.into());
         }
         // RFC 9293 3.7.1
         let assumed = if profile.v6 { 1220 } else { 536 };

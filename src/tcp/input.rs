@@ -151,6 +151,15 @@ impl Connection {
             };
         }
         cx.stats.counters.resets_received += 1;
+        if self.was_established()
+            && segment.flags.contains(Flags::ACK)
+            && segment.ack - self.snd_una <= self.flight()
+        {
+            // A peer that closes by reset may have no other segment to acknowledge with.
+            let end = segment.ack.min(self.snd_end);
+            cx.stats.counters.bytes_acked += u64::from(end.beyond(self.snd_una));
+            self.snd_una = segment.ack;
+        }
         // Once both sides have closed and all data is acknowledged, a reset loses nothing.
         let both_closed = matches!(
             self.state,
@@ -234,13 +243,15 @@ impl Connection {
 
     /// Allows seven in about half a second (RFC 5961 section 7), which also ends any ACK war.
     fn may_challenge(&mut self, cx: &Context) -> bool {
-        const COUNT: u8 = 0b111;
-        let period = (cx.now.tick().0 >> 10) as u8 & !COUNT;
-        if self.challenges & !COUNT != period {
-            self.challenges = period;
-        }
-        let allowed = self.challenges & COUNT != COUNT;
-        self.challenges += u8::from(allowed);
+        let period = cx.now.tick().0 >> 13 & 1;
+        let sent = match self.status.field(Status::CHALLENGE_PERIOD) == period {
+            true => self.status.field(Status::CHALLENGES),
+            false => 0,
+        };
+        let allowed = sent < 7;
+        self.status.set_field(Status::CHALLENGE_PERIOD, period);
+        self.status
+            .set_field(Status::CHALLENGES, sent + u32::from(allowed));
         allowed
     }
 }

@@ -71,7 +71,7 @@ impl Connection {
     /// False if [`Connection::poll_transmit`] is sure to give nothing.
     #[inline]
     pub fn has_output(&self) -> bool {
-        self.is(Self::PENDING) || self.snd_end > self.snd_nxt
+        self.is(Self::PENDING) || (self.snd_end > self.snd_nxt && self.state != State::Closed)
     }
 
     /// Takes the next thing to send, which the caller must send. Call it until it gives `None`.

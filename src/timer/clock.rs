@@ -36,6 +36,14 @@ impl Time {
         Micros((self.0 / 1000) as u32)
     }
 
+    /// How long ago `tick` began, or zero if it has not.
+    pub fn since_tick(self, tick: Tick) -> Duration {
+        match u64::try_from(self.tick().since(tick)) {
+            Ok(behind) => Duration::from_nanos(behind * Tick::NANOS + self.0 % Tick::NANOS),
+            Err(_) => Duration::ZERO,
+        }
+    }
+
     /// When `tick` begins, or this time if it has begun.
     pub fn when(self, tick: Tick) -> Self {
         match u64::try_from(tick.since(self.tick())) {

@@ -1,0 +1,82 @@
+//! Frames on their way to the device. A full ring is back-pressure here, never loss.
+
+use super::device::{BURST, Device, Frame, MAX_STAGED};
+use crate::timer::Time;
+use crate::wire::{Header, Route, Tuple};
+
+/// New data and new connections wait while this many frames are staged. The rest of the room is
+/// for ACKs, retransmissions and short answers, which so go first.
+const NEW_WORK_LIMIT: usize = BURST;
+
+pub(super) struct Egress<D: Device> {
+    pub device: D,
+    staged: Vec<D::Frame>,
+    /// Frames that the device has taken.
+    pub sent: u64,
+    /// The device left frames behind last time.
+    pub is_blocked: bool,
+}
+
+impl<D: Device> Egress<D> {
+    pub fn new(device: D) -> Self {
+        Self {
+            device,
+            staged: Vec::with_capacity(MAX_STAGED),
+            sent: 0,
+            is_blocked: false,
+        }
+    }
+
+    pub fn is_empty(&self) -> bool {
+        self.staged.is_empty()
+    }
+
+    /// How many more frames new work may stage.
+    #[inline]
+    pub fn room_for_new_work(&self) -> u32 {
+        NEW_WORK_LIMIT.saturating_sub(self.staged.len()) as u32
+    }
+
+    /// How many frames, up to `wanted`, can now be staged.
+    #[inline]
+    pub fn reserve(&mut self, wanted: u32) -> u32 {
+        let room = (MAX_STAGED - self.staged.len()).min(BURST);
+        self.device.reserve(room.min(wanted as usize)) as u32
+    }
+
+    /// Stages a frame of `len` bytes that `write` fills. One must have been reserved.
+    #[inline(always)]
+    pub fn stage(&mut self, len: usize, write: impl FnOnce(&mut [u8])) {
+        if let Some(mut frame) = self.device.allocate() {
+            write(frame.reset(len));
+            self.staged.push(frame);
+        }
+    }
+
+    /// Stages a segment whose `len` bytes of payload `fill` writes and sums.
+    #[inline(always)]
+    pub fn stage_segment(
+        &mut self,
+        (route, tuple): (&Route, &Tuple),
+        header: &Header,
+        len: u32,
+        fill: impl FnOnce(&mut [u8]) -> u64,
+    ) {
+        let len = route.header_len() + header.wire_len() + len as usize;
+        self.stage(
+            len,
+            #[inline(always)]
+            |frame| route.write_tcp(frame, tuple, header, fill),
+        );
+    }
+
+    /// Returns whether the device took anything.
+    #[inline]
+    pub fn flush(&mut self, now: Time) -> bool {
+        let before = self.staged.len();
+        self.device.transmit(now, &mut self.staged);
+        self.is_blocked = !self.staged.is_empty();
+        self.sent += (before - self.staged.len()) as u64;
+        before > self.staged.len()
+    }
+}

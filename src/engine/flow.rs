@@ -1,0 +1,95 @@
+//! Everything that a worker keeps for one connection.
+
+use crate::tcp::Connection;
+use crate::timer::{Entry, Tick, Time, Timed};
+use crate::wire::Tuple;
+use crate::workload::Session;
+
+pub(super) const NONE: u32 = u32::MAX;
+
+#[derive(Debug, Clone, Default)]
+#[repr(C, align(128))]
+pub struct Flow {
+    pub(super) tuple: Tuple,
+    pub(super) path: u16,
+    /// Its population's place among the worker's.
+    pub(super) group: u8,
+    pub(super) marks: Marks,
+    pub(super) entry: Entry,
+    pub(super) stage: Stage,
+    pub(super) connection: Connection,
+}
+
+const _: () = assert!(size_of::<Flow>() == 128, "a connection is two cache lines");
+
+bitflags::bitflags! {
+    #[derive(Debug, Clone, Copy, Default, PartialEq, Eq)]
+    pub(super) struct Marks: u8 {
+        const IN_TABLE = 1;
+        const V6 = 1 << 1;
+        /// Counted as opened, and not yet as anything else.
+        const LIVE = 1 << 2;
+        /// Counted as established.
+        const ESTABLISHED = 1 << 3;
+        /// In a ready queue. This outlives the connection, as its place in the queue does.
+        const QUEUED = 1 << 4;
+        /// Waiting for the end of the burst. This too outlives the connection.
+        const TOUCHED = 1 << 5;
+    }
+}
+
+/// A connection with no work to do lends its session's room to a list.
+#[derive(Debug, Clone, Copy)]
+pub(super) enum Stage {
+    Working(Session),
+    /// On the free list, or never used.
+    Free(Links),
+    HalfOpen(Links),
+    TimeWait(Links),
+}
+
+#[derive(Debug, Clone, Copy)]
+pub(super) struct Links {
+    pub older: u32,
+    pub newer: u32,
+}
+
+impl Links {
+    pub const UNLINKED: Self = Self {
+        older: NONE,
+        newer: NONE,
+    };
+}
+
+impl Default for Stage {
+    fn default() -> Self {
+        Self::Free(Links::UNLINKED)
+    }
+}
+
+impl Flow {
+    /// When its connection or its session next has work.
+    #[inline]
+    pub(super) fn deadline(&self, now: Time) -> Option<Tick> {
+        let session = match &self.stage {
+            Stage::Working(session) => session.deadline(),
+            _ => None,
+        };
+        Tick::earliest(self.connection.deadline(now), session)
+    }
+
+    #[inline]
+    pub(super) fn links(&mut self) -> Option<&mut Links> {
+        match &mut self.stage {
+            Stage::Working(_) => None,
+            Stage::Free(links) | Stage::HalfOpen(links) | Stage::TimeWait(links) => Some(links),
+        }
+    }
+}
+
+impl Timed for Flow {
+    #[inline]
+    fn entry(&mut self) -> &mut Entry {
+        &mut self.entry
+    }
+}

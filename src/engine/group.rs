@@ -1,0 +1,135 @@
+//! One population, as one worker runs it.
+
+use std::collections::VecDeque;
+use std::time::Duration;
+
+use super::flows::Key;
+use super::pacer::Pacer;
+use super::paths::{Hop, PathKey};
+use super::ramp::Ramp;
+use super::run::Team;
+use super::schedule::Schedule;
+use super::table::Hash;
+use super::tuples::Tuples;
+use crate::error::Result;
+use crate::machine;
+use crate::scenario::{DeviceKind, Endpoints, NextHop};
+use crate::stats::PopulationMeasurements;
+use crate::tcp::Profile;
+use crate::timer::Time;
+use crate::wire::Mac;
+use crate::workload::Script;
+
+#[derive(Debug)]
+pub(super) struct Group {
+    /// In the scenario.
+    pub index: usize,
+    pub local: Endpoints,
+    pub profile: Profile,
+    pub script: Script,
+    pub stats: PopulationMeasurements,
+    /// Connections opened that have not ended.
+    pub live: u64,
+    /// Flows that have more to send than they have been allowed, in the order of their turns.
+    pub ready: VecDeque<u32>,
+    pub pacer: Option<Pacer>,
+    /// A client's, once the run has started.
+    pub opener: Option<Opener>,
+    next_hop: NextHop,
+    dscp: u8,
+}
+
+#[derive(Debug)]
+pub(super) struct Opener {
+    pub schedule: Schedule,
+    pub tuples: Tuples,
+    /// The next few tuples, whose buckets are on their way into the cache.
+    pub upcoming: VecDeque<(Key, Hash)>,
+}
+
+impl Opener {
+    pub const LOOK_AHEAD: usize = 8;
+}
+
+impl Group {
+    pub fn new<F>(team: &Team<F>, index: usize, worker: usize, room: usize) -> Result<Self> {
+        let (population, config) = (&team.run.scenario.populations[index], team.config());
+        let v6 = !population.local.addresses.is_v4();
+        let timestamp_offset = team.secret("timestamps", 0) as u32;
+        let seed = team.secret("sizes", index << 16 | worker);
+        let account = team.run.accounts[index].clone();
+        let unstarted = Ramp::new(Time::NEVER, Duration::ZERO);
+        let bandwidth = team.run.bandwidth_of(population);
+        Ok(Self {
+            index,
+            local: population.local.clone(),
+            profile: Profile::new(&population.tcp, config.mtu, v6, timestamp_offset),
+            script: Script::new(population, config.role, seed),
+            stats: PopulationMeasurements::default(),
+            live: 0,
+            ready: machine::reserve(room)?.into(),
+            pacer: bandwidth.map(|bits| Pacer::new(account, bits, unstarted)),
+            opener: None,
+            next_hop: match (&config.kind, population.next_hop) {
+                // The other end takes whatever it is sent, so there is nothing to resolve.
+                (DeviceKind::Loopback, NextHop::OnLink | NextHop::Gateway(_)) => {
+                    NextHop::Mac(Mac([
+                        2,
+                        0,
+                        0,
+                        0,
+                        0,
+                        1 + u8::from(population.remote.is_some()),
+                    ]))
+                }
+                (_, next_hop) => next_hop,
+            },
+            dscp: population.dscp,
+        })
+    }
+
+    pub fn start<F>(&mut self, team: &Team<F>, worker: usize, ramp: Ramp) {
+        if let Some(pacer) = &mut self.pacer {
+            pacer.start(ramp);
+        }
+        let scenario = &team.run.scenario;
+        self.opener = scenario.populations[self.index]
+            .remote
+            .as_ref()
+            .map(|remote| {
+                let share = &team.run.plan.shares[self.index][worker];
+                let seed = team.secret("arrivals", self.index << 16 | worker);
+                Opener {
+                    schedule: Schedule::new(share, scenario.load.arrivals, ramp, seed),
+                    tuples: Tuples::new(
+                        &self.local,
+                        remote,
+                        team.secret("ports", self.index) as u32,
+                    ),
+                    upcoming: VecDeque::with_capacity(Opener::LOOK_AHEAD),
+                }
+            });
+    }
+
+    /// When pacing next lets it send.
+    #[inline]
+    pub fn paced_until(&self) -> Time {
+        self.pacer.as_ref().map_or(Time(0), Pacer::next_wake)
+    }
+
+    /// The path for a new connection. A server gives the MAC address that its SYN came from.
+    #[inline]
+    pub fn path_key(&self, key: &Key, sender: Option<Mac>) -> PathKey {
+        let (local, remote) = key.addresses();
+        PathKey {
+            local_prefix: local.prefix(),
+            remote_prefix: remote.prefix(),
+            hop: match self.next_hop {
+                NextHop::Mac(mac) => Hop::Known(mac),
+                NextHop::Gateway(gateway) => Hop::Neighbour(gateway),
+                NextHop::OnLink => sender.map_or(Hop::Neighbour(remote), Hop::Known),
+            },
+            dscp: self.dscp,
+        }
+    }
+}

@@ -1,0 +1,137 @@
+//! The little that a run's workers have in common.
+
+use std::hash::Hasher;
+use std::sync::Arc;
+use std::sync::atomic::AtomicU64;
+
+use crossbeam::queue::ArrayQueue;
+use crossbeam::utils::CachePadded;
+use siphasher::sip::SipHasher13;
+
+use super::neighbours::Neighbours;
+use super::pacer::Account;
+use super::plan::Plan;
+use super::steering::{Owners, Steering};
+use crate::error::Result;
+use crate::scenario::{DeviceConfig, Population, Protocol, Role, Scenario};
+
+/// Frames that may wait for one worker.
+const INBOX: usize = 512;
+
+/// A scenario that has been planned.
+#[derive(Debug)]
+pub struct Run(Arc<Common>);
+
+#[derive(Debug)]
+pub(super) struct Common {
+    pub scenario: Scenario,
+    pub plan: Plan,
+    /// Connections established on all client workers, and on all server workers.
+    established: [CachePadded<AtomicU64>; 2],
+    /// By population.
+    pub accounts: Vec<Account>,
+}
+
+/// A frame for another worker, with the number of workers that have looked at it.
+pub(super) type Parcel<F> = (F, u8);
+
+/// What one device's workers share.
+#[derive(Debug)]
+pub(super) struct Team<F> {
+    pub run: Arc<Common>,
+    pub device: usize,
+    pub neighbours: Neighbours,
+    pub owners: Owners,
+    pub inboxes: Vec<ArrayQueue<Parcel<F>>>,
+}
+
+/// One worker's place in a run.
+#[derive(Debug)]
+pub struct Seat<F> {
+    pub(super) team: Arc<Team<F>>,
+    pub(super) index: usize,
+}
+
+impl Run {
+    pub fn new(scenario: &Scenario) -> Result<Self> {
+        Ok(Self(Arc::new(Common {
+            plan: Plan::new(scenario)?,
+            scenario: scenario.clone(),
+            established: Default::default(),
+            accounts: scenario
+                .populations
+                .iter()
+                .map(|_| Account::default())
+                .collect(),
+        })))
+    }
+
+    pub fn plan(&self) -> &Plan {
+        &self.0.plan
+    }
+
+    /// A seat for each of a device's workers, in the order of its queues.
+    pub fn seats<F>(&self, device: usize, steering: Steering) -> Vec<Seat<F>> {
+        let workers = self.0.scenario.devices[device].workers();
+        let team = Arc::new(Team {
+            run: self.0.clone(),
+            device,
+            neighbours: Neighbours::new(&self.0.scenario, device),
+            owners: Owners::new(&steering, workers),
+            inboxes: (0..workers).map(|_| ArrayQueue::new(INBOX)).collect(),
+        });
+        let seat = |index| Seat {
+            team: team.clone(),
+            index,
+        };
+        (0..workers).map(seat).collect()
+    }
+}
+
+impl Common {
+    pub fn established(&self, role: Role) -> &AtomicU64 {
+        &self.established[usize::from(role == Role::Server)]
+    }
+
+    pub fn has_client(&self) -> bool {
+        self.scenario
+            .devices
+            .iter()
+            .any(|device| device.role == Role::Client)
+    }
+
+    /// The bits a second that a population must hold itself to.
+    pub fn bandwidth_of(&self, population: &Population) -> Option<f64> {
+        let paces = |it: &&Population| {
+            let server_sends = matches!(it.workload.protocol, Protocol::Bulk { reverse: true, .. });
+            match it.remote {
+                Some(_) => !server_sends,
+                None => server_sends || !self.has_client(),
+            }
+        };
+        let pacing = self.scenario.populations.iter().filter(paces);
+        let all_weight: f64 = pacing.map(|it| f64::from(it.weight)).sum();
+        let bandwidth = self
+            .scenario
+            .load
+            .bandwidth
+            .filter(|_| paces(&population))?;
+        Some(bandwidth as f64 * f64::from(population.weight) / all_weight)
+    }
+}
+
+impl<F> Team<F> {
+    pub fn config(&self) -> &DeviceConfig {
+        &self.run.scenario.devices[self.device]
+    }
+
+    /// A number that follows from the run's seed, this device, `purpose` and `index`. One of them
+    /// reveals nothing of another.
+    pub fn secret(&self, purpose: &str, index: usize) -> u64 {
+        let mut hasher = SipHasher13::new_with_keys(self.run.scenario.seed, self.device as u64);
+        hasher.write(purpose.as_bytes());
+        hasher.write_u8(u8::from(self.config().role == Role::Server));
+        hasher.write_u64(index as u64);
+        hasher.finish()
+    }
+}

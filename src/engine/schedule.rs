@@ -1,0 +1,127 @@
+//! When one worker opens a population's connections.
+
+use rand::{Rng, SeedableRng};
+use rand_xoshiro::Xoshiro256PlusPlus;
+
+use super::plan::Share;
+use super::ramp::{CatchUp, Ramp};
+use crate::scenario::Arrivals;
+use crate::timer::Time;
+
+#[derive(Debug)]
+pub(super) struct Schedule {
+    ramp: Ramp,
+    /// Connections to keep open, or in an open loop the most.
+    connections: u64,
+    /// Connections still to open.
+    remaining: u64,
+    open_loop: Option<OpenLoop>,
+}
+
+/// A connection that is late is still opened, and is timed from when it was due.
+#[derive(Debug)]
+struct OpenLoop {
+    /// Nanoseconds between connections, on average.
+    interval: f64,
+    /// The next connection's place in the stream, in intervals.
+    position: f64,
+    due: Time,
+    catch_up: CatchUp,
+    poisson: Option<Xoshiro256PlusPlus>,
+}
+
+/// What the schedule wants now.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub(super) enum Demand {
+    Nothing,
+    /// A connection that was due at this time.
+    Open(Time),
+    /// One is due, but the cap has been reached.
+    Capped,
+}
+
+impl Schedule {
+    pub fn new(share: &Share, arrivals: Arrivals, ramp: Ramp, seed: u64) -> Self {
+        let open_loop = share.rate.map(|rate| {
+            let random = || Xoshiro256PlusPlus::seed_from_u64(seed);
+            let mut stream = OpenLoop {
+                interval: 1e9 / rate,
+                position: share.offset,
+                due: ramp.start,
+                catch_up: CatchUp::default(),
+                poisson: (arrivals == Arrivals::Poisson).then(random),
+            };
+            if stream.poisson.is_some() {
+                stream.position = stream.gap();
+            }
+            stream.due = ramp.time_of(stream.position * stream.interval);
+            stream
+        });
+        Self {
+            ramp,
+            connections: share.connections,
+            remaining: share.total.unwrap_or(u64::MAX),
+            open_loop,
+        }
+    }
+
+    pub fn is_exhausted(&self) -> bool {
+        self.remaining == 0
+    }
+
+    /// When it next wants a connection, if `live` stays as it is.
+    #[inline]
+    pub fn next_wake(&self, live: u64) -> Time {
+        match &self.open_loop {
+            _ if self.is_exhausted() || live >= self.connections => Time::NEVER,
+            Some(stream) => stream.due.max(stream.catch_up.not_before),
+            None => self
+                .ramp
+                .time_of_share(live as f64 / self.connections as f64),
+        }
+    }
+
+    #[inline]
+    pub fn demand(&self, live: u64, now: Time) -> Demand {
+        match &self.open_loop {
+            Some(stream) if now >= self.next_wake(live) => Demand::Open(stream.due),
+            None if now >= self.next_wake(live) => Demand::Open(now),
+            Some(stream)
+                if live >= self.connections && now >= stream.due && !self.is_exhausted() =>
+            {
+                Demand::Capped
+            }
+            _ => Demand::Nothing,
+        }
+    }
+
+    #[inline]
+    pub fn note_opened(&mut self, now: Time) {
+        self.remaining -= 1;
+        if let Some(stream) = &mut self.open_loop {
+            let gap = stream.gap();
+            stream.position += gap;
+            stream.due = self.ramp.time_of(stream.position * stream.interval);
+            stream.catch_up.spend(now, gap * stream.interval);
+        }
+    }
+
+    /// How many an open loop has called for before `end` that have not been opened.
+    pub fn backlog(&self, end: Time) -> Option<u64> {
+        let stream = self.open_loop.as_ref()?;
+        let behind = self.ramp.load_time(end) / stream.interval - stream.position;
+        // Rounding must not count the connection that is due at `end` itself.
+        Some(((behind - 1e-6).ceil() as u64).min(self.remaining))
+    }
+}
+
+impl OpenLoop {
+    /// To the next connection, in intervals.
+    #[inline]
+    fn gap(&mut self) -> f64 {
+        match &mut self.poisson {
+            Some(random) => -(1.0 - random.random::<f64>()).ln(),
+            None => 1.0,
+        }
+    }
+}

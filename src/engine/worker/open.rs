@@ -1,0 +1,144 @@
+//! New connections: a client's by its schedule, and a server's as SYNs arrive.
+
+use super::lifecycle::Place;
+use super::{Device, Worker};
+use crate::engine::flow::{Links, Stage};
+use crate::engine::flows::Key;
+use crate::engine::group::Opener;
+use crate::engine::schedule::Demand;
+use crate::engine::table::Hash;
+use crate::scenario::Role;
+use crate::stats::{DropReason, Limit};
+use crate::tcp::Connection;
+use crate::timer::Time;
+use crate::wire::{Ethernet, Segment, Seq};
+use crate::workload::{Ending, Session};
+
+/// Tuples that one attempt may find in use, or another worker's, before it waits for a turn.
+const TUPLE_SEARCH: usize = 1024;
+
+impl<D: Device> Worker<D> {
+    /// Opens what is due, for as long as there is room. Notes what holds back the rest.
+    pub(super) fn open_due(&mut self, now: Time) -> bool {
+        let mut busy = false;
+        for index in self.groups_in_turn() {
+            let limit = loop {
+                let group = &self.groups[index];
+                let demand = group
+                    .opener
+                    .as_ref()
+                    .map(|it| it.schedule.demand(group.live, now));
+                match demand {
+                    None | Some(Demand::Nothing) => break None,
+                    Some(Demand::Capped) => break Some(Limit::ConnectionCap),
+                    Some(Demand::Open(due)) => match self.open(index, due, now) {
+                        Ok(()) => busy = true,
+                        Err(limit) => break Some(limit),
+                    },
+                }
+            };
+            if let Some(limit) = limit {
+                self.held_back[limit] += (now - self.last_turn).as_nanos() as u64;
+            }
+        }
+        busy
+    }
+
+    #[inline]
+    fn open(&mut self, group: usize, due: Time, now: Time) -> Result<(), Limit> {
+        if self.egress.room_for_new_work() == 0 {
+            return Err(if self.egress.is_blocked {
+                Limit::Device
+            } else {
+                Limit::Generator
+            });
+        }
+        if self.egress.reserve(1) == 0 {
+            return Err(Limit::Device);
+        }
+        let (key, hash, after) = self.find_tuple(group).ok_or(Limit::Tuples)?;
+        let iss = self.initial_sequence(&key, after, now);
+        let connection = Connection::connect(iss, &self.groups[group].profile);
+        let session = Session::new(&self.groups[group].script, due.micros());
+        let place = Place {
+            key: &key,
+            hash,
+            group,
+            sender: None,
+        };
+        let id = self.create(&place, connection, Stage::Working(session));
+        self.service(id.ok_or(Limit::ConnectionCap)?, now, false);
+        if let Some(opener) = &mut self.groups[group].opener {
+            opener.schedule.note_opened(now);
+        }
+        Ok(())
+    }
+
+    /// This worker's next tuple that is free or in TIME-WAIT, and for the latter where its sequence
+    /// numbers stopped.
+    #[inline]
+    fn find_tuple(&mut self, group: usize) -> Option<(Key, Hash, Option<Seq>)> {
+        let opener = self.groups[group].opener.as_mut()?;
+        for _ in 0..TUPLE_SEARCH {
+            let key = opener.tuples.next();
+            if self.team.owners.of_client(&key) == self.index {
+                let hash = self.flows.hash(&key);
+                self.flows.prefetch_bucket(hash);
+                opener.upcoming.push_back((key, hash));
+            }
+            if opener.upcoming.len() < Opener::LOOK_AHEAD {
+                continue;
+            }
+            let (key, hash) = opener.upcoming.pop_front()?;
+            match self.flows.find(&key, hash, &self.paths) {
+                None => return Some((key, hash, None)),
+                Some(id) if matches!(self.flows[id].stage, Stage::TimeWait(_)) => {
+                    return Some((key, hash, Some(self.end_time_wait(id))));
+                }
+                Some(_) => {}
+            }
+        }
+        None
+    }
+
+    /// When a schedule next wants a connection.
+    pub(super) fn next_opening(&self) -> Time {
+        let is_opening = self.timeline.is_loading();
+        let groups = self.groups.iter().filter(|_| is_opening);
+        let wakes = groups.filter_map(|it| Some(it.opener.as_ref()?.schedule.next_wake(it.live)));
+        wakes.min().unwrap_or(Time::NEVER)
+    }
+
+    /// Answers a SYN for no connection. `after` is as for [`Worker::initial_sequence`].
+    #[inline]
+    pub(super) fn accept(
+        &mut self,
+        key: &Key,
+        hash: Hash,
+        syn: &Segment,
+        frame: &[u8],
+        after: Option<Seq>,
+        now: Time,
+    ) -> Result<(), DropReason> {
+        let (local, _) = key.addresses();
+        let listener = self.groups.iter().position(|group| {
+            group.local.ports.contains(key.tuple.local_port)
+                && group.local.addresses.contains(local)
+        });
+        let is_listening = self.role == Role::Server && self.timeline.ending == Ending::NotYet;
+        let Some(group) = listener.filter(|_| is_listening) else {
+            return self.refuse(key, syn, frame);
+        };
+        let place = Place {
+            key,
+            hash,
+            group,
+            sender: Some(Ethernet::parse(frame).ok_or(DropReason::Malformed)?.source),
+        };
+        let iss = self.initial_sequence(key, after, now);
+        let connection = Connection::accept(iss, syn, &self.groups[group].profile);
+        let id = self.create(&place, connection, Stage::HalfOpen(Links::UNLINKED));
+        self.touch(id.ok_or(DropReason::TableFull)?);
+        Ok(())
+    }
+}

@@ -1,0 +1,270 @@
+//! The phases of a run (RFC 9411 4.3.4), and how it ends on the clock.
+
+use std::sync::atomic::Ordering::Relaxed;
+use std::time::Duration;
+
+use super::lifecycle::End;
+use super::{Device, Worker};
+use crate::engine::flow::Marks;
+use crate::engine::ramp::Ramp;
+use crate::scenario::Role;
+use crate::stats::{Counters, Phase, Sustain};
+use crate::tcp::State;
+use crate::timer::Time;
+use crate::workload::Ending;
+
+/// Slots looked at in one turn while closing.
+const SWEEP_BUDGET: u32 = 1024;
+/// How long the last frames may wait for a device that takes none.
+const LINGER: Duration = Duration::from_millis(200);
+
+#[derive(Debug)]
+pub(super) struct Timeline {
+    phase: Phase,
+    pub ending: Ending,
+    /// When the phase ends.
+    until: Time,
+    /// When the sustain phase began, and the counters then, while it lasts.
+    sustain_began: Option<(Time, Counters)>,
+    pub sustain: Sustain,
+    /// What open loops called for, in all.
+    pub scheduled: u64,
+    /// The next slot to visit, while every connection is being told of the end.
+    sweep: Option<u32>,
+    /// The ramp-down is over, and what is left is being reset.
+    is_resetting: bool,
+    /// Frames sent, when that last changed during the reset.
+    last_progress: (u64, Time),
+}
+
+impl Default for Timeline {
+    fn default() -> Self {
+        Self {
+            phase: Phase::Init,
+            ending: Ending::NotYet,
+            until: Time::NEVER,
+            sustain_began: None,
+            sustain: Sustain::default(),
+            scheduled: 0,
+            sweep: None,
+            is_resetting: false,
+            last_progress: (u64::MAX, Time(0)),
+        }
+    }
+}
+
+impl Timeline {
+    #[inline]
+    pub fn is_loading(&self) -> bool {
+        matches!(self.phase, Phase::RampUp | Phase::Sustain) && self.ending == Ending::NotYet
+    }
+}
+
+/// Counts established connections, here and on the other workers of this side.
+#[derive(Debug, Default)]
+pub(super) struct Census {
+    pub established: u64,
+    pub peak: u64,
+    /// The most here since the last turn, and this worker's part of the shared count.
+    recent_peak: u64,
+    published: u64,
+}
+
+impl Census {
+    #[inline]
+    pub fn add(&mut self) {
+        self.established += 1;
+        self.recent_peak = self.recent_peak.max(self.established);
+    }
+}
+
+impl<D: Device> Worker<D> {
+    pub fn phase(&self) -> Phase {
+        self.timeline.phase
+    }
+
+    /// Sets the load's time zero.
+    pub fn start(&mut self, at: Time) {
+        if self.timeline.phase == Phase::Init {
+            self.timeline.until = at;
+            let ramp = Ramp::new(at, self.team.run.scenario.phases.ramp_up);
+            for group in &mut self.groups {
+                group.start(&self.team, self.index, ramp);
+            }
+        }
+    }
+
+    /// Closes every connection now, within the ramp-down's time.
+    pub fn interrupt(&mut self, now: Time) {
+        self.follow_phases(now);
+        if self.timeline.phase != Phase::Finished && self.timeline.ending != Ending::Now {
+            self.begin_closing(Ending::Now, now);
+        }
+    }
+
+    #[inline]
+    pub(super) fn follow_phases(&mut self, now: Time) {
+        while now >= self.timeline.until {
+            self.next_phase(now);
+        }
+    }
+
+    fn next_phase(&mut self, now: Time) {
+        let (phases, due) = (self.team.run.scenario.phases, self.timeline.until);
+        match self.timeline.phase {
+            Phase::Init => self.enter(Phase::RampUp, due + phases.ramp_up),
+            Phase::RampUp => {
+                // The counters have stood still since the last turn, so they are those of `due`.
+                self.timeline.sustain_began = Some((due, self.snapshot().counters));
+                if !phases.ramp_up.is_zero() {
+                    self.groups
+                        .iter_mut()
+                        .for_each(|group| group.stats.latency.clear());
+                }
+                self.enter(
+                    Phase::Sustain,
+                    phases.sustain.map_or(Time::NEVER, |span| due + span),
+                );
+            }
+            // A server with clients of its own is closed by them.
+            Phase::Sustain if self.role == Role::Server && self.team.run.has_client() => {
+                self.end_sustain(due);
+                self.enter(Phase::RampDown, Time::NEVER);
+            }
+            Phase::Sustain => self.begin_closing(Ending::Gently, due),
+            Phase::RampDown | Phase::Finished => {
+                self.timeline.until = Time::NEVER;
+                self.timeline.is_resetting = true;
+                self.timeline.sweep = Some(0);
+                self.timeline.last_progress = (self.egress.sent, now);
+            }
+        }
+    }
+
+    fn enter(&mut self, phase: Phase, until: Time) {
+        (self.timeline.phase, self.timeline.until) = (phase, until);
+    }
+
+    fn begin_closing(&mut self, ending: Ending, now: Time) {
+        if self.timeline.ending == Ending::NotYet {
+            self.end_sustain(now);
+            self.enter(
+                Phase::RampDown,
+                now + self.team.run.scenario.phases.ramp_down,
+            );
+        }
+        self.timeline.ending = ending;
+        self.timeline.sweep = Some(0);
+    }
+
+    /// Fixes the sustain phase's figures, and ends the schedules.
+    pub(super) fn end_sustain(&mut self, at: Time) {
+        if let Some((began, before)) = self.timeline.sustain_began.take() {
+            self.timeline.sustain = Sustain {
+                span: at - began,
+                counters: &self.snapshot().counters - &before,
+                established: self.census.established,
+                open: self.groups.iter().map(|group| group.live).sum(),
+            };
+        }
+        for group in &mut self.groups {
+            if let Some(backlog) = group.opener.take().and_then(|it| it.schedule.backlog(at)) {
+                self.timeline.scheduled += group.stats.counters.connections_opened + backlog;
+            }
+        }
+    }
+
+    #[inline]
+    pub(super) fn open_or_close(&mut self, now: Time) -> bool {
+        match self.timeline.sweep {
+            Some(next) => self.sweep(next, now),
+            None => self.timeline.is_loading() && self.open_due(now),
+        }
+    }
+
+    /// Tells connections of the end, a few on each turn.
+    fn sweep(&mut self, first: u32, now: Time) -> bool {
+        let last = self.flows.used().min(first.saturating_add(SWEEP_BUDGET));
+        let mut id = first;
+        // The reset goes on even if the device is stuck, because it is also the final count.
+        while id < last && (self.timeline.is_resetting || self.egress.room_for_new_work() > 0) {
+            if self.flows[id].marks.contains(Marks::LIVE) {
+                let has_timed_out = self.flows[id].connection.has_resent_syn();
+                if self.timeline.is_resetting || (has_timed_out && self.is_abandoning(id)) {
+                    self.end(id, End::Unfinished);
+                }
+                self.service(id, now, false);
+            }
+            id += 1;
+        }
+        self.timeline.sweep = (id < self.flows.used()).then_some(id);
+        id > first
+    }
+
+    /// Whether this is a handshake that the run has no more time to retry.
+    #[inline]
+    pub(super) fn is_abandoning(&self, id: u32) -> bool {
+        let state = self.flows[id].connection.state();
+        self.timeline.ending != Ending::NotYet
+            && matches!(state, State::SynSent | State::SynReceived)
+    }
+
+    #[inline]
+    pub(super) fn check_if_finished(&mut self, now: Time) {
+        if self.timeline.phase == Phase::Finished || self.groups.iter().any(|group| group.live > 0)
+        {
+            return;
+        }
+        let is_spent = |group: &super::Group| {
+            group
+                .opener
+                .as_ref()
+                .is_some_and(|opener| opener.schedule.is_exhausted())
+        };
+        if self.timeline.is_loading() && self.groups.iter().all(is_spent) {
+            self.begin_closing(Ending::Gently, now);
+        }
+        if self.timeline.ending == Ending::NotYet {
+            return;
+        }
+        let timeline = &mut self.timeline;
+        if timeline.last_progress.0 != self.egress.sent {
+            timeline.last_progress = (self.egress.sent, now);
+        }
+        let is_flushed = self.egress.is_empty() && self.groups.iter().all(|it| it.ready.is_empty());
+        if is_flushed || now >= timeline.last_progress.1 + LINGER {
+            timeline.sweep = None;
+            self.enter(Phase::Finished, Time::NEVER);
+        }
+    }
+
+    pub(super) fn next_phase_change(&self, now: Time) -> Time {
+        let timeline = &self.timeline;
+        let is_lingering = timeline.phase == Phase::RampDown
+            && timeline.ending != Ending::NotYet
+            && self.groups.iter().all(|group| group.live == 0);
+        match timeline.sweep {
+            Some(_) => now,
+            None if is_lingering => timeline.until.min(timeline.last_progress.1 + LINGER),
+            None => timeline.until,
+        }
+    }
+
+    /// Adds this turn's change to the side's count, and notes its peak.
+    #[inline]
+    pub(super) fn take_census(&mut self) {
+        let census = &mut self.census;
+        if (census.recent_peak, census.established) == (census.published, census.published) {
+            return;
+        }
+        let change = census.established.wrapping_sub(census.published);
+        let elsewhere = self
+            .team
+            .run
+            .established(self.role)
+            .fetch_add(change, Relaxed)
+            - census.published;
+        census.peak = census.peak.max(elsewhere + census.recent_peak);
+        (census.published, census.recent_peak) = (census.established, census.established);
+    }
+}

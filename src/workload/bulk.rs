@@ -1,0 +1,155 @@
+//! One side sends a stream, and the other reads it.
+
+use super::outbound::CHUNK;
+use super::script::{Part, Script};
+use super::session::Ending;
+use crate::stats::{Failure, PopulationMeasurements};
+use crate::tcp::Connection;
+use crate::timer::Micros;
+
+#[derive(Debug, Clone, Copy)]
+#[repr(C, packed)]
+pub struct Bulk {
+    /// Bytes written, or bytes read.
+    moved: u64,
+    start: Micros,
+    /// The sender has stopped before the end of its message.
+    stopped: bool,
+    cut: bool,
+}
+
+impl Bulk {
+    pub(super) fn new(start: Micros) -> Self {
+        Self {
+            moved: 0,
+            start,
+            stopped: false,
+            cut: false,
+        }
+    }
+
+    pub(super) fn start(&self) -> Micros {
+        self.start
+    }
+
+    pub(super) fn was_cut(&self) -> bool {
+        self.cut
+    }
+
+    #[inline]
+    pub(super) fn drive(
+        &mut self,
+        connection: &mut Connection,
+        script: &Script,
+        ending: Ending,
+    ) -> Result<(), Failure> {
+        if script.part == Part::Sender {
+            self.send(connection, script, ending);
+            return Ok(());
+        }
+        self.receive(connection, script, ending)
+    }
+
+    #[inline]
+    fn send(&mut self, connection: &mut Connection, script: &Script, ending: Ending) {
+        let len = script.messages[0].len();
+        let is_over = ending != Ending::NotYet || connection.is_closed_there();
+        let must_stop = if script.is_endless {
+            is_over
+        } else {
+            ending == Ending::Now
+        };
+        if must_stop && !self.stopped {
+            self.moved -= u64::from(connection.unwrite());
+            self.stopped = true;
+            self.cut = !script.is_endless && self.moved < len;
+        }
+        if !self.stopped && connection.unsent() < CHUNK && self.moved < len {
+            let more = (len - self.moved).min(CHUNK.into());
+            connection.write(more as u32);
+            self.moved += more;
+        }
+        if (self.stopped || self.moved == len) && (script.closes_first || is_over) {
+            script.close(connection);
+        }
+    }
+
+    #[inline]
+    fn receive(
+        &mut self,
+        connection: &mut Connection,
+        script: &Script,
+        ending: Ending,
+    ) -> Result<(), Failure> {
+        let has_all = self.moved == script.messages[0].len();
+        if connection.is_closed_there() {
+            if !has_all && !script.is_endless {
+                return Err(Failure::ClosedEarly);
+            }
+            script.close(connection);
+        } else if has_all {
+            connection.acknowledge_now();
+            if script.must_close_first || ending != Ending::NotYet {
+                script.close(connection);
+            }
+        } else if script.is_endless && ending != Ending::NotYet {
+            script.close(connection);
+        } else if ending == Ending::Now {
+            self.cut = true;
+            connection.abort();
+        }
+        Ok(())
+    }
+
+    /// What a sender is sent, an echo for example, is counted by TCP and otherwise ignored.
+    #[inline]
+    pub(super) fn read(&mut self, bytes: &[u8], script: &Script) -> Result<(), Failure> {
+        let offset = self.moved;
+        self.count(bytes.len() as u64, script)?;
+        let checks = script.part == Part::Receiver && script.codec.verifies();
+        if checks && !script.messages[0].holds(offset, bytes) {
+            return Err(Failure::CorruptData);
+        }
+        Ok(())
+    }
+
+    #[inline]
+    pub(super) fn count(&mut self, len: u64, script: &Script) -> Result<(), Failure> {
+        if script.part == Part::Receiver {
+            if len > script.messages[0].len() - self.moved {
+                return Err(Failure::BadMessage);
+            }
+            self.moved += len;
+        }
+        Ok(())
+    }
+
+    #[inline]
+    pub(super) fn fill(&self, script: &Script, distance: u32, out: &mut [u8]) -> u64 {
+        script.messages[0].fill(self.moved - u64::from(distance), out)
+    }
+
+    pub(super) fn has_nothing_to_lose(&self, connection: &Connection, script: &Script) -> bool {
+        script.is_endless || self.delivered(connection, script) == script.messages[0].len()
+    }
+
+    pub(super) fn end(
+        &self,
+        connection: &Connection,
+        script: &Script,
+        stats: &mut PopulationMeasurements,
+    ) {
+        if connection.was_established() {
+            stats
+                .connection_bytes
+                .record(self.delivered(connection, script));
+        }
+    }
+
+    fn delivered(&self, connection: &Connection, script: &Script) -> u64 {
+        match script.part {
+            Part::Sender => self.moved - u64::from(connection.unacknowledged()),
+            _ => self.moved,
+        }
+    }
+}

@@ -1,0 +1,20 @@
+//! What connections say: `bulk`, `rr` and `http`.
+//!
+//! A [`Script`] is a population's workload made ready to run, and a [`Session`] is one connection's
+//! place in it. There is no send buffer: a session can make any unacknowledged byte again.
+
+mod bulk;
+mod http;
+mod inbound;
+mod outbound;
+mod payload;
+mod requester;
+mod responder;
+mod script;
+mod session;
+
+pub use script::Script;
+pub use session::{Cue, Ending, Need, Reading, Session};
+
+#[cfg(test)]
+mod tests;

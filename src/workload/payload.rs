@@ -1,0 +1,148 @@
+//! Payload as a function of its offset in a message.
+
+use std::sync::{Arc, LazyLock};
+
+use crate::wire::checksum;
+
+/// The pattern's period. It is prime, so bytes that are moved by any usual distance do not match,
+/// and small enough to stay in the first-level cache.
+pub(super) const PERIOD: usize = 4093;
+
+/// Two periods, so that a segment is seldom more than one copy.
+static PATTERN: LazyLock<Blob> = LazyLock::new(|| {
+    const ALPHABET: &[u8; 64] = b"ABCDEFGHIJKLMNOPQRSTUVWXYZabcdefghijklmnopqrstuvwxyz0123456789-_";
+    let mut state = 1u32;
+    let period = (0..PERIOD).map(|_| {
+        state = state.wrapping_mul(1_664_525).wrapping_add(1_013_904_223);
+        ALPHABET[(state >> 26) as usize]
+    });
+    Blob::new(period.collect::<Vec<_>>().repeat(2))
+});
+
+/// Up to 128 KiB, with the running sums that give any part's checksum in constant time.
+#[derive(Debug)]
+struct Blob {
+    bytes: Box<[u8]>,
+    sums: Box<[u32]>,
+}
+
+impl Blob {
+    fn new(bytes: Vec<u8>) -> Self {
+        let mut sum = 0;
+        let running = bytes.iter().enumerate().map(|(at, &byte)| {
+            sum += u32::from(byte) << (8 * (!at & 1));
+            sum
+        });
+        Self {
+            sums: [0].into_iter().chain(running).collect(),
+            bytes: bytes.into(),
+        }
+    }
+
+    /// Copies from `offset` until either end is reached. Returns the length and the sum.
+    #[inline]
+    fn copy(&self, offset: usize, out: &mut [u8]) -> (usize, u64) {
+        let len = out.len().min(self.bytes.len() - offset);
+        match &mut out[..len] {
+            [only] => *only = self.bytes[offset],
+            out => out.copy_from_slice(&self.bytes[offset..][..len]),
+        }
+        let sum = self.sums[offset + len] - self.sums[offset];
+        (len, checksum::shifted(sum.into(), offset))
+    }
+}
+
+/// Whether `bytes` are the pattern from `offset` on.
+pub(super) fn is_pattern(offset: u64, bytes: &[u8]) -> bool {
+    let expected = &PATTERN.bytes[(offset % PERIOD as u64) as usize..];
+    bytes
+        .chunks(PERIOD)
+        .all(|chunk| expected.starts_with(chunk))
+}
+
+#[derive(Debug)]
+enum Body {
+    Pattern(&'static Blob),
+    File(Arc<Vec<u8>>),
+}
+
+/// A head, then a body.
+#[derive(Debug)]
+pub(super) struct Message {
+    /// The head, and the start of the body: most messages are one copy of this.
+    start: Blob,
+    head_len: u64,
+    body: Body,
+    len: u64,
+}
+
+impl Message {
+    /// `head`, then `body_len` bytes of the pattern.
+    pub fn new(mut head: Vec<u8>, body_len: u64) -> Self {
+        const INLINE: u64 = 1500;
+        let head_len = head.len() as u64;
+        head.extend(&PATTERN.bytes[..body_len.min(INLINE) as usize]);
+        Self {
+            start: Blob::new(head),
+            head_len,
+            body: Body::Pattern(&PATTERN),
+            len: head_len + body_len,
+        }
+    }
+
+    pub fn of_file(bytes: Arc<Vec<u8>>) -> Self {
+        Self {
+            len: bytes.len() as u64,
+            body: Body::File(bytes),
+            ..Self::new(Vec::new(), 0)
+        }
+    }
+
+    #[inline]
+    pub fn len(&self) -> u64 {
+        self.len
+    }
+
+    /// Whether `bytes`, which end within a message that has no head, are its own at `offset`.
+    pub fn holds(&self, offset: u64, bytes: &[u8]) -> bool {
+        match &self.body {
+            Body::Pattern(_) => is_pattern(offset, bytes),
+            Body::File(file) => file[offset as usize..].starts_with(bytes),
+        }
+    }
+
+    /// Fills `out` from `offset` on, and returns its sum. After the end, the message starts again.
+    #[inline]
+    pub fn fill(&self, mut offset: u64, out: &mut [u8]) -> u64 {
+        let (mut done, mut sum) = (0, 0);
+        loop {
+            let (len, part) = self.copy(offset, &mut out[done..]);
+            sum += checksum::shifted(part, done);
+            done += len;
+            if done == out.len() {
+                return sum;
+            }
+            offset += len as u64;
+            if offset == self.len {
+                offset = 0;
+            }
+        }
+    }
+
+    #[inline]
+    fn copy(&self, offset: u64, out: &mut [u8]) -> (usize, u64) {
+        if offset < self.start.bytes.len() as u64 {
+            return self.start.copy(offset as usize, out);
+        }
+        let len = (out.len() as u64).min(self.len - offset) as usize;
+        let (out, offset) = (&mut out[..len], offset - self.head_len);
+        match &self.body {
+            Body::Pattern(pattern) => pattern.copy((offset % PERIOD as u64) as usize, out),
+            Body::File(file) => {
+                let bytes = &file[offset as usize..][..len];
+                out.copy_from_slice(bytes);
+                (len, checksum::of(bytes))
+            }
+        }
+    }
+}

@@ -1,0 +1,218 @@
+//! The client's side of `rr` and `http`: one transaction at a time.
+
+use super::inbound::{Inbound, Length};
+use super::outbound::Outbound;
+use super::script::{Script, Variant};
+use super::session::{Cue, Ending, Need};
+use crate::pool::ListPool;
+use crate::stats::{Failure, PopulationMeasurements};
+use crate::tcp::Connection;
+use crate::timer::{Micros, Tick, Time};
+
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+enum Step {
+    /// The next request should be written.
+    Due,
+    /// It is held back by pacing, which is not the peer's latency.
+    Paced,
+    Sent,
+    Reading,
+    /// Reading a response after which the server will close.
+    ReadingLast,
+    Thinking,
+    Done,
+}
+
+#[derive(Debug, Clone, Copy)]
+#[repr(C, packed)]
+pub struct Requester {
+    /// While thinking, the [`Tick`] at which that ends. Otherwise the transaction's start.
+    clock: u32,
+    transactions: u32,
+    pub(super) inbound: Inbound,
+    pub(super) outbound: Outbound,
+    step: Step,
+}
+
+impl Requester {
+    #[inline]
+    pub(super) fn new(start: Micros) -> Self {
+        Self {
+            clock: start.0,
+            transactions: 0,
+            inbound: Inbound::default(),
+            outbound: Outbound::default(),
+            step: Step::Due,
+        }
+    }
+
+    #[inline]
+    pub(super) fn start(&self) -> Micros {
+        Micros(self.clock)
+    }
+
+    #[inline]
+    pub(super) fn deadline(&self) -> Option<Tick> {
+        (self.step == Step::Thinking).then_some(Tick(self.clock))
+    }
+
+    #[inline]
+    fn awaits_response(&self) -> bool {
+        matches!(self.step, Step::Sent | Step::Reading | Step::ReadingLast)
+    }
+
+    pub(super) fn is_between_responses(&self) -> bool {
+        self.transactions > 0 && !matches!(self.step, Step::Reading | Step::ReadingLast)
+    }
+
+    #[inline]
+    pub(super) fn drive(
+        &mut self,
+        connection: &mut Connection,
+        script: &mut Script,
+        cue: Cue,
+        stats: &mut PopulationMeasurements,
+    ) -> Result<Need, Failure> {
+        self.outbound.top_up(connection);
+        let is_over = connection.is_closed_there() || cue.ending != Ending::NotYet;
+        if is_over {
+            self.wind_down(connection, script, cue, stats)?;
+        }
+        if self
+            .deadline()
+            .is_some_and(|due| !cue.now.tick().is_before(due))
+        {
+            (self.step, self.clock) = (Step::Due, cue.now.micros().0);
+        }
+        match self.step {
+            Step::Due | Step::Paced if !cue.may_start => {
+                self.step = Step::Paced;
+                return Ok(Need::Turn);
+            }
+            Step::Due | Step::Paced => self.request(connection, script, cue.now),
+            Step::Done if !self.outbound.is_written() => {}
+            Step::Done if script.closes_first || is_over => script.close(connection),
+            Step::Done => connection.acknowledge_now(),
+            _ => {}
+        }
+        Ok(Need::Event)
+    }
+
+    /// The server has closed, or the run is ending.
+    #[inline]
+    fn wind_down(
+        &mut self,
+        connection: &Connection,
+        script: &mut Script,
+        cue: Cue,
+        stats: &mut PopulationMeasurements,
+    ) -> Result<(), Failure> {
+        let is_unused = self.transactions == 0 && self.step != Step::Done;
+        if connection.is_closed_there() {
+            if self.awaits_response() && self.inbound.ends_at_close() {
+                self.inbound = Inbound::default();
+                self.complete(script, cue.now, stats);
+            } else if self.awaits_response() || is_unused {
+                return Err(Failure::ClosedEarly);
+            }
+        } else if self.awaits_response() || (is_unused && self.step == Step::Due) {
+            // A connection that was opened in time still gets its first transaction.
+            return Ok(());
+        }
+        self.step = Step::Done;
+        Ok(())
+    }
+
+    #[inline]
+    fn request(&mut self, connection: &mut Connection, script: &mut Script, now: Time) {
+        let variant = Variant {
+            closes: script.requests == Some(self.transactions.wrapping_add(1)),
+            head_only: false,
+        };
+        if self
+            .outbound
+            .try_start(connection, script, |script| script.pick(variant))
+        {
+            if self.step == Step::Paced {
+                self.clock = now.micros().0;
+            }
+            self.step = Step::Sent;
+            script.in_progress += 1;
+        }
+    }
+
+    #[inline]
+    pub(super) fn read(
+        &mut self,
+        mut bytes: &[u8],
+        script: &mut Script,
+        now: Time,
+        stats: &mut PopulationMeasurements,
+        scratch: &mut ListPool<u8>,
+    ) -> Result<(), Failure> {
+        if self.step == Step::Sent {
+            self.step = Step::Reading;
+            stats
+                .latency
+                .first_byte
+                .record(now.micros().since(self.start()).into());
+        }
+        while !bytes.is_empty() {
+            if !self.awaits_response() {
+                return Err(Failure::BadMessage);
+            }
+            let progress = self.inbound.read(bytes, &mut script.codec, scratch)?;
+            bytes = &bytes[progress.used..];
+            if let Some(head) = progress.head
+                && head.status != 0
+                && head.length != Length::Interim
+            {
+                stats.statuses[usize::from(head.status)] += 1;
+                if head.closes {
+                    self.step = Step::ReadingLast;
+                }
+            }
+            if progress.ended {
+                self.complete(script, now, stats);
+            }
+        }
+        Ok(())
+    }
+
+    pub(super) fn skip(
+        &mut self,
+        len: u32,
+        script: &mut Script,
+        now: Time,
+        stats: &mut PopulationMeasurements,
+    ) {
+        if self.inbound.skip(len) {
+            self.complete(script, now, stats);
+        }
+    }
+
+    #[inline]
+    fn complete(&mut self, script: &mut Script, now: Time, stats: &mut PopulationMeasurements) {
+        stats.counters.transactions += 1;
+        stats
+            .latency
+            .transaction
+            .record(now.micros().since(self.start()).into());
+        script.in_progress -= 1;
+        self.transactions = self.transactions.saturating_add(1);
+        if self.step == Step::ReadingLast || script.requests == Some(self.transactions) {
+            self.step = Step::Done;
+        } else if script.think_micros > 0 {
+            (self.step, self.clock) = (Step::Thinking, now.tick_after(script.think_micros).0);
+        } else {
+            (self.step, self.clock) = (Step::Due, now.micros().0);
+        }
+    }
+
+    #[inline]
+    pub(super) fn end(&mut self, script: &mut Script, scratch: &mut ListPool<u8>) {
+        script.in_progress -= u64::from(self.awaits_response());
+        self.step = Step::Done;
+        self.inbound.release(scratch);
+    }
+}

@@ -1,0 +1,178 @@
+//! A population's workload, made ready for one worker to run.
+
+use rand::SeedableRng;
+use rand::distr::Distribution;
+use rand::distr::weighted::WeightedIndex;
+use rand_xoshiro::Xoshiro256PlusPlus;
+
+use super::http;
+use super::inbound::Codec;
+use super::payload::Message;
+use crate::scenario::{Content, Exchange, Population, Protocol, Role, Sizes};
+use crate::tcp::Connection;
+
+/// The byte that starts an `rr` message of a mix's first size.
+pub(super) const FIRST_CLASS: u8 = b'A';
+
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub(super) enum Part {
+    Sender,
+    Receiver,
+    Requester,
+    Responder,
+}
+
+/// The forms that a message of one size comes in.
+#[derive(Debug, Clone, Copy, Default)]
+pub(super) struct Variant {
+    /// The connection's last.
+    pub closes: bool,
+    /// A response to HEAD.
+    pub head_only: bool,
+}
+
+#[derive(Debug)]
+pub struct Script {
+    pub(super) part: Part,
+    /// `bulk` has one. The others have each [`Variant`] of each size, then any interim response.
+    pub(super) messages: Vec<Message>,
+    pub(super) is_endless: bool,
+    pub(super) codec: Codec,
+    pub(super) requests: Option<u32>,
+    pub(super) think_micros: u64,
+    /// This side closes when its work is done, instead of waiting for the other to.
+    pub(super) closes_first: bool,
+    /// The user named this side as the one to close.
+    pub(super) must_close_first: bool,
+    pub(super) closes_with_reset: bool,
+    pub(super) in_progress: u64,
+    mix: Option<WeightedIndex<u64>>,
+    random: Xoshiro256PlusPlus,
+}
+
+impl Script {
+    const VARIANTS: usize = 4;
+
+    pub fn new(population: &Population, role: Role, seed: u64) -> Self {
+        let workload = &population.workload;
+        let mut script = Self {
+            part: Part::Sender,
+            messages: Vec::new(),
+            is_endless: false,
+            codec: Codec::new(workload.verify),
+            requests: None,
+            think_micros: 0,
+            closes_first: workload.close_by.is_none_or(|closer| closer == role),
+            must_close_first: workload.close_by == Some(role),
+            closes_with_reset: workload.close_with_reset,
+            in_progress: 0,
+            mix: None,
+            random: Xoshiro256PlusPlus::seed_from_u64(seed),
+        };
+        match &workload.protocol {
+            Protocol::Bulk { reverse, content } => script.load_bulk(content, *reverse, role),
+            Protocol::Rr(exchange) => {
+                let (sent, received) = script.load_exchange(exchange, role);
+                script.codec.expect_sizes(received);
+                script.load_messages(sent, |class, size, _| match sent.0.len() {
+                    1 => Message::new(Vec::new(), size),
+                    _ => Message::new(vec![FIRST_CLASS + class], size - 1),
+                });
+            }
+            Protocol::Http(exchange, http) => {
+                let (sent, _) = script.load_exchange(exchange, role);
+                script.codec.expect_http(http::Parser::new(http, role));
+                let asks_to_close = role == Role::Server || !script.must_close_first;
+                script.load_messages(sent, |_, size, variant| {
+                    let closes = variant.closes && asks_to_close;
+                    let head = match &population.remote {
+                        Some(target) => http::request_head(http, target, size, closes),
+                        None => http::response_head(http, size, closes),
+                    };
+                    Message::new(head, if variant.head_only { 0 } else { size })
+                });
+                script
+                    .messages
+                    .push(Message::new(http::CONTINUE.to_vec(), 0));
+            }
+        }
+        script
+    }
+
+    fn load_bulk(&mut self, content: &Content, reverse: bool, role: Role) {
+        if reverse == (role == Role::Client) {
+            self.part = Part::Receiver;
+        }
+        self.is_endless = *content == Content::Endless;
+        self.messages.push(match content {
+            Content::Endless => Message::new(Vec::new(), u64::MAX),
+            Content::Bytes(len) => Message::new(Vec::new(), *len),
+            Content::File(_, bytes) => Message::of_file(bytes.clone()),
+        });
+    }
+
+    /// Returns the sizes that this side sends, and those that it receives.
+    fn load_exchange<'a>(&mut self, exchange: &'a Exchange, role: Role) -> (&'a Sizes, &'a Sizes) {
+        self.requests = exchange.requests;
+        self.think_micros = exchange.think.as_micros() as u64;
+        let (requests, responses) = (&exchange.request_size, &exchange.response_size);
+        let sizes;
+        (self.part, sizes) = match role {
+            Role::Client => (Part::Requester, (requests, responses)),
+            Role::Server => (Part::Responder, (responses, requests)),
+        };
+        sizes
+    }
+
+    fn load_messages(&mut self, sizes: &Sizes, make: impl Fn(u8, u64, Variant) -> Message) {
+        for (class, &(size, _)) in (0..).zip(&sizes.0) {
+            self.messages.extend((0..Self::VARIANTS).map(|bits| {
+                let (closes, head_only) = (bits & 1 != 0, bits & 2 != 0);
+                make(class, size, Variant { closes, head_only })
+            }));
+        }
+        if sizes.0.len() > 1 {
+            self.mix = WeightedIndex::new(sizes.0.iter().map(|size| u64::from(size.1))).ok();
+        }
+    }
+
+    /// Requests that have been written and not yet answered.
+    pub fn in_progress(&self) -> u64 {
+        self.in_progress
+    }
+
+    /// Whether this side starts transactions.
+    pub fn makes_requests(&self) -> bool {
+        self.part == Part::Requester
+    }
+
+    pub(super) fn is_mixed(&self) -> bool {
+        self.mix.is_some()
+    }
+
+    /// The index of the next message to send.
+    #[inline]
+    pub(super) fn pick(&mut self, variant: Variant) -> u8 {
+        let class = self
+            .mix
+            .as_ref()
+            .map_or(0, |mix| mix.sample(&mut self.random));
+        let bits = usize::from(variant.closes) + 2 * usize::from(variant.head_only);
+        (class * Self::VARIANTS + bits) as u8
+    }
+
+    /// The index of `100 Continue`.
+    pub(super) fn interim(&self) -> u8 {
+        (self.messages.len() - 1) as u8
+    }
+
+    /// Closes in the way asked. A reset waits until nothing would be lost by it.
+    #[inline]
+    pub(super) fn close(&self, connection: &mut Connection) {
+        if !self.closes_with_reset {
+            connection.close();
+        } else if connection.unacknowledged() == 0 {
+            connection.abort();
+        }
+    }
+}

@@ -1,0 +1,190 @@
+//! One connection's place in its workload.
+
+use super::bulk::Bulk;
+use super::requester::Requester;
+use super::responder::Responder;
+use super::script::{Part, Script};
+use crate::pool::ListPool;
+use crate::stats::{Failure, PopulationMeasurements};
+use crate::tcp::{Connection, Reader};
+use crate::timer::{Micros, Tick, Time};
+
+/// How near the run is to its end.
+#[derive(Debug, Clone, Copy, PartialEq, Eq, Default, PartialOrd, Ord)]
+pub enum Ending {
+    #[default]
+    NotYet,
+    /// Finish the transfer or transaction in hand, then close.
+    Gently,
+    /// As `Gently`, but cut a transfer short.
+    Now,
+}
+
+/// What a session is told when it is driven.
+#[derive(Debug, Clone, Copy)]
+pub struct Cue {
+    pub now: Time,
+    pub ending: Ending,
+    /// Pacing allows a new transaction.
+    pub may_start: bool,
+}
+
+/// What a session needs before it can go on.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub enum Need {
+    /// A segment or a deadline.
+    Event,
+    /// To be driven with `may_start`.
+    Turn,
+}
+
+/// The variants are packed, so that with its tag this is 20 bytes.
+#[derive(Debug, Clone, Copy)]
+pub enum Session {
+    Bulk(Bulk),
+    Requester(Requester),
+    Responder(Responder),
+}
+
+impl Session {
+    /// `start` is when the connection was due to open.
+    #[inline]
+    pub fn new(script: &Script, start: Micros) -> Self {
+        match script.part {
+            Part::Sender | Part::Receiver => Self::Bulk(Bulk::new(start)),
+            Part::Requester => Self::Requester(Requester::new(start)),
+            Part::Responder => Self::Responder(Responder::default()),
+        }
+    }
+
+    /// Until a client's connection is established, when it was due to open.
+    #[inline]
+    pub fn start(&self) -> Option<Micros> {
+        match self {
+            Self::Bulk(bulk) => Some(bulk.start()),
+            Self::Requester(requester) => Some(requester.start()),
+            Self::Responder(_) => None,
+        }
+    }
+
+    /// When it must be driven, whatever arrives.
+    #[inline]
+    pub fn deadline(&self) -> Option<Tick> {
+        match self {
+            Self::Requester(requester) => requester.deadline(),
+            _ => None,
+        }
+    }
+
+    /// Writes to an established connection, or closes it, as its state now calls for.
+    #[inline]
+    pub fn drive(
+        &mut self,
+        connection: &mut Connection,
+        script: &mut Script,
+        cue: Cue,
+        stats: &mut PopulationMeasurements,
+    ) -> Result<Need, Failure> {
+        match self {
+            Self::Bulk(bulk) => bulk.drive(connection, script, cue.ending)?,
+            Self::Requester(requester) => return requester.drive(connection, script, cue, stats),
+            Self::Responder(responder) => responder.drive(connection, script, cue.ending, stats)?,
+        }
+        Ok(Need::Event)
+    }
+
+    /// Fills `out` with the bytes that start `distance` before the end of what has been written.
+    /// Returns their sum.
+    #[inline]
+    pub fn fill(&self, script: &Script, distance: u32, out: &mut [u8]) -> u64 {
+        match self {
+            Self::Bulk(bulk) => bulk.fill(script, distance, out),
+            Self::Requester(requester) => requester.outbound.fill(script, distance, out),
+            Self::Responder(responder) => responder.outbound.fill(script, distance, out),
+        }
+    }
+
+    /// Whether a reset from the peer, now, is the close that the workload expects.
+    pub fn expects_reset(&self, connection: &Connection, script: &Script) -> bool {
+        script.closes_with_reset
+            && match self {
+                Self::Bulk(bulk) => bulk.has_nothing_to_lose(connection, script),
+                Self::Requester(requester) => requester.is_between_responses(),
+                Self::Responder(responder) => responder.is_between_requests(connection),
+            }
+    }
+
+    /// Whether the end of the run cut its transfer short.
+    #[inline]
+    pub fn was_cut(&self) -> bool {
+        matches!(self, Self::Bulk(bulk) if bulk.was_cut())
+    }
+
+    /// The connection is over. Returns what the session borrowed.
+    #[inline]
+    pub fn end(
+        &mut self,
+        connection: &Connection,
+        script: &mut Script,
+        stats: &mut PopulationMeasurements,
+        scratch: &mut ListPool<u8>,
+    ) {
+        match self {
+            Self::Bulk(bulk) => bulk.end(connection, script, stats),
+            Self::Requester(requester) => requester.end(script, scratch),
+            Self::Responder(responder) => responder.inbound.release(scratch),
+        }
+    }
+}
+
+/// A session as its connection's reader. After a failure it ignores what it is given.
+pub struct Reading<'a> {
+    pub session: &'a mut Session,
+    pub script: &'a mut Script,
+    pub now: Time,
+    pub failure: Option<Failure>,
+}
+
+impl Reader for Reading<'_> {
+    #[inline]
+    fn read(
+        &mut self,
+        bytes: &[u8],
+        stats: &mut PopulationMeasurements,
+        scratch: &mut ListPool<u8>,
+    ) {
+        if self.failure.is_some() {
+            return;
+        }
+        let outcome = match self.session {
+            Session::Bulk(bulk) => bulk.read(bytes, self.script),
+            Session::Requester(it) => it.read(bytes, self.script, self.now, stats, scratch),
+            Session::Responder(responder) => responder.read(bytes, self.script, scratch),
+        };
+        self.failure = outcome.err();
+    }
+
+    fn opaque(&self) -> u64 {
+        match &self.session {
+            _ if self.script.codec.verifies() => 0,
+            Session::Bulk(_) => u64::MAX,
+            Session::Requester(requester) => requester.inbound.opaque(),
+            Session::Responder(responder) => responder.inbound.opaque(),
+        }
+    }
+
+    fn skip(&mut self, len: u32, stats: &mut PopulationMeasurements) {
+        if self.failure.is_some() {
+            return;
+        }
+        let outcome = match self.session {
+            Session::Bulk(bulk) => bulk.count(len.into(), self.script),
+            Session::Requester(requester) => {
+                requester.skip(len, self.script, self.now, stats);
+                Ok(())
+            }
+            Session::Responder(responder) => responder.skip(len),
+        };
+        self.failure = outcome.err();
+    }
+}
