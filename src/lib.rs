@@ -6,9 +6,13 @@
 #[doc(hidden)]
 pub mod cli;
 #[doc(hidden)]
+pub mod dpdk;
+#[doc(hidden)]
 pub mod engine;
 #[doc(hidden)]
 pub mod error;
+#[doc(hidden)]
+pub mod live;
 #[doc(hidden)]
 pub mod machine;
 #[doc(hidden)]

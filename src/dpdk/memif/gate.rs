@@ -1,0 +1,143 @@
+//! Keeps workers out of the driver while its shared memory comes or goes.
+//!
+//! A worker holds its pass from one burst to the next, so while the link is up it pays one load of
+//! a line that nobody writes.
+
+use std::sync::Arc;
+use std::sync::atomic::AtomicUsize;
+use std::sync::atomic::Ordering::{Relaxed, SeqCst};
+use std::time::Duration;
+
+/// More bursts than the longest ring holds.
+const LAST_BURSTS: u32 = 1024;
+
+#[derive(Debug, Default)]
+#[repr(align(128))]
+pub struct Gate {
+    /// Queues below this number are connected.
+    open: AtomicUsize,
+    holders: AtomicUsize,
+}
+
+impl Gate {
+    pub fn open(&self, queues: usize) {
+        self.open.store(queues, SeqCst);
+    }
+
+    pub fn is_open(&self) -> bool {
+        self.open.load(SeqCst) > 0
+    }
+
+    /// Returns once every worker has emptied its ring and left.
+    pub fn close(&self) {
+        self.open.store(0, SeqCst);
+        while self.holders.load(SeqCst) > 0 {
+            std::thread::sleep(Duration::from_micros(200));
+        }
+    }
+}
+
+/// One queue's way through the gate.
+#[derive(Debug)]
+pub struct Pass {
+    gate: Arc<Gate>,
+    queue: usize,
+    /// Nonzero while the pass is held: how many more bursts it allows once the gate has closed.
+    bursts_left: u32,
+}
+
+impl Pass {
+    pub fn new(gate: Arc<Gate>, queue: usize) -> Self {
+        Self {
+            gate,
+            queue,
+            bursts_left: 0,
+        }
+    }
+
+    #[inline]
+    pub fn may_transmit(&mut self) -> bool {
+        self.queue < self.gate.open.load(Relaxed) && (self.bursts_left > 0 || self.enter())
+    }
+
+    /// Calls `burst`, which says how many frames it got, if that is safe. What a departed peer
+    /// left in the ring is still received.
+    #[inline]
+    pub fn receive(&mut self, burst: impl FnOnce() -> usize) {
+        let connected = self.may_transmit();
+        if self.bursts_left == 0 {
+            return;
+        }
+        if !connected {
+            // Pairs with `close`, so that the peer's last frames are visible.
+            std::sync::atomic::fence(SeqCst);
+        }
+        match burst() {
+            _ if connected => {}
+            1.. if self.bursts_left > 1 => self.bursts_left -= 1,
+            _ => self.leave(),
+        }
+    }
+
+    /// Either this sees the gate closed, or `close` sees the holder.
+    #[cold]
+    fn enter(&mut self) -> bool {
+        self.gate.holders.fetch_add(1, SeqCst);
+        self.bursts_left = LAST_BURSTS;
+        let open = self.queue < self.gate.open.load(SeqCst);
+        if !open {
+            self.leave();
+        }
+        open
+    }
+
+    #[cold]
+    fn leave(&mut self) {
+        if std::mem::take(&mut self.bursts_left) > 0 {
+            self.gate.holders.fetch_sub(1, SeqCst);
+        }
+    }
+}
+
+impl Drop for Pass {
+    fn drop(&mut self) {
+        self.leave();
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn only_connected_queues_reach_the_driver() {
+        let gate = Arc::new(Gate::default());
+        let mut passes = [0, 1].map(|queue| Pass::new(Arc::clone(&gate), queue));
+        passes[0].receive(|| panic!("the gate is closed"));
+        gate.open(1);
+        assert!(passes[0].may_transmit());
+        assert!(!passes[1].may_transmit());
+        passes[1].receive(|| panic!("the peer has one queue"));
+    }
+
+    #[test]
+    fn closing_waits_until_the_ring_has_been_emptied() {
+        let gate = Arc::new(Gate::default());
+        let mut pass = Pass::new(Arc::clone(&gate), 0);
+        gate.open(1);
+        assert!(pass.may_transmit());
+        std::thread::scope(|scope| {
+            let closing = scope.spawn(|| gate.close());
+            while pass.may_transmit() {
+                std::thread::yield_now();
+            }
+            let mut ring = vec![0, 5, 64];
+            for _ in 0..ring.len() {
+                assert!(!closing.is_finished());
+                pass.receive(|| ring.pop().unwrap());
+            }
+            assert!(ring.is_empty());
+        });
+        pass.receive(|| panic!("the memory is gone"));
+    }
+}

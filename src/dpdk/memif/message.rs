@@ -1,0 +1,93 @@
+//! memif's control messages, as far as the relay has to understand them.
+
+use std::io::{self, IoSlice, IoSliceMut};
+use std::mem::MaybeUninit;
+use std::os::fd::{AsFd, OwnedFd};
+
+use rustix::io::retry_on_intr;
+use rustix::net::{
+    RecvAncillaryBuffer, RecvAncillaryMessage, RecvFlags, SendAncillaryBuffer,
+    SendAncillaryMessage, SendFlags, recvmsg, sendmsg,
+};
+
+const LEN: usize = 128;
+const ADD_RING: u16 = 5;
+const CONNECTED: u16 = 7;
+const DISCONNECT: u16 = 8;
+/// Where a disconnect keeps its reason, after the type and a code.
+const REASON: std::ops::Range<usize> = 6..102;
+
+pub enum Meaning {
+    /// The client offers a ring for one direction of one queue.
+    AddRing {
+        to_server: bool,
+        queue: usize,
+    },
+    /// The last message of the handshake.
+    Connected,
+    Disconnect(String),
+    Other,
+}
+
+pub struct Message {
+    bytes: [u8; LEN],
+    /// Shared memory, or a ring's eventfd.
+    file: Option<OwnedFd>,
+}
+
+impl Message {
+    pub fn disconnect(reason: &str) -> Self {
+        let mut bytes = [0; LEN];
+        bytes[..2].copy_from_slice(&DISCONNECT.to_ne_bytes());
+        let len = reason.len().min(REASON.len() - 1);
+        bytes[REASON][..len].copy_from_slice(&reason.as_bytes()[..len]);
+        Self { bytes, file: None }
+    }
+
+    pub fn meaning(&self) -> Meaning {
+        let word = |at: usize| u16::from_ne_bytes([self.bytes[at], self.bytes[at + 1]]);
+        match word(0) {
+            ADD_RING => Meaning::AddRing {
+                to_server: word(2) & 1 != 0,
+                queue: word(4).into(),
+            },
+            CONNECTED => Meaning::Connected,
+            DISCONNECT => {
+                let text = self.bytes[REASON].iter().take_while(|&&byte| byte >= b' ');
+                Meaning::Disconnect(text.map(|&byte| char::from(byte & 0x7f)).collect())
+            }
+            _ => Meaning::Other,
+        }
+    }
+
+    /// The socket's end, and anything of another length, is an error.
+    pub fn receive(socket: &OwnedFd) -> io::Result<Self> {
+        let mut bytes = [0; LEN];
+        let mut space = [MaybeUninit::uninit(); rustix::cmsg_space!(ScmRights(1))];
+        let mut control = RecvAncillaryBuffer::new(&mut space);
+        let received = retry_on_intr(|| {
+            let data = &mut [IoSliceMut::new(&mut bytes)];
+            recvmsg(socket, data, &mut control, RecvFlags::CMSG_CLOEXEC)
+        })?;
+        let file = control.drain().find_map(|message| match message {
+            RecvAncillaryMessage::ScmRights(mut files) => files.next(),
+            _ => None,
+        });
+        match received.bytes {
+            LEN => Ok(Self { bytes, file }),
+            _ => Err(io::Error::other("it hung up")),
+        }
+    }
+
+    pub fn send(&self, socket: &OwnedFd) -> io::Result<()> {
+        let file = self.file.as_ref().map(AsFd::as_fd);
+        let mut space = [MaybeUninit::uninit(); rustix::cmsg_space!(ScmRights(1))];
+        let mut control = SendAncillaryBuffer::new(&mut space);
+        if file.is_some() {
+            control.push(SendAncillaryMessage::ScmRights(file.as_slice()));
+        }
+        let data = [IoSlice::new(&self.bytes)];
+        retry_on_intr(|| sendmsg(socket, &data, &mut control, SendFlags::NOSIGNAL))?;
+        Ok(())
+    }
+}

@@ -1,0 +1,175 @@
+//! The thread that carries control messages between the driver and its peer.
+
+use std::io;
+use std::os::fd::OwnedFd;
+use std::sync::Arc;
+use std::time::{Duration, Instant};
+
+use crossbeam::channel::Sender;
+use rustix::event::{PollFd, PollFlags, Timespec, poll};
+use rustix::io::retry_on_intr;
+use rustix::net::{Shutdown, shutdown};
+
+use super::address::{Address, Listener};
+use super::gate::Gate;
+use super::message::{Meaning, Message};
+use crate::dpdk::port::Port;
+use crate::dpdk::socket::{self, PATIENCE, RETRY};
+use crate::error::{Error, Result};
+
+/// The longest silence in a handshake. A server says nothing until its tables are ready.
+const SILENCE: Duration = Duration::from_secs(20);
+
+pub struct Relay {
+    pub port: Arc<Port>,
+    pub queues: usize,
+    pub gate: Arc<Gate>,
+    /// Readable once the relay is to end.
+    pub stop: Arc<OwnedFd>,
+    /// Notes for the user, and the error that keeps a client's link down.
+    pub news: Sender<Result<String>>,
+}
+
+impl Relay {
+    /// Joins one client after another to the driver, which listens at `driver`.
+    pub fn serve(&self, clients: &Listener, driver: &Address) {
+        while self.wait([&clients.socket], None).is_ok() {
+            let (Ok(client), Ok(driver)) = (clients.accept(), driver.connect()) else {
+                std::thread::sleep(RETRY);
+                continue;
+            };
+            match self.handshake(&client, &driver) {
+                Ok(queues) => self.stay_connected(queues, &client, Some(clients)),
+                Err(cause) => self.note(format!("a memif client did not connect: {cause}")),
+            }
+            self.release(&driver);
+        }
+    }
+
+    /// Joins the driver, which has connected to `driver`, to the server.
+    pub fn call(&self, server: &Address, driver: &Listener) -> Result<()> {
+        let shown = server.0.display();
+        let failed = |cause: io::Error| {
+            Error::Machine(format!("cannot join the memif server on {shown}: {cause}"))
+        };
+        let server = self.reach(server)?;
+        let driver = driver.accept().map_err(failed)?;
+        let joined = self.handshake(&server, &driver).map(|queues| {
+            self.stay_connected(queues, &server, None);
+            self.note(format!("the memif server on {shown} left during the run"));
+        });
+        self.release(&driver);
+        joined.map_err(failed)
+    }
+
+    fn reach(&self, server: &Address) -> Result<OwnedFd> {
+        let deadline = Instant::now() + PATIENCE;
+        loop {
+            if let Ok(socket) = server.connect() {
+                return Ok(socket);
+            }
+            server.file().map(socket::is_live).transpose()?;
+            let stopped = readable(&[&self.stop], Some(RETRY)).is_some();
+            if stopped || Instant::now() >= deadline {
+                return Err(socket::nobody_listens(&server.0));
+            }
+        }
+    }
+
+    /// Passes messages on until the link is up, and returns how many queues it has.
+    fn handshake(&self, peer: &OwnedFd, driver: &OwnedFd) -> io::Result<usize> {
+        let ends = [peer, driver];
+        let mut rings = [0; 2];
+        loop {
+            let from = self.wait(ends, Some(SILENCE))?;
+            let message = Message::receive(ends[from])?;
+            let meaning = message.meaning();
+            if let Meaning::AddRing { to_server, queue } = meaning {
+                // A ring out of order would leave a queue below it unmapped.
+                if queue >= self.queues || queue != rings[usize::from(to_server)] {
+                    return Err(refuse(peer, &too_many_queues(self.queues)));
+                }
+                rings[usize::from(to_server)] += 1;
+            }
+            let passed_on = message.send(ends[1 - from]);
+            match meaning {
+                Meaning::Disconnect(reason) => return Err(io::Error::other(reason)),
+                Meaning::Connected => return self.await_link(driver, rings[0].min(rings[1])),
+                _ => passed_on?,
+            }
+        }
+    }
+
+    /// The driver acts on the last message in its own time.
+    fn await_link(&self, driver: &OwnedFd, queues: usize) -> io::Result<usize> {
+        while !self.port.link_is_up() {
+            if readable(&[driver, &self.stop], Some(Duration::from_millis(1))).is_some() {
+                return Err(io::Error::other("its rings are not usable"));
+            }
+        }
+        Ok(queues)
+    }
+
+    /// Lets the workers in until the peer leaves. It has nothing else to say after a handshake.
+    fn stay_connected(&self, queues: usize, peer: &OwnedFd, others: Option<&Listener>) {
+        if queues < self.queues {
+            self.note(format!(
+                "the memif peer had queues for only {queues} of {} workers: \
+                 give both sides the same number of cores",
+                self.queues
+            ));
+        }
+        self.gate.open(queues);
+        let knock = others.map_or(peer, |others| &others.socket);
+        while let Ok(1) = self.wait([peer, knock], None) {
+            if let Some(Ok(other)) = others.map(Listener::accept) {
+                refuse(
+                    &other,
+                    "the server has a client already; wait for it to end",
+                );
+            }
+        }
+        self.gate.close();
+    }
+
+    /// Hangs up on the driver, which closes its end once it has unmapped the memory.
+    fn release(&self, driver: &OwnedFd) {
+        let _ = shutdown(driver, Shutdown::Write);
+        while readable(&[driver], Some(SILENCE)).is_some() && Message::receive(driver).is_ok() {}
+    }
+
+    /// The first of `sockets` that is readable. An error after `limit`, or once told to stop.
+    fn wait<const N: usize>(
+        &self,
+        sockets: [&OwnedFd; N],
+        limit: Option<Duration>,
+    ) -> io::Result<usize> {
+        match readable(&[&[&*self.stop], &sockets[..]].concat(), limit) {
+            None => Err(io::Error::other("it does not answer")),
+            Some(0) => Err(io::ErrorKind::Interrupted.into()),
+            Some(index) => Ok(index - 1),
+        }
+    }
+
+    fn note(&self, note: String) {
+        let _ = self.news.try_send(Ok(note));
+    }
+}
+
+fn too_many_queues(queues: usize) -> String {
+    format!("the server has fewer queues ({queues}); give both sides the same number of cores")
+}
+
+fn refuse(peer: &OwnedFd, reason: &str) -> io::Error {
+    // A peer that has gone needs no reason.
+    let _ = Message::disconnect(reason).send(peer);
+    io::Error::other(reason)
+}
+
+fn readable(files: &[&OwnedFd], limit: Option<Duration>) -> Option<usize> {
+    let watch = |file| PollFd::new(file, PollFlags::IN);
+    let mut watched: Vec<_> = files.iter().map(watch).collect();
+    let limit = limit.and_then(|limit| Timespec::try_from(limit).ok());
+    retry_on_intr(|| poll(&mut watched, limit.as_ref())).ok()?;
+    watched.iter().position(|file| !file.revents().is_empty())
+}

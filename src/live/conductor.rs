@@ -1,0 +1,229 @@
+//! The calling thread's part in a run: it takes the workers through their stages, and sleeps.
+
+use std::io::Write;
+use std::sync::atomic::{AtomicUsize, Ordering};
+use std::time::Duration;
+
+use crossbeam::channel::Receiver;
+
+use super::poller::{Orders, Report, Stage};
+use super::seconds::Seconds;
+use crate::dpdk::Nic;
+use crate::error::Result;
+use crate::scenario::{NextHop, Population, Role, Scenario};
+use crate::stats::{Measurements, Outcome, Progress};
+use crate::timer::Time;
+
+/// The longest sleep, and so the longest that a signal goes unseen.
+const NAP: Duration = Duration::from_millis(25);
+/// Time for every thread to hear of the start before it comes.
+const NOTICE: Duration = Duration::from_millis(2);
+/// Time for frames to cross from one worker of this process to another.
+const CROSSING: Duration = Duration::from_millis(10);
+/// A shorter wait for a link is not worth a line.
+const QUIET_WAIT: Duration = Duration::from_millis(300);
+
+pub struct Conductor<'a> {
+    scenario: &'a Scenario,
+    nics: &'a mut [Nic],
+    orders: &'a Orders,
+    inbox: Receiver<Report>,
+    interrupt: &'a AtomicUsize,
+    progress: &'a mut dyn FnMut(&Progress),
+    /// By worker.
+    stages: Vec<(Role, Stage)>,
+    seconds: Seconds,
+    last_finish: Option<Time>,
+    measured: Vec<(Role, Box<Measurements>)>,
+}
+
+impl<'a> Conductor<'a> {
+    pub fn new(
+        scenario: &'a Scenario,
+        nics: &'a mut [Nic],
+        orders: &'a Orders,
+        inbox: Receiver<Report>,
+        interrupt: &'a AtomicUsize,
+        progress: &'a mut dyn FnMut(&Progress),
+    ) -> Self {
+        let stages: Vec<_> = (scenario.devices.iter())
+            .flat_map(|device| vec![(device.role, Stage::Building); device.workers()])
+            .collect();
+        Self {
+            scenario,
+            nics,
+            orders,
+            inbox,
+            interrupt,
+            progress,
+            seconds: Seconds::new(stages.len()),
+            stages,
+            last_finish: None,
+            measured: Vec::new(),
+        }
+    }
+
+    pub fn conduct(mut self) -> Result<Outcome> {
+        self.prepare()?;
+        if !self.abandoned() {
+            self.drive()?;
+        }
+        let ended = self.last_finish.filter(|_| self.all(Stage::Finished));
+        let ended = ended.unwrap_or_else(|| self.orders.now());
+        self.nics.iter_mut().for_each(Nic::count_losses);
+        self.orders.stop.raise();
+        while self.measured.len() < self.stages.len() {
+            self.listen(NAP)?;
+        }
+        Ok(Outcome {
+            interrupted: self.signals() > 0,
+            elapsed: (self.orders.start.get()).map_or(Duration::ZERO, |&start| ended - start),
+            client: self.total(Role::Client),
+            server: self.total(Role::Server),
+            notes: self.nics.iter_mut().flat_map(Nic::take_notes).collect(),
+        })
+    }
+
+    /// Waits for tables, links and neighbours.
+    fn prepare(&mut self) -> Result<()> {
+        self.wait_until(|this| this.all(Stage::Built))?;
+        self.nics.iter_mut().try_for_each(Nic::invite_peer)?;
+        self.await_links()?;
+        self.wait_until(|this| this.all(Stage::Ready))
+    }
+
+    /// Lets the workers poll once all links are up, since any device may be another's neighbour.
+    fn await_links(&mut self) -> Result<()> {
+        let began = self.orders.now();
+        for device in 0..self.nics.len() {
+            let serves = self.scenario.devices[device].role == Role::Server;
+            let patient = serves && self.nics[device].listens();
+            let resolves = |(_, it): (_, &Population)| matches!(it.next_hop, NextHop::Gateway(_));
+            if patient && !self.scenario.populations_on(device).any(resolves) {
+                continue;
+            }
+            let (limit, error) = self.nics[device].link_limit();
+            let mut said = false;
+            while !self.nics[device].link_is_up() && !self.abandoned() {
+                let waited = self.orders.now() - began;
+                if waited >= limit && !patient {
+                    return Err(error);
+                }
+                if waited >= QUIET_WAIT && !std::mem::replace(&mut said, true) {
+                    let label = self.nics[device].label();
+                    say(&format!("waiting for the link on {label}"));
+                }
+                self.listen(NAP / 5)?;
+            }
+        }
+        self.orders.poll.raise();
+        Ok(())
+    }
+
+    /// Runs the load to its end, and lets the last frames reach their peers.
+    fn drive(&mut self) -> Result<()> {
+        self.orders.start.get_or_init(|| self.orders.now() + NOTICE);
+        let has = |role| self.stages.iter().any(|worker| worker.0 == role);
+        if !has(Role::Client) {
+            self.announce();
+        } else if has(Role::Server) {
+            let done = |&(role, stage): &_| role == Role::Server || stage == Stage::Drained;
+            self.wait_until(|this| this.stages.iter().all(done))?;
+            self.pause(self.linger())?;
+            self.orders.close_servers.raise();
+        }
+        self.wait_until(|this| this.all(Stage::Drained))?;
+        self.pause(self.linger())
+    }
+
+    fn linger(&self) -> Duration {
+        let lingers = self.nics.iter().map(Nic::linger);
+        lingers.fold(CROSSING, Duration::max)
+    }
+
+    fn announce(&self) {
+        let places = self.scenario.populations.iter().map(|population| {
+            let device = self.nics[population.device].label();
+            format!("{} ({device})", population.local)
+        });
+        let places: Vec<_> = places.collect();
+        say(&format!("listening on {}", places.join(", ")));
+    }
+
+    fn pause(&mut self, span: Duration) -> Result<()> {
+        let until = self.orders.now() + span;
+        while self.orders.now() < until && !self.abandoned() {
+            self.listen(NAP.min(until - self.orders.now()))?;
+        }
+        Ok(())
+    }
+
+    fn wait_until(&mut self, done: impl Fn(&Self) -> bool) -> Result<()> {
+        while !done(self) && !self.abandoned() {
+            self.listen(NAP)?;
+        }
+        Ok(())
+    }
+
+    /// Sleeps until a report comes, or for `limit`, and deals with whatever has happened.
+    fn listen(&mut self, limit: Duration) -> Result<()> {
+        match self.inbox.recv_timeout(limit) {
+            Ok(report) => self.take(report)?,
+            Err(_) => self.nics.iter_mut().try_for_each(Nic::watch_peer)?,
+        }
+        if self.signals() > 0 {
+            // Servers outlast the clients of this process, which close their connections.
+            self.orders.close_clients.raise();
+            if self.stages.iter().all(|worker| worker.0 == Role::Server) {
+                self.orders.close_servers.raise();
+            }
+        }
+        Ok(())
+    }
+
+    fn take(&mut self, report: Report) -> Result<()> {
+        match report {
+            Report::Reached(worker, stage, at) => {
+                self.stages[worker].1 = stage;
+                if stage == Stage::Finished {
+                    self.last_finish = self.last_finish.max(Some(at));
+                }
+            }
+            Report::Second(worker, sample) => {
+                if let Some(progress) = self.seconds.add(worker, *sample) {
+                    (self.progress)(&progress);
+                    self.nics.iter_mut().for_each(Nic::count_losses);
+                }
+            }
+            Report::Measured(role, measurements) => self.measured.push((role, measurements)),
+            Report::Failed(error) => return Err(error),
+        }
+        Ok(())
+    }
+
+    fn all(&self, stage: Stage) -> bool {
+        self.stages.iter().all(|worker| worker.1 >= stage)
+    }
+
+    fn signals(&self) -> usize {
+        self.interrupt.load(Ordering::Relaxed)
+    }
+
+    /// Before the start there is nothing to close, so one signal is enough.
+    fn abandoned(&self) -> bool {
+        self.signals() > usize::from(self.orders.start.get().is_some())
+    }
+
+    fn total(&self, role: Role) -> Option<Measurements> {
+        let mut total = None;
+        for (_, measurements) in self.measured.iter().filter(|it| it.0 == role) {
+            *total.get_or_insert_default() += &**measurements;
+        }
+        total
+    }
+}
+
+/// A closed terminal is no reason to end a run.
+fn say(line: &str) {
+    let _ = writeln!(std::io::stderr(), "{line}");
+}

@@ -1,0 +1,146 @@
+//! Which CPU each worker runs on.
+
+use rustix::thread::{CpuSet, sched_getaffinity, sched_setaffinity};
+
+use crate::error::{Error, Result};
+use crate::scenario::{DeviceConfig, DeviceKind, Role};
+
+/// The process's affinity mask, in order.
+pub fn allowed() -> Result<Vec<usize>> {
+    let mask = sched_getaffinity(None)
+        .map_err(|error| Error::Machine(format!("cannot read the affinity mask: {error}")))?;
+    Ok((0..CpuSet::MAX_CPU).filter(|&it| mask.is_set(it)).collect())
+}
+
+/// CPUs set aside at boot. They are in no process's mask until it asks, and are the best to ask for.
+pub fn isolated() -> Vec<usize> {
+    let list = std::fs::read_to_string("/sys/devices/system/cpu/isolated").unwrap_or_default();
+    let range = |range: &str| {
+        let (first, last) = range.split_once('-').unwrap_or((range, range));
+        Some(first.parse::<usize>().ok()?..=last.parse().ok()?)
+    };
+    list.trim().split(',').filter_map(range).flatten().collect()
+}
+
+pub fn pin_this_thread(cpu: usize) -> Result<()> {
+    let mut mask = CpuSet::new();
+    mask.set(cpu);
+    sched_setaffinity(None, &mask).map_err(|error| {
+        Error::Machine(format!(
+            "cannot run on CPU {cpu}: {error}. Name another with --cores"
+        ))
+    })
+}
+
+/// For each device, the CPU of each of its workers.
+#[derive(Debug, PartialEq, Eq)]
+pub struct Placement(Vec<Vec<usize>>);
+
+impl Placement {
+    pub fn choose(devices: &[DeviceConfig], allowed: &[usize], isolated: &[usize]) -> Result<Self> {
+        let mut placement = Self(devices.iter().map(|it| it.cores.clone()).collect());
+        let unavailable = |cpu: &usize| !allowed.contains(cpu) && !isolated.contains(cpu);
+        if let Some(cpu) = placement.cpus().into_iter().find(unavailable) {
+            return Err(Error::Machine(format!(
+                "CPU {cpu} is not available to this process: give --cores some of {}",
+                as_ranges(&[allowed, isolated].concat())
+            )));
+        }
+        let is_loopback = |device: &DeviceConfig| device.kind == DeviceKind::Loopback;
+        for (index, device) in devices.iter().enumerate() {
+            if !device.cores.is_empty() {
+                continue;
+            }
+            let other_end = devices[..index].iter().position(is_loopback);
+            let cpu = match other_end.filter(|_| is_loopback(device)) {
+                Some(other) => placement.0[other][0],
+                None => placement.least_used(allowed, device.role),
+            };
+            placement.0[index].push(cpu);
+        }
+        Ok(placement)
+    }
+
+    /// A client starts from the last CPU and a server from the one before, so that two processes
+    /// keep apart without knowing of each other.
+    fn least_used(&self, allowed: &[usize], role: Role) -> usize {
+        let skipped = usize::from(role == Role::Server);
+        let candidates = allowed.iter().rev().cycle().skip(skipped);
+        let workers_on = |cpu: &&usize| self.0.iter().flatten().filter(|it| it == cpu).count();
+        let best = candidates.take(allowed.len()).min_by_key(workers_on);
+        *best.expect("a running process has a CPU")
+    }
+
+    pub fn of(&self, device: usize) -> &[usize] {
+        &self.0[device]
+    }
+
+    /// Each CPU in use, once.
+    pub fn cpus(&self) -> Vec<usize> {
+        let mut cpus = self.0.concat();
+        cpus.sort_unstable();
+        cpus.dedup();
+        cpus
+    }
+}
+
+/// In the syntax of `--cores`.
+fn as_ranges(cpus: &[usize]) -> String {
+    let mut cpus = cpus.to_vec();
+    cpus.sort_unstable();
+    cpus.dedup();
+    let range = |run: &[usize]| match run {
+        [first, .., last] => format!("{first}-{last}"),
+        _ => run[0].to_string(),
+    };
+    let ranges: Vec<_> = cpus.chunk_by(|a, b| a + 1 == *b).map(range).collect();
+    ranges.join(",")
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use DeviceKind::{Loopback, Null};
+    use Role::{Client, Server};
+
+    fn place(devices: &[(DeviceKind, Role, &[usize])], allowed: &[usize]) -> Result<Vec<usize>> {
+        let device = |(kind, role, cores): &(DeviceKind, Role, &[usize])| DeviceConfig {
+            name: String::new(),
+            kind: kind.clone(),
+            role: *role,
+            cores: cores.to_vec(),
+            vlan: None,
+            mtu: 1500,
+            impair: None,
+            room: None,
+        };
+        let devices: Vec<_> = devices.iter().map(device).collect();
+        Placement::choose(&devices, allowed, &[9]).map(|placement| placement.0.concat())
+    }
+
+    #[test]
+    fn a_client_and_a_server_started_apart_take_different_cpus() {
+        assert_eq!(place(&[(Null, Client, &[])], &[2, 4, 6]), Ok(vec![6]));
+        assert_eq!(place(&[(Null, Server, &[])], &[2, 4, 6]), Ok(vec![4]));
+        assert_eq!(place(&[(Null, Server, &[])], &[3]), Ok(vec![3]));
+    }
+
+    #[test]
+    fn both_ends_of_the_loopback_share_a_cpu() {
+        let ends = [(Loopback, Client, &[][..]), (Loopback, Server, &[])];
+        assert_eq!(place(&ends, &[0, 1]), Ok(vec![1, 1]));
+    }
+
+    #[test]
+    fn a_chosen_cpu_avoids_those_that_were_named() {
+        let devices = [(Null, Client, &[][..]), (Null, Server, &[1, 2])];
+        assert_eq!(place(&devices, &[0, 1, 2]), Ok(vec![0, 1, 2]));
+    }
+
+    #[test]
+    fn a_cpu_outside_the_mask_is_refused_unless_it_is_isolated() {
+        assert_eq!(place(&[(Null, Client, &[9])], &[0, 1, 2]), Ok(vec![9]));
+        let error = place(&[(Null, Client, &[5])], &[0, 1, 2]).unwrap_err();
+        assert!(error.to_string().ends_with("some of 0-2,9"), "{error}");
+    }
+}

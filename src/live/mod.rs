@@ -1,0 +1,149 @@
+//! Runs a scenario on DPDK devices, in real time.
+
+mod conductor;
+mod cpus;
+mod memory;
+mod poller;
+mod seconds;
+
+use std::sync::atomic::AtomicUsize;
+
+use crossbeam::channel::unbounded;
+
+use self::conductor::Conductor;
+use self::cpus::Placement;
+use self::poller::{Assignment, Orders, Poller};
+use crate::dpdk::{Eal, Layout, Mbuf, Nic};
+use crate::engine::Run;
+use crate::error::{Error, Result};
+use crate::scenario::{DeviceConfig, Impairment, Scenario};
+use crate::sim;
+use crate::stats::{Outcome, Progress};
+
+/// A scenario's devices, open until this is dropped.
+pub struct Testbed {
+    eal: Eal,
+    nics: Vec<Nic>,
+    placement: Placement,
+    devices: Vec<DeviceConfig>,
+}
+
+impl Testbed {
+    /// Starts DPDK and opens the devices, once in a process.
+    pub fn open(scenario: &Scenario) -> Result<Self> {
+        let tables = Run::new(scenario)?.plan().memory();
+        let allowed = cpus::allowed()?;
+        let placement = Placement::choose(&scenario.devices, &allowed, &cpus::isolated())?;
+        let threads = placement.cpus().len();
+        let layout = |device: &DeviceConfig| {
+            let held = impairment(device).as_ref().map_or(0, sim::frames_held);
+            Layout::new(device, held, threads)
+        };
+        let layouts: Vec<_> = scenario.devices.iter().map(layout).collect();
+        layouts.iter().try_for_each(Layout::check)?;
+
+        let mut buffers: u64 = layouts.iter().map(Layout::ring_bytes).sum();
+        if !Eal::uses_hugepages(&layouts, &scenario.eal) {
+            buffers += Layout::heap_bytes(&layouts);
+        }
+        memory::check(tables, buffers, threads)?;
+
+        let eal = Eal::start(&layouts, &allowed, &scenario.eal)?;
+        Ok(Self {
+            eal,
+            nics: Nic::open_all(eal, &layouts)?,
+            placement,
+            devices: scenario.devices.clone(),
+        })
+    }
+
+    /// Runs a scenario that has the devices that were opened. `interrupt` counts signals: one
+    /// closes the connections, and a second ends the run at once.
+    pub fn run(
+        &mut self,
+        scenario: &Scenario,
+        interrupt: &AtomicUsize,
+        progress: &mut dyn FnMut(&Progress),
+    ) -> Result<Outcome> {
+        self.check_devices(scenario)?;
+        let run = Run::new(scenario)?;
+        memory::check(run.plan().memory(), 0, 0)?;
+        let assignments = self.assign(scenario, &run);
+        let orders = Orders::new();
+        let (reports, inbox) = unbounded();
+        std::thread::scope(|scope| {
+            let _stop = orders.stop_on_drop();
+            for (cpu, assignments) in assignments {
+                let poller = Poller::new(self.eal, cpu, &orders, reports.clone());
+                let thread = std::thread::Builder::new().name(format!("worker-{cpu}"));
+                let spawned = thread.spawn_scoped(scope, move || poller.run(assignments));
+                spawned.map_err(|error| {
+                    Error::Machine(format!(
+                        "cannot start a worker's thread: {error}. \
+                         Raise the limits on processes and memory"
+                    ))
+                })?;
+            }
+            Conductor::new(
+                scenario,
+                &mut self.nics,
+                &orders,
+                inbox,
+                interrupt,
+                progress,
+            )
+            .conduct()
+        })
+    }
+
+    fn check_devices(&self, scenario: &Scenario) -> Result<()> {
+        let without_room = |device: &DeviceConfig| DeviceConfig {
+            room: None,
+            ..device.clone()
+        };
+        let opened = self.devices.iter().map(without_room);
+        if opened.eq(scenario.devices.iter().map(without_room)) {
+            return Ok(());
+        }
+        Err(Error::Usage(
+            "the devices cannot change from one run to the next: start freshet again".into(),
+        ))
+    }
+
+    /// The workers of each CPU.
+    fn assign(&mut self, scenario: &Scenario, run: &Run) -> Vec<(usize, Vec<Assignment>)> {
+        let cpus = self.placement.cpus().into_iter();
+        let mut threads: Vec<_> = cpus.map(|cpu| (cpu, Vec::new())).collect();
+        let mut id = 0;
+        for (device, nic) in self.nics.iter_mut().enumerate() {
+            let seats = run.seats::<Mbuf>(device, nic.steering());
+            let config = &scenario.devices[device];
+            for (worker, (seat, queue)) in seats.into_iter().zip(nic.queues()).enumerate() {
+                let cpu = self.placement.of(device)[worker];
+                let thread = threads.iter_mut().find(|thread| thread.0 == cpu);
+                thread.expect("every CPU has a thread").1.push(Assignment {
+                    id,
+                    role: config.role,
+                    seat,
+                    queue,
+                    impair: impairment(config),
+                    seed: sim::stream(scenario.seed, device, worker),
+                });
+                id += 1;
+            }
+        }
+        threads
+    }
+}
+
+impl Drop for Testbed {
+    fn drop(&mut self) {
+        Nic::close_all(self.eal, &mut self.nics);
+    }
+}
+
+/// One worker's part of the device's.
+fn impairment(device: &DeviceConfig) -> Option<Impairment> {
+    let whole = device.impair.as_ref()?;
+    Some(sim::share(whole, device.workers()))
+}

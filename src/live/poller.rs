@@ -1,0 +1,255 @@
+//! A pinned thread that polls its workers in turn, and what passes between it and the conductor.
+
+use std::sync::OnceLock;
+use std::sync::atomic::AtomicBool;
+use std::sync::atomic::Ordering::{Acquire, Release};
+use std::time::{Duration, Instant};
+
+use crossbeam::channel::Sender;
+
+use super::cpus;
+use super::seconds::Sample;
+use crate::dpdk::{Eal, Mbuf, Queue};
+use crate::engine::device::Device;
+use crate::engine::{Seat, Worker};
+use crate::error::{Error, Result};
+use crate::scenario::{Impairment, Role};
+use crate::sim::Impaired;
+use crate::stats::{Measurements, Phase};
+use crate::timer::Time;
+
+/// How often a thread looks up from polling.
+const GLANCE: Duration = Duration::from_micros(250);
+const SECOND: Duration = Duration::from_secs(1);
+
+/// An order that is given once.
+#[derive(Default)]
+pub struct Flag(AtomicBool);
+
+impl Flag {
+    pub fn raise(&self) {
+        self.0.store(true, Release);
+    }
+
+    pub fn is_raised(&self) -> bool {
+        self.0.load(Acquire)
+    }
+}
+
+/// The run's clock, and all that the conductor has ordered so far.
+pub struct Orders {
+    origin: Instant,
+    /// The links are up.
+    pub poll: Flag,
+    /// The load's time zero.
+    pub start: OnceLock<Time>,
+    pub close_clients: Flag,
+    pub close_servers: Flag,
+    pub stop: Flag,
+}
+
+impl Orders {
+    pub fn new() -> Self {
+        Self {
+            origin: Instant::now(),
+            poll: Flag::default(),
+            start: OnceLock::new(),
+            close_clients: Flag::default(),
+            close_servers: Flag::default(),
+            stop: Flag::default(),
+        }
+    }
+
+    /// The monotonic clock, which the vDSO reads without a system call.
+    #[inline]
+    pub fn now(&self) -> Time {
+        Time(self.origin.elapsed().as_nanos() as u64)
+    }
+
+    /// Stops every thread when dropped, so that neither an error nor a panic leaves one running.
+    pub fn stop_on_drop(&self) -> impl Drop {
+        struct Guard<'a>(&'a Flag);
+        impl Drop for Guard<'_> {
+            fn drop(&mut self) {
+                self.0.raise();
+            }
+        }
+        Guard(&self.stop)
+    }
+}
+
+/// How far a worker has come.
+#[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
+pub enum Stage {
+    Building,
+    /// Its tables are touched.
+    Built,
+    /// Its neighbours are resolved.
+    Ready,
+    Finished,
+    /// Finished, and the link model holds none of its frames.
+    Drained,
+}
+
+pub enum Report {
+    Reached(usize, Stage, Time),
+    Second(usize, Box<Sample>),
+    Measured(Role, Box<Measurements>),
+    Failed(Error),
+}
+
+/// All that makes one worker.
+pub struct Assignment {
+    /// Its number among all the run's workers.
+    pub id: usize,
+    pub role: Role,
+    pub seat: Seat<Mbuf>,
+    pub queue: Queue,
+    pub impair: Option<Impairment>,
+    pub seed: u64,
+}
+
+struct Member {
+    id: usize,
+    role: Role,
+    worker: Worker<Impaired<Queue>>,
+    stage: Stage,
+    closing: bool,
+}
+
+pub struct Poller<'a> {
+    eal: Eal,
+    cpu: usize,
+    orders: &'a Orders,
+    reports: Sender<Report>,
+    /// When the next snapshots are due, once the load has started.
+    next_second: Option<Time>,
+}
+
+impl<'a> Poller<'a> {
+    pub fn new(eal: Eal, cpu: usize, orders: &'a Orders, reports: Sender<Report>) -> Self {
+        Self {
+            eal,
+            cpu,
+            orders,
+            reports,
+            next_second: None,
+        }
+    }
+
+    pub fn run(mut self, assignments: Vec<Assignment>) {
+        if let Err(error) = self.try_run(assignments) {
+            self.report(Report::Failed(error));
+        }
+    }
+
+    fn try_run(&mut self, assignments: Vec<Assignment>) -> Result<()> {
+        cpus::pin_this_thread(self.cpu)?;
+        let _registration = self.eal.register_thread()?;
+        let members = assignments.into_iter().map(|it| self.build(it));
+        let mut members = members.collect::<Result<Vec<_>>>()?;
+        for member in &members {
+            self.report(Report::Reached(member.id, Stage::Built, self.orders.now()));
+        }
+        while !self.orders.poll.is_raised() && !self.orders.stop.is_raised() {
+            std::thread::sleep(4 * GLANCE);
+        }
+        while !self.orders.stop.is_raised() {
+            let now = self.orders.now();
+            self.start_or_sample(&mut members, now);
+            for member in &mut members {
+                self.attend(member, now)?;
+            }
+            let until = (now + GLANCE).min(self.next_second.unwrap_or(Time::NEVER));
+            if !self.poll(&mut members, until) {
+                // Costs nothing on a core of its own, and lets a peer run on a shared one.
+                std::thread::yield_now();
+            }
+        }
+        for member in members {
+            let (measurements, _) = member.worker.finish();
+            self.report(Report::Measured(member.role, Box::new(measurements)));
+        }
+        Ok(())
+    }
+
+    fn build(&self, it: Assignment) -> Result<Member> {
+        let device = Impaired::new(it.queue, it.impair, it.seed);
+        Ok(Member {
+            id: it.id,
+            role: it.role,
+            worker: Worker::new(it.seat, device, self.orders.now())?,
+            stage: Stage::Built,
+            closing: false,
+        })
+    }
+
+    /// The hot loop. Returns whether there was any work.
+    fn poll(&self, members: &mut [Member], until: Time) -> bool {
+        let (mut worked, mut now) = (false, self.orders.now());
+        while now < until {
+            for member in members.iter_mut() {
+                worked |= member.worker.poll(now);
+                now = self.orders.now();
+            }
+        }
+        worked
+    }
+
+    fn start_or_sample(&mut self, members: &mut [Member], now: Time) {
+        if let (None, Some(&start)) = (self.next_second, self.orders.start.get()) {
+            members.iter_mut().for_each(|it| it.worker.start(start));
+            self.next_second = Some(start + SECOND);
+        }
+        while let Some(due) = self.next_second.filter(|&due| due <= now) {
+            for member in members.iter() {
+                let mut snapshot = member.worker.snapshot();
+                snapshot.drops += member.worker.device().drops().total();
+                let sample = Sample {
+                    role: member.role,
+                    phase: member.worker.phase(),
+                    snapshot,
+                };
+                self.report(Report::Second(member.id, Box::new(sample)));
+            }
+            self.next_second = Some(due + SECOND);
+        }
+    }
+
+    /// Passes on new orders to a worker, and reports how far it has come.
+    fn attend(&self, member: &mut Member, now: Time) -> Result<()> {
+        let close = match member.role {
+            Role::Client => &self.orders.close_clients,
+            Role::Server => &self.orders.close_servers,
+        };
+        if !member.closing && self.next_second.is_some() && close.is_raised() {
+            member.closing = true;
+            member.worker.interrupt(now);
+        }
+        let worker = &mut member.worker;
+        let reached = match member.stage {
+            Stage::Built if worker.readiness()? => Some(Stage::Ready),
+            Stage::Ready if worker.phase() == Phase::Finished => Some(Stage::Finished),
+            Stage::Finished if worker.device().is_idle() => Some(Stage::Drained),
+            _ => None,
+        };
+        if let Some(stage) = reached {
+            member.stage = stage;
+            self.report(Report::Reached(member.id, stage, now));
+        }
+        Ok(())
+    }
+
+    fn report(&self, report: Report) {
+        // The conductor stops listening only after it has ordered a stop.
+        let _ = self.reports.send(report);
+    }
+}
+
+impl Drop for Poller<'_> {
+    fn drop(&mut self) {
+        if std::thread::panicking() {
+            self.report(Report::Failed(Error::Machine("a worker panicked".into())));
+        }
+    }
+}
