@@ -148,3 +148,7 @@ impl<D: Device> Device for Impaired<D> {
         drops
     }
 }
+
+#[cfg(test)]
+#[path = "impaired_tests.rs"]
+mod tests;

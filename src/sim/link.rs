@@ -76,11 +76,24 @@ impl Line {
         }
     }
 
-    /// When a frame's last bit leaves, or `None` if there is no room for it to wait.
-    pub fn admit(&mut self, now: Time, len: usize) -> Option<Time> {
+    /// Forgets the frames whose turn has come.
+    pub fn advance(&mut self, now: Time) {
         while self.turns.front().is_some_and(|&turn| turn <= now) {
             self.turns.pop_front();
         }
+    }
+
+    pub fn waiting(&self) -> usize {
+        self.turns.len()
+    }
+
+    pub fn next_turn(&self) -> Option<Time> {
+        self.turns.front().copied()
+    }
+
+    /// When a frame's last bit leaves, or `None` if there is no room for it to wait.
+    pub fn admit(&mut self, now: Time, len: usize) -> Option<Time> {
+        self.advance(now);
         if self.turns.len() == self.limit {
             return None;
         }

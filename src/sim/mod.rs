@@ -3,6 +3,7 @@
 mod damage;
 mod impaired;
 mod link;
+mod port;
 
 pub use impaired::{Impaired, frames_held};
 pub use link::{share, stream};
