@@ -3,7 +3,12 @@
 mod damage;
 mod impaired;
 mod link;
+mod network;
+mod options;
 mod port;
+mod runner;
 
 pub use impaired::{Impaired, frames_held};
 pub use link::{share, stream};
+pub use options::{Injection, Options, Tap};
+pub use runner::{Audited, run, run_with};
