@@ -93,10 +93,20 @@ fn encodings_and_line_ends_change_nothing() {
 }
 
 #[test]
-fn a_code_page_is_not_guessed() {
-    let message = refusal([CLEAN.as_bytes(), b"# caf\xe9\n"].concat(), &[]);
-    assert!(message.starts_with("lab/s.toml:12: "), "{message}");
-    assert!(message.contains("UTF-8"), "{message}");
+fn a_code_page_is_harmless_in_a_comment_and_refused_elsewhere() {
+    let with = |line: &[u8]| [CLEAN.as_bytes(), line].concat();
+    assert_eq!(scenario(with(b"# caf\xe9\n"), &[]), scenario(CLEAN, &[]));
+    for line in [&b"total = '\xe9'"[..], b"'\xe9' = 1", b"\xe9 = 1"] {
+        let message = refusal(with(line), &[]);
+        assert!(message.starts_with("lab/s.toml:12: "), "{message}");
+        assert!(message.contains("save the file as UTF-8"), "{message}");
+    }
+}
+
+#[test]
+fn no_break_spaces_and_capitals_change_nothing() {
+    let pasted = CLEAN.replace(' ', "\u{a0}").replace("memif", "MEMIF");
+    assert_eq!(scenario(pasted, &[]), scenario(CLEAN, &[]));
 }
 
 #[test]

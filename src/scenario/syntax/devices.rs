@@ -25,7 +25,8 @@ pub fn device(text: &str, source: &Source) -> Parsed<DeviceKind> {
     if text.contains(char::is_control) {
         return Err(format!("{} holds a control character", quote(text)));
     }
-    Ok(match text.split_once(':').unwrap_or((text, "")) {
+    let (scheme, rest) = text.split_once(':').unwrap_or((text, ""));
+    Ok(match (scheme.to_ascii_lowercase().as_str(), rest) {
         ("null", "") => DeviceKind::Null,
         ("loopback", "") => DeviceKind::Loopback,
         ("af_packet", name) => DeviceKind::AfPacket(interface(name)?),

@@ -8,10 +8,12 @@ use std::rc::Rc;
 
 use toml::de::{DeTable, DeValue};
 
-use super::{Node, Shape, Source, encoding, quote};
+use super::encoding::{self, UNREADABLE};
+use super::{Node, Shape, Source, quote};
 use crate::error::{Error, Result};
 
 pub const MAX_BYTES: u64 = 1 << 20;
+const NOT_UNICODE: &str = "this is not Unicode text: save the file as UTF-8";
 
 pub fn read(path: &Path) -> Result<Node> {
     let fail = |problem: String| Error::Usage(format!("{}: {problem}", path.display()));
@@ -28,18 +30,37 @@ pub fn read(path: &Path) -> Result<Node> {
 pub fn parse(path: &Path, bytes: &[u8]) -> Result<Node> {
     let path: Rc<Path> = path.into();
     let at = |line| Source::new(Some((path.clone(), line)), String::new());
-    let text = encoding::decode(bytes)
-        .map_err(|line| at(line).error("this is not Unicode text: save the file as UTF-8"))?;
-    let text = quote_bare_quantities(&text);
+    let text = forgive(&encoding::decode(bytes));
     let lines = Lines::new(&text);
     let table = DeTable::parse(&text).map_err(|error| {
         let line = lines.number(error.span().map_or(0, |span| span.start));
-        let shown = quote(text.lines().nth(line - 1).unwrap_or("").trim());
-        at(line).error(format!("{shown} is not valid TOML: {}", error.message()))
+        let content = text.lines().nth(line - 1).unwrap_or("").trim();
+        let (shown, problem) = (quote(content), error.message());
+        match content.contains(UNREADABLE) {
+            true => at(line).error(NOT_UNICODE),
+            false => at(line).error(format!("{shown} is not valid TOML: {problem}")),
+        }
     })?;
     let place = |offset| Some((path.clone(), lines.number(offset)));
     let table = DeValue::Table(table.into_inner());
-    Ok(convert(&table, String::new(), 0, &place))
+    let root = convert(&table, String::new(), 0, &place);
+    require_readable(&root)?;
+    Ok(root)
+}
+
+/// A code page does no harm in a comment, but in a key or a value it would have to be guessed.
+fn require_readable(node: &Node) -> Result<()> {
+    let check = |text: &str, node: &Node| match text.contains(UNREADABLE) {
+        true => Err(node.source.error(NOT_UNICODE)),
+        false => Ok(()),
+    };
+    match &node.shape {
+        Shape::Text(text) => check(text, node),
+        Shape::List(items) => items.iter().try_for_each(require_readable),
+        Shape::Table(entries) => (entries.iter())
+            .try_for_each(|(key, value)| check(key, value).and(require_readable(value))),
+        Shape::Unset => Ok(()),
+    }
 }
 
 /// A list, a table or a quoted string in TOML's syntax. `None` if `text` is none of these.
@@ -81,20 +102,35 @@ fn convert(value: &DeValue<'_>, name: String, offset: usize, place: Place<'_>) -
     Node { shape, source }
 }
 
-/// Puts the quotes that TOML wants around a value such as `10K` or `1.5 Gbps`. Only a line that
-/// TOML refuses is changed.
-fn quote_bare_quantities(text: &str) -> String {
+/// Mends what people type and TOML refuses, where it can mean only one thing. No line that TOML
+/// takes is changed.
+fn forgive(text: &str) -> String {
     let lines = Lines::new(text);
     let refused: BTreeSet<usize> = (DeTable::parse_recoverable(text).1.iter())
         .filter_map(|error| Some(lines.number(error.span()?.start)))
         .collect();
-    let mend = |(index, line): (usize, &str)| {
-        let quoted = refused.contains(&(index + 1)).then(|| with_quotes(line));
-        quoted.flatten().unwrap_or_else(|| line.into()) + "\n"
+    let mend = |(index, line): (usize, &str)| match refused.contains(&(index + 1)) {
+        true => {
+            let line = with_plain_spaces(line);
+            with_quotes(&line).unwrap_or(line) + "\n"
+        }
+        false => format!("{line}\n"),
     };
     text.lines().enumerate().map(mend).collect()
 }
 
+/// Text pasted from a web page has no-break spaces. Those between quotes are left as they are.
+fn with_plain_spaces(line: &str) -> String {
+    let quotes = ['"', '\''];
+    let quoted = line.find(quotes).unwrap_or(0)..line.rfind(quotes).unwrap_or(0);
+    let plain = |(at, c): (usize, char)| match c.is_whitespace() && !quoted.contains(&at) {
+        true => ' ',
+        false => c,
+    };
+    line.char_indices().map(plain).collect()
+}
+
+/// Puts quotes around a value such as `10K` or `1.5 Gbps`.
 fn with_quotes(line: &str) -> Option<String> {
     let (key, value) = line.split('#').next()?.split_once('=')?;
     let value = value.trim();

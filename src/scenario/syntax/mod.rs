@@ -23,10 +23,11 @@ pub fn suggest(word: &str, choices: &[&str]) -> String {
     };
     match (choices, choices.iter().rev().max_by_key(likeness)) {
         ([only], _) => format!("the only choice is `{only}`"),
-        (_, Some(nearest)) => format!(
+        (_, Some(nearest)) if likeness(&nearest) > 0 => format!(
             "did you mean `{nearest}`? The choices are {}",
             choices.join(", ")
         ),
+        (_, Some(_)) => format!("the choices are {}", choices.join(", ")),
         (_, None) => "there is nothing to choose from".into(),
     }
 }
