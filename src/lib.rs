@@ -18,7 +18,11 @@ pub mod machine;
 #[doc(hidden)]
 pub mod pool;
 #[doc(hidden)]
+pub mod report;
+#[doc(hidden)]
 pub mod scenario;
+#[doc(hidden)]
+pub mod search;
 #[doc(hidden)]
 pub mod sim;
 #[doc(hidden)]

@@ -8,6 +8,13 @@ use super::flags::{self, Mode};
 use crate::error::{Error, Result};
 use crate::scenario::{Document, Experiment, Node, Options};
 
+const VERSION: &str = concat!(
+    env!("CARGO_PKG_VERSION"),
+    " (DPDK ",
+    env!("FRESHET_DPDK_VERSION"),
+    ")"
+);
+
 const UNITS: &str = "\
 Counts and bit rates take k, M and G (powers of 1000). Sizes also take KiB, MiB and GiB.
 Times take us, ms, s, m and h.";
@@ -23,6 +30,7 @@ Exit status: 0 the run met its thresholds; 1 it did not, or a client established
 pub fn command() -> Command {
     Command::new("freshet")
         .about(env!("CARGO_PKG_DESCRIPTION"))
+        .version(VERSION)
         .after_help(OVERVIEW)
         .max_term_width(100)
         .subcommand_required(true)

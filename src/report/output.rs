@@ -1,0 +1,133 @@
+//! A file that a result goes to: checked before the run, and never left half written.
+
+use std::fs::{self, File, Metadata, OpenOptions, Permissions};
+use std::io::{self, ErrorKind, Write};
+use std::os::fd::AsFd;
+use std::os::unix::fs::{MetadataExt, PermissionsExt};
+use std::path::{Path, PathBuf};
+
+use tempfile::NamedTempFile;
+
+use crate::error::{Error, Result};
+
+pub struct Output {
+    /// The flag and the path, as the user gave them.
+    name: String,
+    target: Target,
+}
+
+enum Target {
+    Stdout,
+    Stderr,
+    /// A pipe or a device, which cannot be replaced.
+    Stream(File),
+    File(PathBuf),
+}
+
+impl Output {
+    /// Makes sure that `path` can be written and is none of the `inputs`. `-` is standard output.
+    pub fn open(flag: &str, path: &Path, inputs: &[&Path]) -> Result<Self> {
+        let name = format!("{flag} {}", path.display());
+        let target = Target::open(path, inputs)
+            .map_err(|error| Error::Usage(format!("{name}: cannot write there: {error}")))?;
+        Ok(Self { name, target })
+    }
+
+    pub fn is_stdout(&self) -> bool {
+        matches!(self.target, Target::Stdout)
+    }
+
+    pub fn write_json(self, value: &serde_json::Value) -> Result<()> {
+        let text = format!("{value:#}\n");
+        let written = match self.target {
+            Target::Stdout => io::stdout().write_all(text.as_bytes()),
+            Target::Stderr => io::stderr().write_all(text.as_bytes()),
+            Target::Stream(mut stream) => stream.write_all(text.as_bytes()),
+            Target::File(path) => replace(&path, text.as_bytes()),
+        };
+        match written {
+            // A reader that has left, as `head` does, wanted no more.
+            Err(error) if error.kind() != ErrorKind::BrokenPipe => Err(Error::Machine(format!(
+                "{}: the result was not written: {error}",
+                self.name
+            ))),
+            _ => Ok(()),
+        }
+    }
+}
+
+impl Target {
+    fn open(path: &Path, inputs: &[&Path]) -> io::Result<Self> {
+        if path == Path::new("-") {
+            return Ok(Self::Stdout);
+        }
+        let about = match path.metadata() {
+            Ok(about) => about,
+            Err(error) if error.kind() == ErrorKind::NotFound => return Self::file(follow(path)),
+            Err(error) => return Err(error),
+        };
+        let is = |other: io::Result<Metadata>| {
+            other.is_ok_and(|other| (other.dev(), other.ino()) == (about.dev(), about.ino()))
+        };
+        if is(describe(io::stdout())) {
+            return Ok(Self::Stdout);
+        }
+        if is(describe(io::stderr())) {
+            return Ok(Self::Stderr);
+        }
+        if about.is_file() && inputs.iter().any(|input| is(input.metadata())) {
+            return Err(io::Error::other("this run reads that file"));
+        }
+        let stream = OpenOptions::new().append(true).open(path)?;
+        match path.canonicalize() {
+            Ok(path) if about.is_file() => Self::file(path),
+            _ => Ok(Self::Stream(stream)),
+        }
+    }
+
+    fn file(path: PathBuf) -> io::Result<Self> {
+        if path.as_os_str().as_encoded_bytes().ends_with(b"/") || path.file_name().is_none() {
+            return Err(io::Error::other("name a file, not a folder"));
+        }
+        // Without the draft's own name, which would only puzzle.
+        draft_beside(&path).map_err(|error| match error.kind() {
+            ErrorKind::NotFound => io::Error::other("its folder does not exist"),
+            kind => kind.into(),
+        })?;
+        Ok(Self::File(path))
+    }
+}
+
+fn describe(stream: impl AsFd) -> io::Result<Metadata> {
+    File::from(stream.as_fd().try_clone_to_owned()?).metadata()
+}
+
+/// Where `path` leads, if it is a link to a file that does not exist yet.
+fn follow(path: &Path) -> PathBuf {
+    fs::read_link(path).map_or(path.into(), |target| follow(&folder(path).join(target)))
+}
+
+fn folder(path: &Path) -> &Path {
+    let parent = path.parent().filter(|parent| *parent != Path::new(""));
+    parent.unwrap_or(Path::new("."))
+}
+
+fn draft_beside(path: &Path) -> io::Result<NamedTempFile> {
+    let mode = (path.metadata()).map_or(Permissions::from_mode(0o666), |old| old.permissions());
+    (tempfile::Builder::new()
+        .prefix(".freshet")
+        .permissions(mode))
+    .tempfile_in(folder(path))
+}
+
+fn replace(path: &Path, bytes: &[u8]) -> io::Result<()> {
+    let mut draft = draft_beside(path)?;
+    draft.write_all(bytes)?;
+    draft.as_file().sync_all()?;
+    match draft.persist(path) {
+        Ok(_) => Ok(()),
+        // A file that is mounted by itself, as in a container, cannot be replaced.
+        Err(failed) if failed.error.kind() == ErrorKind::ResourceBusy => fs::write(path, bytes),
+        Err(failed) => Err(failed.error),
+    }
+}

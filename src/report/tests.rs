@@ -1,0 +1,241 @@
+//! Reports on outcomes that are made up, so that each figure is known.
+
+use std::time::Duration;
+
+use serde_json::{Value, json};
+
+use super::console::harmless;
+use super::progress::Ticker;
+use super::*;
+use crate::cli::experiment_from_args;
+use crate::stats::{Failure, Limit, Phase, Progress, Snapshot};
+
+/// The JSON and the summary of ten sustained seconds, in which `count` connections were opened
+/// and established, after `change`.
+fn report(flags: &str, count: u64, change: impl FnOnce(&mut Measurements)) -> (Value, String) {
+    let experiment = experiment_from_args(["sim"].into_iter().chain(flags.split_whitespace()));
+    let mut client = Measurements::default();
+    client.all.counters.connections_opened = count;
+    client.all.counters.connections_established = count;
+    client.sustain.span = Duration::from_secs(10);
+    client.sustain.counters = client.all.counters;
+    (client.sustain.established, client.sustain.open) = (count, count);
+    change(&mut client);
+    let outcome = Outcome {
+        interrupted: false,
+        elapsed: Duration::from_secs(11),
+        client: Some(client),
+        server: Some(Measurements::default()),
+        notes: Vec::new(),
+    };
+    let experiment = experiment.unwrap();
+    let report = Report::new(&experiment, &outcome);
+    let summary = summary::summary(&report);
+    let words: Vec<&str> = summary.split_whitespace().collect();
+    (json::result(&report), words.join(" "))
+}
+
+#[test]
+fn rates_are_those_of_the_sustain_phase() {
+    let (result, _) = report("", 1, |side| {
+        side.all.counters.bytes_acked = 999_999;
+        side.sustain.counters.bytes_acked = 1000;
+        side.sustain.counters.bytes_received = 250;
+        side.sustain.counters.connections_completed = 5;
+        side.sustain.counters.transactions = 70;
+    });
+    assert_eq!(result["sustain"]["goodput_bps"], 1000.0);
+    assert_eq!(result["sustain"]["connections_per_second"], 0.5);
+    assert_eq!(result["sustain"]["transactions_per_second"], 7.0);
+}
+
+#[test]
+fn percentiles_come_from_the_samples() {
+    let (result, _) = report("", 1, |side| {
+        (1..=1000).for_each(|v| side.all.latency.rtt.record(v))
+    });
+    let expected = json!({
+        "count": 1000, "min": 1, "p50": 500, "p90": 900, "p99": 990, "p999": 999, "max": 1000,
+    });
+    assert_eq!(result["latency_us"]["rtt"], expected);
+    assert_eq!(result["latency_us"]["connect"]["count"], 0);
+}
+
+#[test]
+fn a_rate_is_reached_within_half_a_percent() {
+    for (opened, reached) in [(9950, true), (9949, false)] {
+        let (result, _) = report("--rate 1k", opened, |side| {
+            side.connections_scheduled = 10_000
+        });
+        assert_eq!(result["load"]["rate"]["reached"], reached);
+    }
+}
+
+#[test]
+fn a_missed_rate_gives_the_shortfall_and_the_limit_that_held_longest() {
+    let (result, summary) = report("--rate 1k", 7500, |side| {
+        side.connections_scheduled = 10_000;
+        side.held_back[Limit::Generator] = 9;
+        side.held_back[Limit::Tuples] = 1;
+    });
+    let expected = json!({
+        "asked": 1000.0, "achieved": 750.0, "reached": false, "shortfall": 0.25, "limit": "generator",
+    });
+    assert_eq!(result["load"]["rate"], expected);
+    let words =
+        "7,500 of 10,000 connections were opened, 25% short. The generator itself was the limit";
+    assert!(summary.contains(words), "{summary}");
+    assert_eq!(result["passed"], true);
+}
+
+#[test]
+fn connections_that_the_peer_left_unanswered_are_not_blamed_on_the_generator() {
+    let (result, summary) = report("--connections 100", 100, |side| {
+        side.sustain.established = 60;
+        side.held_back[Limit::Generator] = 1;
+    });
+    assert_eq!(result["load"]["connections"]["limit"], Value::Null);
+    assert!(
+        summary.contains("60 of 100, 40% short. The peer"),
+        "{summary}"
+    );
+}
+
+#[test]
+fn short_connections_count_as_held_during_their_handshake() {
+    let (result, _) = report(
+        "--connections 100 --workload rr --requests 1",
+        100,
+        |side| {
+            side.sustain.established = 60;
+            side.sustain.counters.connections_completed = 40_000;
+            side.all.latency.connect.record(10_000);
+        },
+    );
+    assert_eq!(result["load"]["connections"]["reached"], true);
+}
+
+#[test]
+fn a_missed_bandwidth_gives_the_shortfall() {
+    let (_, summary) = report("--bandwidth 1G", 1, |side| {
+        side.sustain.counters.bytes_acked = 1_000_000_000;
+    });
+    assert!(
+        summary.contains("800 Mbit/s of 1 Gbit/s, 20% short"),
+        "{summary}"
+    );
+}
+
+#[test]
+fn each_threshold_passes_at_its_figure_and_fails_beyond_it() {
+    let measured = |side: &mut Measurements| {
+        let (all, sustain) = (&mut side.all, &mut side.sustain.counters);
+        all.counters.connections_completed = 960;
+        all.counters.connections_failed = 10;
+        all.counters.transactions = 490;
+        (all.counters.retransmits, all.counters.packets_sent) = (4, 100);
+        (all.failures[Failure::Reset], all.failures[Failure::Refused]) = (2, 3);
+        (all.statuses[100], all.statuses[200], all.statuses[404]) = (50, 75, 25);
+        all.latency.first_byte.record(700);
+        (
+            sustain.connections_established,
+            sustain.connections_completed,
+        ) = (940, 900);
+        (sustain.transactions, sustain.bytes_received) = (400, 1000);
+        side.sustain.established = 930;
+    };
+    for (load, key, passes, fails) in [
+        ("", "max_failed", "1%", "0.99%"),
+        ("", "max_left_open", "3%", "2.99%"),
+        ("", "max_failed_transactions", "2%", "1.99%"),
+        ("", "max_resets", "0.5%", "0.49%"),
+        ("", "max_http_errors", "25%", "24.9%"),
+        ("", "max_retransmits", "4%", "3.99%"),
+        ("--rate 100", "rate_tolerance", "6%", "5.99%"),
+        ("--connections 1k", "concurrency_tolerance", "7%", "6.99%"),
+        ("--bandwidth 640", "bandwidth_tolerance", "25%", "24.9%"),
+        ("", "min_connections_per_second", "90", "90.1"),
+        ("", "min_transactions_per_second", "40", "40.1"),
+        ("", "min_goodput", "800", "801"),
+        ("", "max_latency.first_byte.p99", "700us", "699us"),
+    ] {
+        for (limit, passed) in [(passes, true), (fails, false)] {
+            let flags = format!("--workload http {load} --threshold {key}={limit}");
+            let (result, _) = report(&flags, 1000, measured);
+            assert_eq!(result["thresholds"][0]["key"], key);
+            assert_eq!(result["passed"], passed, "{}", result["thresholds"]);
+        }
+    }
+}
+
+#[test]
+fn a_latency_with_no_sample_does_not_pass() {
+    let (result, summary) = report("--threshold max_latency.rtt.max=1s", 1, |_| {});
+    assert_eq!(result["passed"], false);
+    assert!(summary.contains("measured no sample"), "{summary}");
+}
+
+#[test]
+fn a_client_that_established_nothing_fails() {
+    let (result, summary) = report("", 0, |_| {});
+    assert_eq!(result["passed"], false);
+    assert!(summary.contains("no connection was established"));
+}
+
+#[test]
+fn timers_faster_than_rfc_6298_are_marked() {
+    for (preset, outside) in [("modern", false), ("datacenter", true)] {
+        let (result, summary) = report(&format!("--tcp {preset}"), 1, |_| {});
+        assert_eq!(
+            result["tcp"],
+            json!({ "preset": preset, "outside_rfc6298": outside })
+        );
+        assert_eq!(summary.contains("outside RFC 6298"), outside);
+    }
+}
+
+#[test]
+fn the_manual_has_every_key() {
+    fn check(value: &Value) {
+        let manual = include_str!("../../docs/results.md");
+        for (key, inner) in value.as_object().into_iter().flatten() {
+            let forms = [format!("`{key}`"), format!("`{key}.")];
+            assert!(forms.iter().any(|form| manual.contains(form)), "{key}");
+            check(inner);
+        }
+    }
+    check(&report("--rate 1 --bandwidth 1", 1, |_| {}).0);
+}
+
+#[test]
+fn a_line_gives_what_happened_since_the_last() {
+    let mut ticker = Ticker::default();
+    let mut line = |seconds, bytes| {
+        let mut client = Snapshot::default();
+        client.counters.bytes_acked = bytes;
+        ticker.line(&Progress {
+            elapsed: Duration::from_secs(seconds),
+            phase: Phase::Sustain,
+            client: Some(client),
+            server: Some(Snapshot::default()),
+        })
+    };
+    assert!(line(1, 1000).contains(" 8 kbit/s"));
+    let later = line(3, 1500);
+    assert!(later.contains(" 2 kbit/s") && later.len() < 80, "{later}");
+}
+
+#[test]
+fn figures_are_rounded_to_three_digits_in_the_right_unit() {
+    let rounded = [0.0, 0.012345, 9.996, 999.4, 999.6, 1_234_567.0].map(figures::rounded);
+    assert_eq!(rounded, ["0", "0.0123", "10", "999", "1k", "1.23M"]);
+    assert_eq!(figures::percent(0.00001), "0.001%");
+    assert_eq!(figures::memory(3 << 29), "1.5 GiB");
+    assert_eq!(figures::exact(1_000_000), "1,000,000");
+}
+
+#[test]
+fn no_text_can_steer_the_terminal() {
+    let shown = harmless("a\u{1b}[2J\r\u{9b}\u{202e}é\n");
+    assert_eq!(shown, "a\\u{1b}[2J\\r\\u{9b}\\u{202e}é\n");
+}
