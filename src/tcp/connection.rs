@@ -222,6 +222,12 @@ impl Connection {
         unsent
     }
 
+    /// Whether it has an ACK to send that cannot be delayed.
+    #[inline]
+    pub fn must_acknowledge(&self) -> bool {
+        self.is(Status::SEND_ACK)
+    }
+
     /// Stops delaying an ACK, because the peer is waiting for it.
     pub fn acknowledge_now(&mut self) {
         if self.is(Status::ACK_OWED) {

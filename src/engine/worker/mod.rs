@@ -130,6 +130,9 @@ impl<D: Device> Worker<D> {
             self.receive_streak += 1;
         } else {
             self.receive_streak = 0;
+            if self.egress.room_for_new_work() == 0 && !self.egress.is_blocked {
+                self.egress.flush(now);
+            }
             busy |= self.start_new_work(now);
         }
         busy |= self.egress.flush(now);
@@ -200,6 +203,10 @@ impl<D: Device> Worker<D> {
             drops: self.drops.total(),
             established: self.census.established,
         }
+    }
+
+    pub fn packets_sent(&self) -> u64 {
+        self.egress.sent
     }
 
     pub fn device(&self) -> &D {

@@ -88,7 +88,7 @@ impl<D: Device> Worker<D> {
             return;
         }
         let group = &mut self.groups[usize::from(flow.group)];
-        let is_next = has_turn || group.ready.is_empty();
+        let is_next = has_turn || (group.ready.is_empty() && !self.egress.is_blocked);
         let is_admitted = group.pacer.is_none() || (is_next && now >= group.paced_until());
         let requests_before = group.script.in_progress();
         let mut needs_turn = false;
@@ -118,7 +118,7 @@ impl<D: Device> Worker<D> {
         let room = self.egress.room_for_new_work();
         let turn = if !is_admitted || unsent == 0 {
             0
-        } else if unsent <= smss {
+        } else if unsent <= smss && (is_next || flow.connection.must_acknowledge()) {
             1
         } else if !is_next || room == 0 {
             0

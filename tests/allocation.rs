@@ -1,0 +1,35 @@
+//! A running worker never calls the allocator, on real DPDK rings, whatever it meets.
+
+#[path = "../benches/support/mod.rs"]
+mod support;
+
+use support::{Rig, scenario};
+
+const FAULTS: &str = "--impair loss=2%,reorder=2%,duplicate=1%,corrupt=1%,delay=200us";
+
+#[test]
+fn no_packet_causes_an_allocation() {
+    let mut rig = Rig::open(&scenario(FAULTS));
+    let workloads = [
+        "--connections 500",
+        "--connections 50 --bytes 100k --verify --tcp rfc6298 --set tcp.sack=false",
+        "--workload rr --connections 500 --requests 1 --response-size 1:9,20k:1",
+        "--workload rr --rate 200k --arrivals poisson --requests 3 --think 1ms",
+        "--workload http --connections 200 --requests 5 --response-size 30k --verify \
+         --bandwidth 10G --local 2001:2::1 --to [2001:2::2]:80",
+    ];
+    for workload in workloads {
+        for faults in ["", FAULTS] {
+            let mut pair = rig.start(&scenario(&format!("{workload} {faults}")));
+            let calls = allocation_counter::measure(|| _ = pair.pass(300_000));
+            assert_eq!(calls.count_total, 0, "{workload} {faults}");
+            let sent = pair.workers[0].snapshot().counters;
+            assert!(sent.bytes_acked > 0);
+            assert_eq!(
+                sent.retransmits > 0,
+                !faults.is_empty(),
+                "{workload} {faults}"
+            );
+        }
+    }
+}
