@@ -34,7 +34,7 @@ impl Connection {
             Problem::NetworkUnreachable => self.note_soft(Status::NETWORK_UNREACHABLE),
             Problem::SourceQuench => {
                 self.cwnd = self.smss();
-                self.growth = 0;
+                self.growth = self.flight();
             }
             Problem::TooBig(mtu) => {
                 if self.limit_mtu(mtu, cx.profile) {

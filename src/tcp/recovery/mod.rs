@@ -202,8 +202,11 @@ impl Sender<'_> {
         self.resend_everything();
     }
 
-    /// Treats the whole flight as lost, and leaves the window as it is.
+    /// Treats the whole flight as lost. The window loses only what fast recovery had lent it.
     pub fn resend_everything(&mut self) {
+        if self.state.phase == Phase::Fast {
+            self.conn.cwnd = self.conn.cwnd.min(self.conn.ssthresh);
+        }
         self.begin(Phase::Resending);
         self.conn.status -= Status::TIMING;
         self.rewind();
@@ -269,7 +272,8 @@ impl Sender<'_> {
     fn lower_threshold(&mut self) -> u32 {
         // RFC 5681 3.2, step 2
         let flight = self.conn.flight().saturating_sub(self.state.limited_bytes);
-        let again = self.state.phase != Phase::Open;
+        // Resending for a smaller MTU has lowered nothing.
+        let again = self.state.phase != Phase::Open && self.state.reduced_until.is_some();
         self.state.reduced_until = Some(self.conn.snd_nxt);
         self.conn
             .lower_threshold(flight, again, self.cubic, self.profile)
