@@ -3,7 +3,7 @@
 
 use super::scoreboard::Fate;
 use super::{Ack, Cubic, Phase, Sender, Status};
-use crate::wire::{Block, Seq};
+use crate::wire::Block;
 
 /// The sender as it was before the recovery, and the evidence so far.
 #[derive(Debug)]
@@ -11,7 +11,8 @@ pub(super) struct Undo {
     cwnd: u32,
     ssthresh: u32,
     cubic: Option<Cubic>,
-    snd_una: Seq,
+    /// From the lowest byte sent again to the highest.
+    resent: Option<Block>,
     /// Bytes sent again that no D-SACK has yet shown to be duplicates.
     unexplained: u32,
     first_resend: FirstResend,
@@ -28,6 +29,11 @@ enum FirstResend {
 impl Undo {
     pub fn on_resent(&mut self, block: Block, timestamp: u32) {
         self.unexplained = self.unexplained.saturating_add(block.size());
+        let so_far = self.resent.unwrap_or(block);
+        self.resent = Some(Block {
+            start: so_far.start.min(block.start),
+            end: so_far.end.max(block.end),
+        });
         if self.first_resend == FirstResend::NotSent {
             self.first_resend = FirstResend::Sent(timestamp);
         }
@@ -40,7 +46,7 @@ impl Sender<'_> {
             cwnd: self.conn.cwnd,
             ssthresh: self.conn.ssthresh,
             cubic: *self.cubic,
-            snd_una: self.conn.snd_una,
+            resent: None,
             unexplained: 0,
             first_resend: FirstResend::NotSent,
         });
@@ -52,7 +58,9 @@ impl Sender<'_> {
         };
         let mut spurious = false;
         if let Some(block) = duplicate {
-            if block.start >= undo.snd_una && undo.unexplained > 0 {
+            // A duplicate of anything else, such as a later probe, says nothing of this recovery.
+            let holds_it = |resent: Block| resent.contains(block.start) && block.end <= resent.end;
+            if undo.resent.is_some_and(holds_it) {
                 undo.unexplained = undo.unexplained.saturating_sub(block.size());
                 spurious = undo.unexplained == 0;
             }
