@@ -63,16 +63,27 @@ impl Reassembly {
         self.recent = Default::default();
     }
 
-    /// Adds any duplicate, then the most recently changed blocks (RFC 2018 section 4).
+    /// The first part of what is held that lies before `end`.
+    pub fn held_before(&self, pool: &ListPool<Piece>, end: Seq) -> Option<Block> {
+        let pieces = pool.get(self.pieces);
+        let count = pieces.partition_point(|piece| piece.range.start < end);
+        let first = blocks_of(&pieces[..count]).next()?;
+        Some(Block {
+            end: first.end.min(end),
+            ..first
+        })
+    }
+
+    /// Adds any duplicate, the most recently changed blocks, then others (RFC 2018 section 4).
     pub fn write_sack(&self, pool: &ListPool<Piece>, options: &mut Options) {
         let pieces = pool.get(self.pieces);
-        let held = self
-            .recent
-            .iter()
-            .filter_map(|seq| block_around(pieces, (*seq)?));
-        let mut blocks = [Block::default(); 5];
+        let recent = || self.recent.iter().flatten();
+        let newest = recent().filter_map(|&seq| block_around(pieces, seq));
+        let others = blocks_of(pieces).filter(|block| !recent().any(|&seq| block.contains(seq)));
+        let mut blocks = [Block::default(); 4];
         let mut count = 0;
-        for block in self.duplicate.into_iter().chain(held) {
+        let all = self.duplicate.into_iter().chain(newest).chain(others);
+        for block in all.take(blocks.len()) {
             blocks[count] = block;
             count += 1;
         }
@@ -117,15 +128,25 @@ fn piece_at(pieces: &[Piece], seq: Seq) -> Option<usize> {
     pieces.get(index)?.range.contains(seq).then_some(index)
 }
 
+fn touch(left: &Piece, right: &Piece) -> bool {
+    left.range.end == right.range.start
+}
+
+/// Each contiguous range, lowest first.
+fn blocks_of(pieces: &[Piece]) -> impl Iterator<Item = Block> {
+    pieces.chunk_by(touch).map(|run| Block {
+        start: run[0].range.start,
+        end: run[run.len() - 1].range.end,
+    })
+}
+
 /// The whole contiguous range that holds `seq`.
 fn block_around(pieces: &[Piece], seq: Seq) -> Option<Block> {
     let index = piece_at(pieces, seq)?;
-    let touch = |left: &Piece, right: &Piece| left.range.end == right.range.start;
     let before = pieces[..=index].chunk_by(touch).next_back()?;
-    let after = pieces[index..].chunk_by(touch).next()?;
     Some(Block {
         start: before.first()?.range.start,
-        end: after.last()?.range.end,
+        end: blocks_of(&pieces[index..]).next()?.end,
     })
 }
 

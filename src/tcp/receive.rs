@@ -104,6 +104,10 @@ impl Connection {
         let mut fin = arrival.fin;
         if ahead == 0 {
             self.deliver(arrival.payload, reader, cx);
+            let reassembly = &cx.pools.extras[index].reassembly;
+            if let (0, Some(held)) = (old, reassembly.held_before(&cx.pools.pieces, self.rcv_nxt)) {
+                self.report_duplicate(held.start, held.size(), cx);
+            }
             if !fin {
                 let before = self.rcv_nxt;
                 (self.rcv_nxt, fin) = cx.pools.read_waiting(index, before, reader, cx.stats);
