@@ -225,7 +225,7 @@ impl Connection {
             self.retries = 0;
             self.cwnd = self.cwnd.max(self.smss());
         }
-        if was_idle || self.timer == Timer::LossProbe {
+        if was_idle || self.may_put_off_probe(cx.profile, cx.now) {
             // RFC 6298 5.1
             self.start_flight_timer(cx);
         }

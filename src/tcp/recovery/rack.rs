@@ -164,11 +164,13 @@ impl Sender<'_> {
         if self.state.board.is_empty() && frontier.is_none() {
             return None;
         }
-        let (now, window, began) = (
-            self.now.micros(),
-            self.reordering_window(),
-            self.state.began,
-        );
+        let (now, began) = (self.now.micros(), self.state.began);
+        // A probe leaves later than any window after the segments before it.
+        let probe_arrived = |seq| self.state.probe.ends_within(self.conn.snd_una, seq);
+        let window = match frontier.is_some_and(probe_arrived) {
+            true => 0,
+            false => self.reordering_window(),
+        };
         let (mut wait, mut lost_again) = (None, false);
         self.edit(1, |runs| {
             let passed = frontier.map_or(0, |frontier| runs.before(frontier).len());

@@ -2,6 +2,8 @@
 
 use super::{Ack, Connection, Phase, Profile, Sender, Status};
 use crate::tcp::config::Congestion;
+use crate::tcp::timers::Timer;
+use crate::timer::Time;
 use crate::wire::{Block, Seq};
 
 /// TLP.max_ack_delay, in microseconds: the longest that common receivers delay an ACK.
@@ -19,7 +21,21 @@ pub(super) enum Probe {
     Resent(Seq),
 }
 
+impl Probe {
+    /// Whether it has been sent, and its last byte is from `start` up to `limit`.
+    pub fn ends_within(self, start: Seq, limit: Seq) -> bool {
+        matches!(self, Self::NewData(end) | Self::Resent(end) if (end - 1).is_within(start, limit))
+    }
+}
+
 impl Connection {
+    /// New data restarts the probe timer, but 7.2 bounds that by the RTO. The timed segment stands
+    /// for the oldest, and the RTO's floor for the RTO.
+    #[inline]
+    pub(in crate::tcp) fn may_put_off_probe(&self, profile: &Profile, now: Time) -> bool {
+        self.timer == Timer::LossProbe && now.micros().since(self.timed_at) < profile.min_rto
+    }
+
     /// The PTO of 7.2, or `None` if no probe could be sent when it expired (7.3).
     #[inline]
     pub(in crate::tcp) fn probe_timeout(&self, profile: &Profile) -> Option<u32> {
