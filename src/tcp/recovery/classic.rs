@@ -85,7 +85,7 @@ impl Sender<'_> {
                     let allowed =
                         self.profile.config.limited_transmit && !self.conn.is(super::Status::SACK);
                     classic.limited_transmits += u8::from(allowed);
-                } else if self.state.dupacks == DUP_THRESH && !classic.distrust_dupacks {
+                } else if !classic.distrust_dupacks {
                     // RFC 6582 3.2, step 2
                     self.fast_retransmit();
                 }

@@ -31,7 +31,8 @@ impl Sender<'_> {
         let flight = self.flight_range();
         let result = self.state.board.edit(self.runs, flight, splits, change);
         if result.is_none() {
-            self.counters.recovery_fallbacks += u64::from(self.state.dupacks == 0);
+            let is_news = self.state.dupacks == 0 || !self.state.board.is_empty();
+            self.counters.recovery_fallbacks += u64::from(is_news);
             self.state.board.clear(self.runs);
             self.state.without_scoreboard = self.state.phase != Phase::Open;
             if self.state.phase == Phase::Fast {
