@@ -84,3 +84,7 @@ impl Cubic {
         increase as u32
     }
 }
+
+#[cfg(test)]
+#[path = "cubic_tests.rs"]
+mod tests;
