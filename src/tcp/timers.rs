@@ -79,10 +79,9 @@ impl Connection {
     /// RFC 6298 5.4 to 5.6.
     fn on_retransmission_timeout(&mut self, cx: &mut Context) -> Result<(), Failure> {
         cx.stats.counters.timeouts += 1;
-        let first = self.retries == 0;
         if self.was_established() {
             self.spend_retry(cx.profile.config.retries, Failure::Timeout)?;
-            self.recover(cx, |sender| sender.on_timeout(first));
+            self.recover(cx, |sender| sender.on_timeout());
         } else {
             self.spend_retry(cx.profile.config.retries, Failure::ConnectTimeout)?;
             self.resend_syn();

@@ -47,6 +47,8 @@ pub(super) struct Recovery {
     dupacks: u8,
     /// Bytes sent by limited transmit since `snd_una` last moved.
     limited_bytes: u32,
+    /// The timer has expired since `snd_una` last moved.
+    head_timed_out: bool,
     /// One segment is to be sent again whatever the window says.
     must_resend: bool,
     /// This episode has no scoreboard, as when the pool for those is empty.
@@ -158,6 +160,7 @@ impl Sender<'_> {
         if ack.acked > 0 {
             self.state.dupacks = 0;
             self.state.limited_bytes = 0;
+            self.state.head_timed_out = false;
             self.state
                 .reduced_until
                 .take_if(|until| self.conn.snd_una > *until);
@@ -186,9 +189,9 @@ impl Sender<'_> {
         }
     }
 
-    /// RFC 5681 3.1. `first` is set unless the timer has already sent this segment again.
-    pub fn on_timeout(&mut self, first: bool) {
-        if first {
+    /// RFC 5681 3.1: the threshold is held if the timer has already sent this segment again.
+    pub fn on_timeout(&mut self) {
+        if !std::mem::replace(&mut self.state.head_timed_out, true) {
             if self.state.phase == Phase::Open {
                 self.prepare_undo();
             }
@@ -315,6 +318,7 @@ impl Sender<'_> {
         self.state.phase = Phase::Open;
         self.state.must_resend = false;
         self.state.without_scoreboard = false;
+        self.state.head_timed_out = false;
     }
 
     /// Up to `most` bytes from `start`, stopping at `limit`. A FIN rides on the data before it.
