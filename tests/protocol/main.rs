@@ -32,7 +32,29 @@ fn own_trials() -> Vec<Trial> {
             }
         })
     });
-    scripts.chain(runner_tests::trials()).collect()
+    let others = runner_tests::trials().chain(runner::erratic::trials());
+    let mut trials: Vec<_> = scripts.chain(others).collect();
+    trials.push(manual_trial(&trials));
+    trials
+}
+
+/// In the manual's tables, code with a slash in it is the name of a test.
+fn manual_trial(trials: &[Trial]) -> Trial {
+    let names: Vec<_> = trials.iter().map(|trial| trial.name().to_owned()).collect();
+    Trial::test("manual/names-only-tests-that-exist", move || {
+        let rows = include_str!("../../docs/tcp.md")
+            .lines()
+            .filter(|line| line.starts_with('|'));
+        let code = rows.flat_map(|row| row.split('`').skip(1).step_by(2));
+        let (found, missing): (Vec<_>, Vec<_>) = code
+            .filter(|code| code.contains('/'))
+            .partition(|code| names.iter().any(|name| name == code));
+        assert!(
+            !found.is_empty() && missing.is_empty(),
+            "no such tests: {missing:?}"
+        );
+        Ok(())
+    })
 }
 
 /// A script that needs what the runner lacks is listed as ignored, with the reason.

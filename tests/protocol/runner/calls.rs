@@ -122,7 +122,7 @@ impl Sockets {
         );
         let slots = [&mut self.unused, &mut self.listener, &mut self.stream];
         let Some(socket) = slots.into_iter().flatten().find(|socket| is_it(socket)) else {
-            return Ok(errno("EBADF"));
+            return unsupported(format!("{name} on {fd}, which is no open socket"));
         };
         if let Some(progress) = configure(socket, name, &arguments[1..]) {
             return Ok(progress);
@@ -193,7 +193,7 @@ fn on_stream(socket: Socket, name: &str, arguments: &[&str], host: &mut Host) ->
     match (name, arguments) {
         ("connect", _) if !connection.was_established() => return Ok(wait(socket, "EALREADY")),
         ("connect", _) => {}
-        ("write", [_, len]) | ("send", [_, len, "0"]) => {
+        ("write", ["...", len]) | ("send", ["...", len, "0"]) => {
             if is_closed || connection.is_closed_here() {
                 return Ok(errno("EPIPE"));
             }
@@ -201,7 +201,7 @@ fn on_stream(socket: Socket, name: &str, arguments: &[&str], host: &mut Host) ->
             connection.write(len);
             return Ok(Progress::Returned(Ok(len)));
         }
-        ("read", [_, len]) | ("recv", [_, len, "0"]) => {
+        ("read", ["...", len]) | ("recv", ["...", len, "0"]) => {
             let len = host.inbox.unread.min(Cursor(len).number()?);
             host.inbox.unread -= len;
             return Ok(match len > 0 || is_closed || connection.is_closed_there() {

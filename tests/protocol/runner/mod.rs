@@ -2,6 +2,7 @@
 
 mod calls;
 mod cursor;
+pub mod erratic;
 mod expression;
 mod frames;
 mod host;
