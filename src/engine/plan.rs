@@ -36,6 +36,8 @@ pub struct DevicePlan {
 pub(super) struct Share {
     /// To keep open, or with `rate` the most.
     pub connections: u64,
+    /// More connections are allowed than there are tuples for.
+    pub is_short_of_tuples: bool,
     pub rate: Option<f64>,
     /// Where in each interval its connections fall, so that the shares interleave.
     pub offset: f64,
@@ -112,6 +114,7 @@ fn share_load(scenario: &Scenario) -> Result<Vec<Vec<Share>>> {
             }
             let whole = Share {
                 connections: wanted.min(tuples_of(population)),
+                is_short_of_tuples: wanted > tuples_of(population),
                 rate,
                 offset: index as f64 / scenario.populations.len() as f64,
                 total,
@@ -136,6 +139,7 @@ fn share_among_workers(whole: Share, workers: usize, first: usize) -> Vec<Share>
                 rate: whole.rate.map(|rate| rate / active as f64),
                 offset: (rank as f64 + whole.offset) / active as f64,
                 total: whole.total.map(part),
+                ..whole
             }
         }
         false => Share {

@@ -6,6 +6,7 @@ use rand_xoshiro::Xoshiro256PlusPlus;
 use super::plan::Share;
 use super::ramp::{CatchUp, Ramp};
 use crate::scenario::Arrivals;
+use crate::stats::Limit;
 use crate::timer::Time;
 
 #[derive(Debug)]
@@ -13,6 +14,8 @@ pub(super) struct Schedule {
     ramp: Ramp,
     /// Connections to keep open, or in an open loop the most.
     connections: u64,
+    /// What sets that most.
+    cap: Limit,
     /// Connections still to open.
     remaining: u64,
     open_loop: Option<OpenLoop>,
@@ -37,7 +40,7 @@ pub(super) enum Demand {
     /// A connection that was due at this time.
     Open(Time),
     /// One is due, but the cap has been reached.
-    Capped,
+    Capped(Limit),
 }
 
 impl Schedule {
@@ -60,6 +63,10 @@ impl Schedule {
         Self {
             ramp,
             connections: share.connections,
+            cap: match share.is_short_of_tuples {
+                true => Limit::Tuples,
+                false => Limit::ConnectionCap,
+            },
             remaining: share.total.unwrap_or(u64::MAX),
             open_loop,
         }
@@ -89,7 +96,7 @@ impl Schedule {
             Some(stream)
                 if live >= self.connections && now >= stream.due && !self.is_exhausted() =>
             {
-                Demand::Capped
+                Demand::Capped(self.cap)
             }
             _ => Demand::Nothing,
         }

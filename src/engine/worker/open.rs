@@ -30,7 +30,7 @@ impl<D: Device> Worker<D> {
                     .map(|it| it.schedule.demand(group.live, now));
                 match demand {
                     None | Some(Demand::Nothing) => break None,
-                    Some(Demand::Capped) => break Some(Limit::ConnectionCap),
+                    Some(Demand::Capped(limit)) => break Some(limit),
                     Some(Demand::Open(due)) => match self.open(index, due, now) {
                         Ok(()) => busy = true,
                         Err(limit) => break Some(limit),
