@@ -16,10 +16,15 @@ use crate::workload::{Ending, Session};
 
 /// Tuples that one attempt may find in use, or another worker's, before it waits for a turn.
 const TUPLE_SEARCH: usize = 1024;
+/// A longer gap between two turns is a stall.
+const STALL_NANOS: u64 = 1_000_000;
 
 impl<D: Device> Worker<D> {
     /// Opens what is due, for as long as there is room. Notes what holds back the rest.
     pub(super) fn open_due(&mut self, now: Time) -> bool {
+        if now.0 > self.last_turn.0 + STALL_NANOS {
+            self.note_stall(now);
+        }
         let mut busy = false;
         for index in self.groups_in_turn() {
             let limit = loop {
@@ -42,6 +47,15 @@ impl<D: Device> Worker<D> {
             }
         }
         busy
+    }
+
+    /// The worker has had no turn until `now`, so it alone held back whatever fell due.
+    #[cold]
+    pub(super) fn note_stall(&mut self, now: Time) {
+        if !self.egress.is_blocked {
+            let since = self.next_opening().max(self.last_turn);
+            self.held_back[Limit::Generator] += (now - since).as_nanos() as u64;
+        }
     }
 
     #[inline]

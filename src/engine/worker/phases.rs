@@ -159,6 +159,7 @@ impl<D: Device> Worker<D> {
 
     /// Fixes the sustain phase's figures, and ends the schedules.
     pub(super) fn end_sustain(&mut self, at: Time) {
+        self.note_stall(at);
         if let Some((began, before)) = self.timeline.sustain_began.take() {
             self.timeline.sustain = Sustain {
                 span: at - began,
