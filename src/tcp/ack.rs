@@ -49,6 +49,10 @@ impl Connection {
     }
 
     fn process_troubled_ack(&mut self, ack: &Ack, cx: &mut Context) -> bool {
+        if self.state == State::TimeWait {
+            // A late D-SACK or ECN echo must not borrow state for the whole 2MSL.
+            return false;
+        }
         let response = self.recover(cx, |sender| sender.on_ack(ack));
         if let Some(limit) = response.growth_limit {
             self.grow(ack.acked, limit, cx);
