@@ -27,6 +27,8 @@ pub(super) enum Timer {
 
 /// RFC 5681 4.2 allows half a second, and a deadline rounds up.
 const LONGEST_ACK_DELAY: u16 = (500_000 / Tick::MICROS + 2) as u16;
+/// In microseconds.
+const RESET_PATIENCE: u64 = 1_000_000;
 
 impl Connection {
     /// When [`Connection::handle_timeout`] next has work.
@@ -74,6 +76,15 @@ impl Connection {
             _ if self.is(Status::NETWORK_UNREACHABLE) => Failure::NetworkUnreachable,
             failure => failure,
         })
+    }
+
+    /// The peer should now close with a reset, which it will not send twice. If it stays silent, a
+    /// keepalive probe draws another.
+    pub fn await_reset(&mut self, now: Time) {
+        if self.timer == Timer::Off && self.state == State::Established {
+            let round_trip = u64::from(self.rtt.srtt().unwrap_or(0));
+            self.start_timer(Timer::Keepalive, RESET_PATIENCE + 2 * round_trip, now);
+        }
     }
 
     /// RFC 6298 5.4 to 5.6.

@@ -2,7 +2,7 @@
 
 use super::outbound::CHUNK;
 use super::script::{Part, Script};
-use super::session::Ending;
+use super::session::{Cue, Ending};
 use crate::stats::{Failure, PopulationMeasurements};
 use crate::tcp::Connection;
 use crate::timer::Micros;
@@ -41,23 +41,23 @@ impl Bulk {
         &mut self,
         connection: &mut Connection,
         script: &Script,
-        ending: Ending,
+        cue: Cue,
     ) -> Result<(), Failure> {
         if script.part == Part::Sender {
-            self.send(connection, script, ending);
+            self.send(connection, script, cue);
             return Ok(());
         }
-        self.receive(connection, script, ending)
+        self.receive(connection, script, cue)
     }
 
     #[inline]
-    fn send(&mut self, connection: &mut Connection, script: &Script, ending: Ending) {
+    fn send(&mut self, connection: &mut Connection, script: &Script, cue: Cue) {
         let len = script.messages[0].len();
-        let is_over = ending != Ending::NotYet || connection.is_closed_there();
+        let is_over = cue.ending != Ending::NotYet || connection.is_closed_there();
         let must_stop = if script.is_endless {
             is_over
         } else {
-            ending == Ending::Now
+            cue.ending == Ending::Now
         };
         if must_stop && !self.stopped {
             self.moved -= u64::from(connection.unwrite());
@@ -69,8 +69,11 @@ impl Bulk {
             connection.write(more as u32);
             self.moved += more;
         }
-        if (self.stopped || self.moved == len) && (script.closes_first || is_over) {
-            script.close(connection);
+        if self.stopped || self.moved == len {
+            match script.closes_first || is_over {
+                true => script.close(connection),
+                false => script.await_close(connection, cue.now),
+            }
         }
     }
 
@@ -79,7 +82,7 @@ impl Bulk {
         &mut self,
         connection: &mut Connection,
         script: &Script,
-        ending: Ending,
+        cue: Cue,
     ) -> Result<(), Failure> {
         let has_all = self.moved == script.messages[0].len();
         if connection.is_closed_there() {
@@ -88,13 +91,13 @@ impl Bulk {
             }
             script.close(connection);
         } else if has_all {
-            connection.acknowledge_now();
-            if script.must_close_first || ending != Ending::NotYet {
+            script.await_close(connection, cue.now);
+            if script.must_close_first || cue.ending != Ending::NotYet {
                 script.close(connection);
             }
-        } else if script.is_endless && ending != Ending::NotYet {
+        } else if script.is_endless && cue.ending != Ending::NotYet {
             script.close(connection);
-        } else if ending == Ending::Now {
+        } else if cue.ending == Ending::Now {
             self.cut = true;
             connection.abort();
         }

@@ -92,7 +92,7 @@ impl Requester {
             Step::Due | Step::Paced => self.request(connection, script, cue.now),
             Step::Done if !self.outbound.is_written() => {}
             Step::Done if script.closes_first || is_over => script.close(connection),
-            Step::Done => connection.acknowledge_now(),
+            Step::Done => script.await_close(connection, cue.now),
             _ => {}
         }
         Ok(Need::Event)

@@ -10,6 +10,7 @@ use super::inbound::Codec;
 use super::payload::Message;
 use crate::scenario::{Content, Exchange, Population, Protocol, Role, Sizes};
 use crate::tcp::Connection;
+use crate::timer::Time;
 
 /// The byte that starts an `rr` message of a mix's first size.
 pub(super) const FIRST_CLASS: u8 = b'A';
@@ -164,6 +165,15 @@ impl Script {
     /// The index of `100 Continue`.
     pub(super) fn interim(&self) -> u8 {
         (self.messages.len() - 1) as u8
+    }
+
+    /// This side's work is done, and the other is to close.
+    #[inline]
+    pub(super) fn await_close(&self, connection: &mut Connection, now: Time) {
+        connection.acknowledge_now();
+        if self.closes_with_reset {
+            connection.await_reset(now);
+        }
     }
 
     /// Closes in the way asked. A reset waits until nothing would be lost by it.

@@ -86,7 +86,7 @@ impl Session {
         stats: &mut PopulationMeasurements,
     ) -> Result<Need, Failure> {
         match self {
-            Self::Bulk(bulk) => bulk.drive(connection, script, cue.ending)?,
+            Self::Bulk(bulk) => bulk.drive(connection, script, cue)?,
             Self::Requester(requester) => return requester.drive(connection, script, cue, stats),
             Self::Responder(responder) => responder.drive(connection, script, cue.ending, stats)?,
         }
