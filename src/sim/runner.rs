@@ -95,6 +95,8 @@ impl<'a> Runner<'a> {
         self.network.start();
         self.next_second = self.network.now() + SECOND;
         self.advance_until(|network| phase(network, Role::Client) == Phase::Finished);
+        // After a second signal, this is what ends the sustain phase.
+        self.network.interrupt(Role::Client);
         self.advance_until(|network| network.has_delivered(Role::Client));
         self.network.interrupt(Role::Server);
         self.advance_until(|network| phase(network, Role::Server) == Phase::Finished);

@@ -1,0 +1,68 @@
+//! Runs that cross the wraps of the clock's units.
+
+use std::time::Duration;
+
+use freshet::timer::Time;
+
+use crate::harness::{Ran, assert_near, sim};
+
+/// When microseconds, 64 µs ticks and millisecond timestamps each wrap, or change sign, in 32 bits.
+pub const WRAPS: [u64; 6] = [
+    1000 << 31,
+    1000 << 32,
+    64_000 << 31,
+    64_000 << 32,
+    1_000_000 << 31,
+    1_000_000 << 32,
+];
+
+#[test]
+fn no_wrap_of_the_clock_disturbs_a_run() {
+    let flags = "--workload rr --requests 4 --think 300ms --response-size 20k --rate 100 \
+                 --total 400 --impair delay=20ms,loss=2% --verify";
+    for wrap in WRAPS {
+        let ran = sim(flags)
+            .with(|it| it.clock = Time(wrap - 2_000_000_000))
+            .run();
+        ran.assert_completed(400);
+        let latency = &ran.client.all.latency;
+        assert!(latency.rtt.histogram().min() >= 40_000);
+        assert!(latency.transaction.histogram().max() < 20_000_000);
+        assert!(ran.client.worst_timer_lateness < Duration::from_millis(1));
+    }
+}
+
+fn days(flags: &str) -> Ran {
+    sim(&format!("{flags} --duration 168h --impair delay=10ms")).run()
+}
+
+#[test]
+fn a_slow_rate_holds_for_a_week() {
+    let ran = days("--workload http --requests 2 --think 2h --rate 0.01 --connections 100");
+    ran.assert_completed(6048);
+    assert_eq!(ran.totals().retransmits + ran.served().retransmits, 0);
+    let slowest = ran.client.all.latency.transaction.histogram().max();
+    assert_near(slowest as f64, 40_000.0, 0.01);
+}
+
+#[test]
+fn connections_that_idle_for_a_day_at_a_time_last_a_week() {
+    let ran = days("--workload rr --think 24h --connections 10 --response-size 100k --verify");
+    ran.assert_completed(10);
+    assert_eq!(ran.totals().transactions, 70);
+    assert_eq!(ran.totals().retransmits + ran.served().retransmits, 0);
+}
+
+#[test]
+fn keepalive_probes_an_idle_connection_on_time_for_a_week() {
+    let ran = days("--workload rr --think 24h --set population.client.tcp.keepalive=5h");
+    ran.assert_completed(1);
+    assert_eq!(ran.totals().keepalive_probes, 7 * 4);
+}
+
+#[test]
+fn a_trickle_of_bandwidth_holds_for_a_week() {
+    let ran = days("--bandwidth 100 --verify");
+    ran.assert_completed(1);
+    assert_near(ran.served().bytes_received as f64, 12.5 * 604_800.0, 0.005);
+}

@@ -1,0 +1,14 @@
+//! The whole engine in virtual time, seen through its result and on the wire.
+
+mod clock;
+mod closing;
+mod faults;
+mod harness;
+mod load;
+mod network;
+mod pacing;
+mod packet;
+mod runner;
+mod tables;
+mod timeouts;
+mod workers;
