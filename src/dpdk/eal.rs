@@ -112,7 +112,9 @@ fn arguments(layouts: &[Layout], cpus: &[usize], extra: &[String]) -> Result<Vec
     ];
     if Eal::uses_hugepages(layouts, extra) {
         // A vhost peer is handed one file for each stretch of memory, and takes only a few.
-        arguments.push("--single-file-segments".into());
+        if !has_option(extra, &["--huge-unlink"]) {
+            arguments.push("--single-file-segments".into());
+        }
         let on_disk = has_option(extra, &["--huge-dir", "--huge-unlink", "--legacy-mem"]);
         let sharing = if on_disk {
             "--no-shconf"

@@ -87,7 +87,7 @@ pub enum Stage {
     /// Its neighbours are resolved.
     Ready,
     Finished,
-    /// Finished, and the link model holds none of its frames.
+    /// Finished, and the link model has passed on its frames, or has had time enough to.
     Drained,
 }
 
@@ -114,6 +114,10 @@ struct Member {
     role: Role,
     worker: Worker<Impaired<Queue>>,
     stage: Stage,
+    /// When it reached that stage.
+    since: Time,
+    /// How long the link model may keep the run from ending.
+    drain_limit: Duration,
     closing: bool,
 }
 
@@ -180,6 +184,10 @@ impl<'a> Poller<'a> {
             role: it.role,
             worker: Worker::new(it.seat, device, self.orders.now())?,
             stage: Stage::Built,
+            since: Time::default(),
+            drain_limit: it
+                .impair
+                .map_or(SECOND, |link| SECOND + link.delay + link.jitter),
             closing: false,
         })
     }
@@ -230,11 +238,15 @@ impl<'a> Poller<'a> {
         let reached = match member.stage {
             Stage::Built if worker.readiness()? => Some(Stage::Ready),
             Stage::Ready if worker.phase() == Phase::Finished => Some(Stage::Finished),
-            Stage::Finished if worker.device().is_idle() => Some(Stage::Drained),
+            Stage::Finished
+                if worker.device().is_idle() || now - member.since >= member.drain_limit =>
+            {
+                Some(Stage::Drained)
+            }
             _ => None,
         };
         if let Some(stage) = reached {
-            member.stage = stage;
+            (member.stage, member.since) = (stage, now);
             self.report(Report::Reached(member.id, stage, now));
         }
         Ok(())
