@@ -1,0 +1,87 @@
+//! A Linux host in a network namespace of its own.
+
+use std::fs::File;
+use std::os::fd::AsFd;
+use std::process::Command;
+use std::sync::atomic::{AtomicUsize, Ordering};
+
+use rustix::thread::{LinkNameSpaceType, move_into_link_name_space};
+
+use super::{Ended, Lab, Process};
+
+/// Removed when dropped, with its interfaces.
+pub struct Host<'a> {
+    lab: &'a Lab,
+    name: String,
+}
+
+impl<'a> Host<'a> {
+    pub(super) fn new(lab: &'a Lab) -> Self {
+        static HOSTS: AtomicUsize = AtomicUsize::new(0);
+        let number = HOSTS.fetch_add(1, Ordering::Relaxed);
+        let name = format!("freshet-test-{}-{number}", std::process::id());
+        lab.run(&format!("ip netns add {name}")).succeeded();
+        let host = Self { lab, name };
+        host.set_up("ip link set lo up");
+        host
+    }
+
+    /// [`Lab::start`], on this host.
+    pub fn start(&self, line: &str) -> Process {
+        let line = format!("ip netns exec {} {line}", self.name);
+        self.lab.start(&line)
+    }
+
+    pub fn run(&self, line: &str) -> Ended {
+        self.start(line).wait()
+    }
+
+    /// Runs one command from each line. All must succeed.
+    #[track_caller]
+    pub fn set_up(&self, lines: &str) {
+        for line in lines.lines().filter(|line| !line.trim().is_empty()) {
+            self.run(line).succeeded();
+        }
+    }
+
+    /// Joins two hosts with a veth pair as Linux makes it, both ends up and without addresses.
+    pub fn connect(&self, interface: &str, other: &Host, other_interface: &str) {
+        self.set_up(&format!(
+            "ip link add {interface} up type veth peer name {other_interface} netns {}",
+            other.name
+        ));
+        other.set_up(&format!("ip link set {other_interface} up"));
+    }
+
+    /// Loads an nftables ruleset.
+    #[track_caller]
+    pub fn nft(&self, ruleset: &str) {
+        std::fs::write(self.lab.path("rules.nft"), format!("{ruleset}\n")).unwrap();
+        self.set_up("nft -f rules.nft");
+    }
+
+    /// The packets that each of the ruleset's counters has seen.
+    pub fn nft_counters(&self) -> Vec<u64> {
+        let ruleset = self.run("nft list ruleset").succeeded().stdout;
+        let count = |rest: &str| rest.split(' ').next().unwrap().parse().unwrap();
+        let counters = ruleset.split("counter packets ").skip(1);
+        counters.map(count).collect()
+    }
+
+    /// Runs `work` on this host. A socket that it makes stays there, wherever it is used.
+    pub fn inside<T: Send>(&self, work: impl FnOnce() -> T + Send) -> T {
+        let namespace = File::open(format!("/run/netns/{}", self.name)).unwrap();
+        let visit = || {
+            move_into_link_name_space(namespace.as_fd(), Some(LinkNameSpaceType::Network)).unwrap();
+            work()
+        };
+        std::thread::scope(|scope| scope.spawn(visit).join().unwrap())
+    }
+}
+
+impl Drop for Host<'_> {
+    fn drop(&mut self) {
+        let mut remove = Command::new("ip");
+        let _ = remove.args(["netns", "delete", &self.name]).status();
+    }
+}

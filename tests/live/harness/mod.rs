@@ -1,0 +1,116 @@
+//! What the live tests share: a lab to work in, hosts in namespaces, and processes.
+
+mod host;
+mod process;
+
+use std::fs::{self, File};
+use std::io::Write;
+use std::os::unix::fs::PermissionsExt;
+use std::path::PathBuf;
+use std::time::{Duration, Instant};
+
+use rustix::fs::{FlockOperation, flock};
+use rustix::thread::{CpuSet, sched_getaffinity};
+use tempfile::TempDir;
+
+pub use self::host::Host;
+pub use self::process::{Ended, Process};
+
+pub const FRESHET: &str = env!("CARGO_BIN_EXE_freshet");
+
+/// The longest wait for anything. It only has to catch a hang.
+pub const LIMIT: Duration = Duration::from_secs(60);
+
+/// A folder in which every process starts, so commands name their files by relative paths.
+/// One lab exists at a time, because freshet's workers poll without rest.
+pub struct Lab {
+    folder: TempDir,
+    _turn: File,
+}
+
+impl Lab {
+    pub fn new() -> Self {
+        let turn = File::open(FRESHET).unwrap();
+        flock(&turn, FlockOperation::LockExclusive).unwrap();
+        Self {
+            folder: tempfile::tempdir().unwrap(),
+            _turn: turn,
+        }
+    }
+
+    /// A lab that can have hosts. Without root the test says so and should return; in CI it fails.
+    pub fn with_root() -> Option<Self> {
+        if is_root() {
+            return Some(Self::new());
+        }
+        let test = std::thread::current().name().unwrap_or("a test").to_owned();
+        let in_ci = std::env::var("CI").is_ok_and(|value| value == "true");
+        assert!(!in_ci, "{test} needs root");
+        // Unlike `eprintln!`, this is not hidden when the test passes.
+        writeln!(std::io::stderr(), "NOT RUN: {test} needs root").unwrap();
+        None
+    }
+
+    pub fn path(&self, name: &str) -> PathBuf {
+        self.folder.path().join(name)
+    }
+
+    /// A new network namespace, with no route out.
+    pub fn host(&self) -> Host<'_> {
+        Host::new(self)
+    }
+
+    /// Starts a command line, split as a shell would. A word `freshet` stands for the binary under
+    /// test, which is also told to write its result for [`Ended`] to read.
+    pub fn start(&self, line: &str) -> Process {
+        Process::start(self.folder.path(), line)
+    }
+
+    pub fn run(&self, line: &str) -> Ended {
+        self.start(line).wait()
+    }
+
+    /// Two CPUs that the tests may use.
+    pub fn two_cpus(&self) -> [usize; 2] {
+        let mask = sched_getaffinity(None).unwrap();
+        let mut cpus = (0..CpuSet::MAX_CPU).filter(|&cpu| mask.is_set(cpu));
+        [(); 2].map(|()| cpus.next().expect("this test needs two CPUs"))
+    }
+
+    /// The flag for two workers.
+    pub fn two_cores(&self) -> String {
+        let [first, second] = self.two_cpus();
+        format!("--cores {first},{second}")
+    }
+
+    /// A command line that runs freshet with no privileges, even if the tests have them.
+    pub fn as_ordinary_user(&self, arguments: &str) -> String {
+        if !is_root() {
+            return format!("freshet {arguments}");
+        }
+        // The build's own folder may be closed to other users.
+        let copy = self.path("freshet");
+        if !copy.exists() {
+            fs::copy(FRESHET, copy).unwrap();
+        }
+        fs::set_permissions(self.folder.path(), fs::Permissions::from_mode(0o777)).unwrap();
+        format!("setpriv --reuid=65534 --regid=65534 --clear-groups ./freshet {arguments}")
+    }
+}
+
+fn is_root() -> bool {
+    rustix::process::geteuid().is_root()
+}
+
+/// Tries until `attempt` gives a value, and fails after [`LIMIT`].
+#[track_caller]
+pub fn eventually<T>(what: &str, mut attempt: impl FnMut() -> Option<T>) -> T {
+    let deadline = Instant::now() + LIMIT;
+    loop {
+        if let Some(value) = attempt() {
+            return value;
+        }
+        assert!(Instant::now() < deadline, "gave up waiting for {what}");
+        std::thread::sleep(Duration::from_millis(10));
+    }
+}
