@@ -66,9 +66,9 @@ fn connections(asked: u64, scenario: &Scenario, side: &Measurements) -> Attainme
     let wanted = asked.min(scenario.load.total.unwrap_or(u64::MAX));
     let shortfall = ratio(wanted.saturating_sub(held) as f64, wanted as f64);
     let short = shortfall > SLACK;
-    // A connection that was opened and is not established waits for the peer, not for us.
-    let unanswered = side.sustain.open.saturating_sub(held);
-    let is_ours = wanted.saturating_sub(side.sustain.open) > unanswered;
+    // A connection that is not yet established, or that failed, is the peer's doing.
+    let theirs = side.sustain.open.saturating_sub(held) + side.sustain.counters.connections_failed;
+    let is_ours = wanted.saturating_sub(side.sustain.open) > theirs;
     let limit = main_limit(side, |limit| limit != Limit::ConnectionCap).filter(|_| is_ours);
     Attainment {
         variable: Variable::Connections,
@@ -82,7 +82,7 @@ fn connections(asked: u64, scenario: &Scenario, side: &Measurements) -> Attainme
                 exact(held),
                 exact(wanted),
                 percent(shortfall),
-                limit.map_or("The peer did not accept the rest, or not in time.", explain)
+                limit.map_or("The peer did not accept and keep the rest.", explain)
             )
         }),
     }

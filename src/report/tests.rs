@@ -102,6 +102,17 @@ fn connections_that_the_peer_left_unanswered_are_not_blamed_on_the_generator() {
 }
 
 #[test]
+fn connections_that_the_peer_reset_are_not_blamed_on_the_device() {
+    let (result, _) = report("--connections 100", 1000, |side| {
+        (side.sustain.established, side.sustain.open) = (10, 20);
+        side.sustain.counters.connections_failed = 980;
+        side.held_back[Limit::Device] = 1;
+    });
+    assert_eq!(result["load"]["connections"]["reached"], false);
+    assert_eq!(result["load"]["connections"]["limit"], Value::Null);
+}
+
+#[test]
 fn short_connections_count_as_held_during_their_handshake() {
     let (result, _) = report(
         "--connections 100 --workload rr --requests 1",

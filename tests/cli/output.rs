@@ -1,0 +1,107 @@
+//! Where results go.
+
+use std::fs;
+use std::os::unix::fs::symlink;
+use std::path::Path;
+
+use serde_json::Value;
+
+use crate::{Ended, assert_has, freshet, run};
+
+const TINY: &str = "sim --bytes 1k";
+
+fn write_to(path: &Path) -> Ended {
+    let output = freshet(TINY).arg("--json").arg(path).output();
+    output.unwrap().into()
+}
+
+#[track_caller]
+fn assert_is_result(bytes: &[u8]) {
+    let result: Value = serde_json::from_slice(bytes).unwrap();
+    assert_eq!(result["totals"]["bytes_acked"], 1000);
+}
+
+#[test]
+fn a_result_replaces_the_file_that_a_link_leads_to_and_leaves_nothing_else() {
+    let folder = tempfile::tempdir().unwrap();
+    let (link, file) = (folder.path().join("latest"), folder.path().join("result"));
+    symlink("result", &link).unwrap();
+    for _ in 0..2 {
+        write_to(&link).with_status(0);
+        assert_is_result(&fs::read(&file).unwrap());
+        fs::write(&file, [b' '; 100_000]).unwrap();
+    }
+    assert!(link.is_symlink());
+    assert_eq!(fs::read_dir(folder.path()).unwrap().count(), 2);
+}
+
+#[test]
+fn a_path_that_cannot_be_written_is_refused_before_the_run() {
+    for path in [
+        "no-such-folder/result.json",
+        "src",
+        "new/",
+        "Cargo.toml/result.json",
+    ] {
+        let ended = write_to(Path::new(path)).with_status(2);
+        assert_has(&ended.stderr, &format!("--json {path}: cannot write"));
+        assert_eq!(ended.stdout, "");
+    }
+}
+
+#[test]
+fn a_result_never_replaces_an_input() {
+    let file = tempfile::NamedTempFile::new().unwrap();
+    let mut command = freshet("sim --file");
+    let output = command
+        .arg(file.path())
+        .arg("--json")
+        .arg(file.path())
+        .output();
+    assert_has(
+        &Ended::from(output.unwrap()).with_status(2).stderr,
+        "reads that file",
+    );
+}
+
+#[test]
+fn a_result_on_standard_output_moves_the_text_to_standard_error() {
+    for path in ["-", "/dev/stdout"] {
+        let ended = write_to(Path::new(path)).with_status(0);
+        assert_is_result(ended.stdout.as_bytes());
+        assert_has(&ended.stderr, "1 opened");
+    }
+}
+
+#[test]
+fn a_result_can_go_to_a_named_pipe() {
+    let folder = tempfile::tempdir().unwrap();
+    let pipe = folder.path().join("pipe");
+    let made = std::process::Command::new("mkfifo").arg(&pipe).status();
+    assert!(made.unwrap().success());
+    let reader = std::thread::spawn({
+        let pipe = pipe.clone();
+        move || fs::read(pipe).unwrap()
+    });
+    write_to(&pipe).with_status(0);
+    assert_is_result(&reader.join().unwrap());
+}
+
+#[test]
+fn a_full_disk_gives_status_3_and_the_summary() {
+    let ended = run(&format!("{TINY} --json /dev/full"), 3);
+    assert_has(&ended.stderr, "the result was not written");
+    assert_has(&ended.stdout, "1 completed");
+}
+
+#[test]
+fn a_closed_pipe_does_not_stop_the_run() {
+    let file = tempfile::NamedTempFile::new().unwrap();
+    for path in [file.path(), Path::new("-")] {
+        let (_, closed) = std::io::pipe().unwrap();
+        let mut command = freshet(TINY);
+        command.stderr(closed.try_clone().unwrap()).stdout(closed);
+        assert!(command.arg("--json").arg(path).status().unwrap().success());
+    }
+    assert_is_result(&fs::read(file.path()).unwrap());
+}
