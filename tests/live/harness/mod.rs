@@ -47,7 +47,7 @@ impl Lab {
         let in_ci = std::env::var("CI").is_ok_and(|value| value == "true");
         assert!(!in_ci, "{test} needs root");
         // Unlike `eprintln!`, this is not hidden when the test passes.
-        writeln!(std::io::stderr(), "NOT RUN: {test} needs root").unwrap();
+        let _ = writeln!(std::io::stderr(), "NOT RUN: {test} needs root");
         None
     }
 
