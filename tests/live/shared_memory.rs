@@ -215,3 +215,28 @@ fn a_server_that_gets_no_client_ends_after_its_duration() {
         assert_eq!(server.completed(0).get("interrupted"), false);
     }
 }
+
+#[test]
+fn both_ends_in_one_process_stay_joined_from_one_trial_to_the_next() {
+    let lab = Lab::new();
+    for (near, far) in [MEMIF, VIRTIO] {
+        let scenario = format!(
+            r#"format = 1
+            device = [{{ name = "near", dev = "{near}" }}, {{ name = "far", dev = "{far}" }}]
+            population = [
+                {{ device = "near", local = "198.18.0.1", to = "198.18.0.2:80" }},
+                {{ device = "far", listen = "198.18.0.2:80" }},
+            ]
+            load.connections = 10
+            phases.duration = "500ms"
+            thresholds.max_left_open = "0%"
+            search = {{ vary = "connections", min = 10, max = 20, settle = "0s" }}"#
+        );
+        std::fs::write(lab.path("search.toml"), scenario).unwrap();
+        let search = lab.run("freshet search search.toml").succeeded();
+        for (trial, connections) in [10, 20].into_iter().enumerate() {
+            let key = format!("trials.{trial}.result.totals.connections_completed");
+            assert_eq!(search.count(&key), connections);
+        }
+    }
+}
