@@ -28,7 +28,26 @@ pub fn assess(scenario: &Scenario, side: &Measurements) -> Vec<Attainment> {
         (None, None) => None,
     };
     let pacing = load.bandwidth.map(|asked| bandwidth(asked, side));
-    opening.into_iter().chain(pacing).collect()
+    let all = opening.into_iter().chain(pacing);
+    match side.sustain.span.is_zero() && !has_opened_total(scenario, side) {
+        true => all.map(never_sustained).collect(),
+        false => all.collect(),
+    }
+}
+
+fn has_opened_total(scenario: &Scenario, side: &Measurements) -> bool {
+    let opened = side.all.counters.connections_opened;
+    scenario.load.total.is_some_and(|total| opened >= total)
+}
+
+fn never_sustained(load: Attainment) -> Attainment {
+    let asked = figures::load(load.variable, load.asked);
+    Attainment {
+        shortfall: 1.0,
+        limit: None,
+        complaint: Some(format!("The run ended before it could sustain {asked}.")),
+        ..load
+    }
 }
 
 fn rate(asked: f64, scenario: &Scenario, side: &Measurements) -> Attainment {
@@ -95,7 +114,7 @@ fn connections(asked: u64, scenario: &Scenario, side: &Measurements) -> Attainme
 pub fn connections_held(scenario: &Scenario, side: &Measurements) -> u64 {
     let (load, counters, sustain) = (&scenario.load, &side.all.counters, &side.sustain);
     let asked = load.connections.unwrap_or(0);
-    if load.total.is_some_and(|n| counters.connections_opened >= n) {
+    if has_opened_total(scenario, side) {
         return asked.min(counters.connections_established);
     }
     let handshake = figures::percentile(&side.all.latency.connect, Percentile::P50) as f64 / 1e6;

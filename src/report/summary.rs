@@ -165,23 +165,18 @@ pub(super) fn tcp(population: &Population) -> String {
 }
 
 fn verdict(sheet: &mut Sheet, report: &Report<'_>) {
-    let failure = report.failure();
-    let word = if failure.is_some() {
-        "FAILED"
-    } else {
-        "Passed"
+    let word = match (report.failure(), &report.checks[..]) {
+        (Some(_), _) => "FAILED",
+        (None, []) => "Finished",
+        (None, _) => "Passed",
     };
     let how = match report.outcome.interrupted {
-        true => "interrupted after",
-        false => "in",
+        true => ", interrupted after",
+        false => " in",
     };
     let elapsed = figures::time(report.outcome.elapsed);
-    let word = match (&failure, &report.checks[..]) {
-        (None, []) => "Finished",
-        _ => word,
-    };
     let seed = report.scenario.seed;
-    sheet.heading(format!("{word}, {how} {elapsed}, with seed {seed}"));
+    sheet.heading(format!("{word}{how} {elapsed}, with seed {seed}"));
     for load in &report.load {
         let reached = || {
             let asked = figures::load(load.variable, load.asked);

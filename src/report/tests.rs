@@ -113,6 +113,13 @@ fn connections_that_the_peer_reset_are_not_blamed_on_the_device() {
 }
 
 #[test]
+fn a_run_that_ends_before_its_sustain_phase_has_not_reached_its_load() {
+    let (result, summary) = report("--rate 1k", 1, |side| side.sustain.span = Duration::ZERO);
+    assert_eq!(result["load"]["rate"]["reached"], false);
+    assert!(summary.contains("before it could sustain"), "{summary}");
+}
+
+#[test]
 fn short_connections_count_as_held_during_their_handshake() {
     let (result, _) = report(
         "--connections 100 --workload rr --requests 1",
