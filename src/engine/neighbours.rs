@@ -22,6 +22,7 @@ struct Neighbour {
     address: Address,
     /// Our address to ask from.
     asker: Address,
+    is_gateway: bool,
     /// Zero until it has answered.
     mac: AtomicU64,
 }
@@ -43,18 +44,24 @@ impl Neighbours {
             let asker = population.local.addresses.first();
             match (population.next_hop, &population.remote) {
                 _ if config.kind == DeviceKind::Loopback => {}
-                (NextHop::Gateway(gateway), _) => wanted.push((gateway, asker)),
+                (NextHop::Gateway(gateway), _) => wanted.push((gateway, asker, true)),
                 (NextHop::OnLink, Some(targets)) => {
-                    wanted.extend(targets.addresses.iter().map(|target| (target, asker)));
+                    wanted.extend(
+                        targets
+                            .addresses
+                            .iter()
+                            .map(|target| (target, asker, false)),
+                    );
                 }
                 _ => {}
             }
         }
         wanted.sort_unstable();
         wanted.dedup_by_key(|pair| pair.0);
-        let neighbour = |&(address, asker)| Neighbour {
+        let neighbour = |&(address, asker, is_gateway)| Neighbour {
             address,
             asker,
+            is_gateway,
             mac: AtomicU64::new(0),
         };
         let delay = config
@@ -152,7 +159,7 @@ impl Resolver {
     }
 
     /// Whether all are resolved, or the error that names one that is not.
-    pub fn outcome(&self, neighbours: &Neighbours, device: &str) -> Result<bool> {
+    pub fn outcome(&self, neighbours: &Neighbours, device: &DeviceKind) -> Result<bool> {
         let mut silent = neighbours.silent(0);
         let Some((_, first)) = self.gave_up.then(|| silent.next()).flatten() else {
             return Ok(neighbours.are_resolved());
@@ -166,9 +173,13 @@ impl Resolver {
         } else {
             "neighbour discovery"
         };
+        let cure = match first.is_gateway {
+            true => "Name another gateway",
+            false => "Reach a routed peer",
+        };
         Err(Error::Unreachable(format!(
             "{}{others} did not answer {protocol} on {device} within {} s: check that it is up and \
-             on this link and VLAN. Reach a routed peer with --gateway ADDR, or skip {protocol} \
+             on this link and VLAN. {cure} with --gateway ADDR, or skip {protocol} \
              with --gateway-mac MAC",
             first.address,
             neighbours.patience.as_secs(),

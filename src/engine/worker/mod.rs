@@ -169,7 +169,7 @@ impl<D: Device> Worker<D> {
     /// `Ok(false)` while next hops are being resolved.
     pub fn readiness(&self) -> Result<bool> {
         self.resolver
-            .outcome(&self.team.neighbours, &self.team.config().name)
+            .outcome(&self.team.neighbours, &self.team.config().kind)
     }
 
     /// The next instant at which [`Worker::poll`] has work even if no frame arrives.
