@@ -74,7 +74,7 @@ impl Pacer {
             let floor = (self.ramp.load_time(now) - LONGEST_CREDIT) * UNITS;
             self.account.fetch_max(floor as i64, Relaxed);
             self.charge(nanos);
-            self.catch_up.spend(now, nanos);
+            self.catch_up.spend(now, nanos, nanos);
         }
     }
 

@@ -18,6 +18,8 @@ pub(super) struct Schedule {
     cap: Limit,
     /// Connections still to open.
     remaining: u64,
+    /// When the last of them was opened.
+    exhausted_at: Time,
     open_loop: Option<OpenLoop>,
 }
 
@@ -68,6 +70,7 @@ impl Schedule {
                 false => Limit::ConnectionCap,
             },
             remaining: share.total.unwrap_or(u64::MAX),
+            exhausted_at: ramp.start,
             open_loop,
         }
     }
@@ -105,20 +108,28 @@ impl Schedule {
     #[inline]
     pub fn note_opened(&mut self, now: Time) {
         self.remaining -= 1;
+        if self.remaining == 0 {
+            self.exhausted_at = now;
+        }
         if let Some(stream) = &mut self.open_loop {
             let gap = stream.gap();
             stream.position += gap;
             stream.due = self.ramp.time_of(stream.position * stream.interval);
-            stream.catch_up.spend(now, gap * stream.interval);
+            (stream.catch_up).spend(now, gap * stream.interval, stream.interval);
         }
     }
 
-    /// How many an open loop has called for before `end` that have not been opened.
+    /// How many an open loop has called for before `end` that have not been opened. One that
+    /// has opened its total is as far behind as it was then: finishing late is not keeping up.
     pub fn backlog(&self, end: Time) -> Option<u64> {
         let stream = self.open_loop.as_ref()?;
+        let end = match self.is_exhausted() {
+            true => self.exhausted_at,
+            false => end,
+        };
         let behind = self.ramp.load_time(end) / stream.interval - stream.position;
         // Rounding must not count the connection that is due at `end` itself.
-        Some(((behind - 1e-6).ceil() as u64).min(self.remaining))
+        Some((behind - 1e-6).ceil() as u64)
     }
 }
 
@@ -129,6 +140,33 @@ impl OpenLoop {
         match &mut self.poisson {
             Some(random) => -(1.0 - random.random::<f64>()).ln(),
             None => 1.0,
+        }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use std::time::Duration;
+
+    use super::*;
+
+    #[test]
+    fn a_light_load_keeps_up_on_a_worker_that_runs_only_every_10_ms() {
+        for arrivals in [Arrivals::Even, Arrivals::Poisson] {
+            let share = Share {
+                connections: 1,
+                rate: Some(1000.0),
+                ..Share::default()
+            };
+            let ramp = Ramp::new(Time(0), Duration::ZERO);
+            let mut schedule = Schedule::new(&share, arrivals, ramp, 1);
+            for now in (0..=1000).map(|turn| Time(turn * 10_000_000)) {
+                while schedule.demand(0, now) != Demand::Nothing {
+                    schedule.note_opened(now);
+                }
+            }
+            // Half a percent of 10,000.
+            assert!(schedule.backlog(Time(10_000_000_000)) < Some(50));
         }
     }
 }

@@ -69,10 +69,14 @@ fn rate(asked: f64, scenario: &Scenario, side: &Measurements) -> Attainment {
         shortfall,
         limit: limit.filter(|_| short),
         complaint: short.then(|| {
+            let is_spent = scenario.load.total == Some(opened);
+            let (opened, due) = (exact(opened), exact(due));
+            let what = match is_spent {
+                true => format!("{opened} connections took the time of {due}"),
+                false => format!("{opened} of {due} connections were opened"),
+            };
             format!(
-                "The rate was not reached: {} of {} connections were opened, {} short. {}",
-                exact(opened),
-                exact(due),
+                "The rate was not reached: {what}, {} short. {}",
                 percent(shortfall),
                 limit.map_or("", explain)
             )

@@ -147,6 +147,17 @@ fn a_shortfall_is_reported_with_its_limit() {
 }
 
 #[test]
+fn a_total_that_is_opened_late_is_a_shortfall() {
+    let flags = "--workload rr --requests 1 --rate 1k --total 1000";
+    assert_eq!(sim(flags).run().client.connections_scheduled, 1000);
+    // Ten at a time, for 20 ms each, take two seconds.
+    let ran = sim(&format!("{flags} --connections 10 --impair delay=5ms")).run();
+    ran.assert_completed(1000);
+    assert!(ran.client.connections_scheduled >= 1980);
+    assert_eq!(main_limit(&ran), Some(Limit::ConnectionCap));
+}
+
+#[test]
 fn open_loop_latency_counts_from_the_scheduled_start() {
     // Whichever side stalls, the backlog goes at twice the rate. So a fifth of the connections
     // wait, for up to one second.
