@@ -2,6 +2,13 @@
 
 mod bad_input;
 mod harness;
+mod http_client;
+mod http_server;
 mod in_memory;
+mod limits;
 mod linux_peer;
+mod middleboxes;
+mod on_the_wire;
+mod routing;
 mod shared_memory;
+mod sockets;

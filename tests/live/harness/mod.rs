@@ -1,6 +1,9 @@
 //! What the live tests share: a lab to work in, hosts in namespaces, and processes.
 
+mod capture;
 mod host;
+mod network;
+mod nginx;
 mod process;
 
 use std::fs::{self, File};
@@ -13,7 +16,10 @@ use rustix::fs::{FlockOperation, flock};
 use rustix::thread::{CpuSet, sched_getaffinity};
 use tempfile::TempDir;
 
+pub use self::capture::Capture;
 pub use self::host::Host;
+pub use self::network::{Bench, Family, Network};
+pub use self::nginx::Nginx;
 pub use self::process::{Ended, Process};
 
 pub const FRESHET: &str = env!("CARGO_BIN_EXE_freshet");

@@ -1,0 +1,72 @@
+//! Debian's nginx on port 80, as one process, and its access log.
+
+use std::fs;
+use std::net::TcpStream;
+use std::path::PathBuf;
+
+use super::{Host, Lab, Process, eventually};
+
+/// One line of the access log.
+#[derive(Debug)]
+pub struct Request {
+    pub status: u64,
+    /// With the head, like `bytes_out`.
+    pub bytes_in: u64,
+    pub bytes_out: u64,
+    /// The serial number of its connection.
+    pub connection: u64,
+}
+
+pub struct Nginx {
+    pub process: Process,
+    log: PathBuf,
+}
+
+impl Nginx {
+    /// The length of `/page`, which is a multiple of no segment size.
+    pub const PAGE_LEN: u64 = 20_011;
+
+    /// Serves the lab's folder, with `directives` in the `server` block.
+    pub fn start(lab: &Lab, host: &Host, directives: &str) -> Self {
+        fs::write(lab.path("page"), "x".repeat(Self::PAGE_LEN as usize)).unwrap();
+        fs::write(lab.path("access.log"), "").unwrap();
+        let temporary = ["client_body", "fastcgi", "proxy", "scgi", "uwsgi"]
+            .map(|module| format!("{module}_temp_path temporary;"))
+            .concat();
+        let config = format!(
+            "daemon off; master_process off; user root; pid nginx.pid;
+             events {{ worker_connections 1000; }}
+             http {{
+                 {temporary}
+                 log_format counts '$status $request_length $bytes_sent $connection';
+                 access_log access.log counts;
+                 server {{ listen [::]:80 ipv6only=off backlog=4096; root .; {directives} }}
+             }}"
+        );
+        fs::write(lab.path("nginx.conf"), config).unwrap();
+        let process = host.start("nginx -p . -c nginx.conf -e stderr");
+        let connect = || TcpStream::connect("127.0.0.1:80").ok();
+        host.inside(|| eventually("nginx to listen", connect));
+        let log = lab.path("access.log");
+        Self { process, log }
+    }
+
+    /// Stops it and returns its log. It logs a request after answering, so this waits for `least`.
+    pub fn stop(self, least: u64) -> Vec<Request> {
+        let read = || fs::read_to_string(&self.log).unwrap();
+        let is_written = || (read().lines().count() as u64 >= least).then_some(());
+        eventually(&format!("{least} lines in nginx's log"), is_written);
+        self.process.interrupt().succeeded();
+        let request = |line: &str| {
+            let mut fields = line.split(' ').map(|field| field.parse().unwrap());
+            let mut next = || fields.next().unwrap();
+            Request {
+                status: next(),
+                bytes_in: next(),
+                bytes_out: next(),
+                connection: next(),
+            }
+        };
+        read().lines().map(request).collect()
+    }
+}
