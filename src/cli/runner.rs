@@ -2,8 +2,9 @@
 
 use std::sync::atomic::AtomicUsize;
 
+use crate::engine::Run;
 use crate::error::Result;
-use crate::live::Testbed;
+use crate::live::{Testbed, memory};
 use crate::scenario::Scenario;
 use crate::sim;
 use crate::stats::{Outcome, Progress};
@@ -29,7 +30,10 @@ impl Runner {
     ) -> Result<Outcome> {
         match self {
             Self::Live(testbed) => testbed.run(scenario, interrupt, &mut observe),
-            Self::Simulated => sim::run(scenario, interrupt, &mut observe),
+            Self::Simulated => {
+                memory::check(Run::new(scenario)?.plan().memory(), 0, 0)?;
+                sim::run(scenario, interrupt, &mut observe)
+            }
         }
     }
 }

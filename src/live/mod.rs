@@ -2,7 +2,7 @@
 
 mod conductor;
 mod cpus;
-mod memory;
+pub(crate) mod memory;
 mod poller;
 mod seconds;
 

@@ -118,6 +118,12 @@ fn too_little_memory_is_found_before_any_is_taken() {
 }
 
 #[test]
+fn a_simulation_too_checks_its_memory_first() {
+    let run = Lab::new().run("prlimit --as=1000000000 freshet sim --connections 20M");
+    run.failed_with(3, &["not enough memory", "ulimit -v", "fewer connections"]);
+}
+
+#[test]
 fn too_few_tuples_are_refused_before_the_device_is_opened() {
     let run = Lab::new().run(&client("--dev memif:link.sock --connections 100k"));
     run.failed_with(2, &["tuples"]);
