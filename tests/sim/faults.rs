@@ -13,7 +13,7 @@ use rand::{Rng, SeedableRng};
 use rand_xoshiro::Xoshiro256PlusPlus as Random;
 
 use crate::clock::WRAPS;
-use crate::harness::{Action, MICROSECOND, Ran, Sim, sim};
+use crate::harness::{Action, MICROSECOND, MILLISECOND, Ran, Sim, sim};
 use crate::network::FAMILIES;
 use crate::timeouts::Referee;
 
@@ -173,10 +173,13 @@ impl Case {
         }
         // A reset that is lost may take the last acknowledgement with it.
         let may_lose_acks = self.sim.scenario.populations[0].workload.close_with_reset;
-        for side in [&ran.client, &ran.server] {
-            let failures = side.all.failures.iter().filter(|it| it.1 > 0);
-            let failures = failures.filter(|it| it.0 != Failure::Reset || !may_lose_acks);
-            assert_eq!(failures.collect::<Vec<_>>(), []);
+        // A SYN that arrives after its connection has ended opens another, which the client resets
+        // (RFC 9293 3.5).
+        let stale = server.connections_opened - server.connections_established;
+        for (side, excused) in [(&ran.client, 0), (&ran.server, stale)] {
+            let resets = side.all.failures[Failure::Reset];
+            assert_eq!(side.all.failures.total(), resets, "{:?}", side.all.failures);
+            assert!(may_lose_acks || resets <= excused, "{resets} resets");
         }
         assert!(may_lose_acks || client.bytes_acked == server.bytes_received);
     }
@@ -244,4 +247,53 @@ fn every_preset_recovers_from_loss_while_its_sequence_numbers_wrap() {
             }
         }
     }
+}
+
+#[test]
+fn a_run_that_is_cut_short_in_any_state_ends_on_time_and_leaks_nothing() {
+    for number in cases() {
+        let random = &mut Random::seed_from_u64(number);
+        let endless = ["", "--reverse", "--workload http --response-size 9k"];
+        let work = match random.random() {
+            true => work(random).flags,
+            false => pick(random, &endless).into(),
+        };
+        let load = pick(random, &["--connections 5", "--rate 30 --arrivals poisson"]);
+        let (duration, ramp_down) = (random.random_range(1..2000), pick(random, &[0, 20, 5000]));
+        let flags = [
+            format!("--seed {number} --verify --bandwidth 20M {load} {work}"),
+            format!("--duration {duration}ms --ramp-down {ramp_down}ms"),
+            format!("--tcp {}", pick(random, &Preset::ALL).name()),
+            faults(random),
+            settings(random),
+        ];
+        let ran = sim(&flags.join(" ")).run();
+        assert_eq!(ran.client.sustain.span, duration * MILLISECOND);
+        // The server has a ramp-down of its own, once the client's last frames have arrived.
+        let last = ran
+            .seconds
+            .iter()
+            .rfind(|it| it.client.unwrap().established > 0);
+        assert!(last.is_none_or(|it| it.elapsed <= (duration + ramp_down) * MILLISECOND));
+        for failures in [&ran.client.all.failures, &ran.server.all.failures] {
+            assert_eq!(
+                failures[Failure::CorruptData] + failures[Failure::BadMessage],
+                0
+            );
+        }
+    }
+}
+
+#[test]
+fn a_stream_longer_than_the_sequence_space_and_very_long_messages_arrive_whole() {
+    let link = "--mtu 9000 --impair loss=0.01%,reorder=0.01% --verify --total 1";
+    let ran = sim(&format!("{link} --bytes 4400M")).run();
+    ran.assert_completed(1);
+    assert_eq!(ran.served().bytes_received, 4_400_000_000);
+    let ran = sim(&format!(
+        "{link} --workload rr --requests 2 --response-size 300M"
+    ))
+    .run();
+    ran.assert_completed(1);
+    assert_eq!(ran.totals().bytes_received, 600_000_000);
 }
