@@ -55,7 +55,8 @@ impl Group {
     pub fn new<F>(team: &Team<F>, index: usize, worker: usize, room: usize) -> Result<Self> {
         let (population, config) = (&team.run.scenario.populations[index], team.config());
         let v6 = !population.local.addresses.is_v4();
-        let timestamp_offset = team.secret("timestamps", 0) as u32;
+        let timestamp_offset =
+            (team.run.first_timestamp).unwrap_or_else(|| team.secret("timestamps", 0) as u32);
         let seed = team.secret("sizes", index << 16 | worker);
         let account = team.run.accounts[index].clone();
         let unstarted = Ramp::new(Time::NEVER, Duration::ZERO);

@@ -3,6 +3,7 @@
 use std::hash::Hasher;
 use std::sync::Arc;
 use std::sync::atomic::AtomicU64;
+use std::time::{SystemTime, UNIX_EPOCH};
 
 use crossbeam::queue::ArrayQueue;
 use crossbeam::utils::CachePadded;
@@ -30,6 +31,8 @@ pub(super) struct Common {
     established: [CachePadded<AtomicU64>; 2],
     /// By population.
     pub accounts: Vec<Account>,
+    /// What TCP's timestamp clock reads at time zero, unless the seed picks that.
+    pub first_timestamp: Option<u32>,
 }
 
 /// A frame for another worker, with the number of workers that have looked at it.
@@ -54,7 +57,19 @@ pub struct Seat<F> {
 
 impl Run {
     pub fn new(scenario: &Scenario) -> Result<Self> {
+        Self::with_timestamps(scenario, None)
+    }
+
+    /// A run whose time zero is at `date`. Its timestamps go on from those of earlier runs, so a
+    /// peer that has a tuple in TIME-WAIT accepts it again at once (RFC 9293 3.6.1).
+    pub fn dated(scenario: &Scenario, date: SystemTime) -> Result<Self> {
+        let since_epoch = date.duration_since(UNIX_EPOCH).unwrap_or_default();
+        Self::with_timestamps(scenario, Some(since_epoch.as_millis() as u32))
+    }
+
+    fn with_timestamps(scenario: &Scenario, first_timestamp: Option<u32>) -> Result<Self> {
         Ok(Self(Arc::new(Common {
+            first_timestamp,
             plan: Plan::new(scenario)?,
             scenario: scenario.clone(),
             established: Default::default(),

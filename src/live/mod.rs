@@ -7,6 +7,7 @@ mod poller;
 mod seconds;
 
 use std::sync::atomic::AtomicUsize;
+use std::time::SystemTime;
 
 use crossbeam::channel::unbounded;
 
@@ -66,10 +67,10 @@ impl Testbed {
         progress: &mut dyn FnMut(&Progress),
     ) -> Result<Outcome> {
         self.check_devices(scenario)?;
-        let run = Run::new(scenario)?;
+        let (date, orders) = (SystemTime::now(), Orders::new());
+        let run = Run::dated(scenario, date)?;
         memory::check(run.plan().memory(), 0, 0)?;
         let assignments = self.assign(scenario, &run);
-        let orders = Orders::new();
         let (reports, inbox) = unbounded();
         std::thread::scope(|scope| {
             let _stop = orders.stop_on_drop();
