@@ -122,6 +122,24 @@ fn a_server_that_ends_keep_alive_early_fails_no_connection() {
 }
 
 #[test]
+fn a_new_run_reopens_tuples_that_the_server_still_has_in_time_wait() {
+    let Some(lab) = Lab::with_root() else { return };
+    let network = Network::direct(&lab);
+    let flags =
+        "--local-ports 2000-2019 --connections 20 --total 20 --requests 1 --close-by server";
+    // Whatever a seed chooses, one of these changes is a step back.
+    for seed in [1, 2, 1] {
+        let client = run(&lab, &network, V4, "", &format!("{flags} --seed {seed}"));
+        assert_eq!(client.count("drops.unacceptable"), 0);
+    }
+    let waiting = network
+        .linux
+        .run("ss -Htn state time-wait sport :80")
+        .stdout;
+    assert!(waiting.matches("198.18.0.1").count() >= 10, "{waiting}");
+}
+
+#[test]
 fn an_impaired_link_loses_no_transaction() {
     let Some(lab) = Lab::with_root() else { return };
     let flags = "--method PUT --request-size 50k --seed 1 \

@@ -21,12 +21,19 @@ fn search(lab: &Lab, excess: &str, tables: &str) -> Ended {
             {{ name = "outside", dev = "af_packet:outside" }},
             {{ name = "inside", dev = "af_packet:inside" }},
         ]
-        population = [
-            {{ device = "outside", local = "198.18.0.1", to = "198.18.1.1:80", gateway = "198.18.0.254" }},
-            {{ device = "inside", listen = "198.18.1.1:80" }},
-        ]
         thresholds = {{ max_failed = "0%" }}
-        {tables}"#
+        {tables}
+
+        [[population]]
+        device = "outside"
+        local = "198.18.0.1"
+        to = "198.18.1.1:80"
+        gateway = "198.18.0.254"
+
+        [[population]]
+        device = "inside"
+        listen = "198.18.1.1:80"
+        "#
     );
     fs::write(lab.path("search.toml"), scenario).unwrap();
     let search = bench.ours.run("freshet search search.toml");
@@ -41,7 +48,8 @@ fn search_finds_a_limit_on_concurrency_to_within_5_percent() {
         workload = { kind = "rr", think = "10s" }
         load = { connections = 20 }
         phases = { ramp_up = "600ms", duration = "400ms" }
-        search = { vary = "connections", min = 10, max = 100, precision = "4%", settle = "100ms" }"#;
+        search = { vary = "connections", min = 10, max = 100, precision = "4%", settle = "0.1s" }
+    "#;
     let best = search(&lab, "ct count over 33", tables).count("search.best");
     assert!((32..=33).contains(&best), "{best}");
 }
@@ -55,11 +63,12 @@ fn search_finds_a_limit_on_the_rate_to_within_5_percent() {
     let tables = r#"
         workload = { kind = "rr", requests = 1 }
         load = { rate = 40, total = 125 }
-        search = { vary = "rate", min = 20, max = 1000, precision = "5%", settle = "200ms" }"#;
-    // After a longer stall the load really was over the limit, and the search is made again.
+        search = { vary = "rate", min = 20, max = 1000, precision = "5%", settle = "0.2s" }
+    "#;
+    // After a longer stall the load really was uneven or short, and the search is made again.
     let has_stalled = |trial: &serde_json::Value| {
         let longest = trial["result"]["latency_us"]["connect"]["max"].as_u64();
-        longest.unwrap() > 40_000
+        longest.unwrap() > 40_000 || trial["result"]["load"]["rate"]["reached"] == false
     };
     for attempts_left in (0..3).rev() {
         let search = search(&lab, excess, tables);

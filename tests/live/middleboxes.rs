@@ -110,6 +110,30 @@ fn tuples_that_are_reused_at_once_pass_a_stateful_firewall() {
     assert!(bench.middle.nft_counters()[0] >= CONNECTIONS);
 }
 
+/// It answers with a shut window and a cookie, and then shifts sequence numbers and timestamps.
+#[test]
+fn client_and_server_work_through_a_syn_proxy() {
+    let Some(lab) = Lab::with_root() else { return };
+    let bench = Bench::new(&lab);
+    (bench.middle).set_up("sysctl -w net.netfilter.nf_conntrack_tcp_loose=0");
+    bench.middle.nft(
+        "table ip guard {
+            chain before {
+                type filter hook prerouting priority raw; iifname outside tcp flags == syn notrack;
+            }
+            chain forward {
+                type filter hook forward priority 0;
+                iifname outside ct state untracked counter;
+                iifname outside ct state invalid,untracked \
+                    synproxy mss 1460 wscale 7 timestamp sack-perm;
+                ct state invalid drop;
+            }
+        }",
+    );
+    run(&lab, &bench, V4, "198.18.1.1:80", "");
+    assert!(bench.middle.nft_counters()[0] >= CONNECTIONS);
+}
+
 #[test]
 fn client_and_server_work_through_haproxy_in_tcp_and_http_mode() {
     let Some(lab) = Lab::with_root() else { return };

@@ -26,14 +26,18 @@ fn every_checksum_is_right_and_every_segment_has_the_dscp() {
         "icmpv6.checksum.status",
         "ip.dsfield.dscp",
         "ipv6.tclass.dscp",
+        "tcp.flags.reset",
         "_ws.malformed",
     ];
     let frames = capture.finish(FROM_FRESHET, fields);
-    for column in 0..3 {
-        assert_eq!(frames.values(column), [GOOD], "{}", fields[column]);
+    for (column, field) in fields[..3].iter().enumerate() {
+        assert_eq!(frames.values(column), [GOOD], "{field}");
     }
-    for [_, tcp, _, v4, v6, malformed] in &frames.0 {
-        assert!(tcp.is_empty() || v4 == "46" || v6 == "46");
+    assert!(frames.values(3).contains(&"46") && frames.values(4).contains(&"46"));
+    for [.., v4, v6, reset, malformed] in &frames.0 {
+        // A reset may answer a segment that belongs to no population.
+        let is_ordinary = matches!(reset.as_str(), "0" | "False");
+        assert!(!is_ordinary || v4 == "46" || v6 == "46");
         assert_eq!(malformed, "");
     }
 }

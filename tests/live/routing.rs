@@ -13,7 +13,7 @@ fn forward_rules(network: &Network, rules: &str) {
     ));
 }
 
-/// Four uploads to nginx, one after another.
+/// Four uploads to nginx, by default one after another.
 fn upload(lab: &Lab, network: &Network, family: Family, flags: &str) -> Ended {
     let nginx = Nginx::start(lab, &network.linux, "dav_methods PUT;");
     let client = network.client(family, &format!("{UPLOADS} --total 4 {flags}"));
@@ -43,6 +43,17 @@ fn a_narrow_hop_is_discovered_once_by_client_and_server_over_ipv4_and_ipv6() {
         assert_eq!(client.total("mtu_reductions"), 1);
         assert_eq!(download(&network, family, "").total("mtu_reductions"), 1);
     }
+}
+
+#[test]
+fn an_icmp_error_reaches_the_worker_that_owns_its_connection() {
+    let Some(lab) = Lab::with_root() else { return };
+    let network = Network::routed(&lab);
+    network.router().set_up("ip link set far mtu 1300");
+    // Each worker needs one, on whichever queue it arrives.
+    let flags = format!("--connections 2 {}", lab.two_cores());
+    let client = upload(&lab, &network, V4, &flags);
+    assert_eq!(client.total("mtu_reductions"), 2);
 }
 
 #[test]
@@ -85,9 +96,8 @@ fn a_gateway_that_does_not_answer_is_named() {
 fn icmp_unreachable_is_the_reason_that_a_connection_fails() {
     let Some(lab) = Lab::with_root() else { return };
     let network = Network::routed(&lab);
-    network
-        .router()
-        .set_up("sysctl -w net.ipv4.icmp_ratelimit=0 net.ipv6.icmp.ratelimit=0");
+    let no_limits = "sysctl -w net.ipv4.icmp_ratelimit=0 net.ipv6.icmp.ratelimit=0";
+    network.router().set_up(no_limits);
     for (rule, reason) in [
         ("reject with icmpx host-unreachable", "host_unreachable"),
         ("reject with icmpx no-route", "network_unreachable"),
