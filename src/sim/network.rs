@@ -3,6 +3,9 @@
 use std::collections::BTreeMap;
 use std::time::Duration;
 
+use rand::{Rng, SeedableRng};
+use rand_xoshiro::Xoshiro256PlusPlus;
+
 use super::link::{self, Link};
 use super::options::{Options, Tap};
 use super::port::{Buffer, Hardware, Port};
@@ -34,8 +37,10 @@ pub(super) struct Network<'a> {
     nodes: Vec<Node>,
     /// By time of arrival, and then in the order given.
     injected: BTreeMap<(Time, u64), (Role, Buffer)>,
-    /// Counts injected and scattered frames.
+    /// Counts injected frames.
     serial: u64,
+    /// Scatters frames.
+    random: Xoshiro256PlusPlus,
     now: Time,
     /// The load's time zero, or [`Time::NEVER`] until that is known.
     start: Time,
@@ -72,6 +77,7 @@ impl<'a> Network<'a> {
             nodes,
             injected: BTreeMap::new(),
             serial: 0,
+            random: Xoshiro256PlusPlus::seed_from_u64(scenario.seed),
             now: options.clock,
             start: Time::NEVER,
         })
@@ -203,8 +209,7 @@ impl<'a> Network<'a> {
         self.tap.arrived(self.elapsed(), to, frame.bytes());
         let side = self.side(to);
         if self.options.scatter {
-            self.serial += 1;
-            queue = self.serial as usize % side.len();
+            queue = self.random.random_range(0..side.len());
         }
         let node = &mut self.nodes[side.start + queue];
         node.worker.device_mut().arrived.push_back(frame);

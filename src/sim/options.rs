@@ -21,7 +21,7 @@ pub struct Options {
     pub pool: usize,
     /// Frames arrive in bursts this far apart. With zero, each arrives by itself.
     pub gather: Duration,
-    /// Frames arrive at each worker in turn, and are steered in software.
+    /// Each frame arrives at a random worker, and is steered in software.
     pub scatter: bool,
     /// One side's workers do not run for a while.
     pub pause: Option<(Role, Range<Duration>)>,

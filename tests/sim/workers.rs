@@ -49,6 +49,19 @@ fn a_frame_is_counted_once_wherever_it_arrives() {
 }
 
 #[test]
+fn a_frame_that_is_handed_off_does_not_wait_for_another() {
+    for cores in ["0,1", "0-4"] {
+        let run = sim(&format!(
+            "--workload rr --requests 50 --total 1 --cores {cores}"
+        ));
+        let ran = run.with(|it| it.scatter = true).run();
+        assert!(ran.totals().packets_handed_off > 0);
+        // A round trip is 52 µs, and the first transaction takes two.
+        assert!(ran.client.all.latency.transaction.histogram().max() < 110);
+    }
+}
+
+#[test]
 fn a_full_ring_or_an_empty_pool_is_back_pressure_and_not_loss() {
     for workload in WORKLOADS {
         for (ring, pool) in [(1, usize::MAX), (256, 1), (4, 7)] {

@@ -121,8 +121,9 @@ impl<D: Device> Worker<D> {
     /// One turn of the loop. Returns whether it did any work.
     pub fn poll(&mut self, now: Time) -> bool {
         self.follow_phases(now);
+        let has_parcels = !self.hand_off.is_clear();
         let received = self.receive(now);
-        let mut busy = received > 0;
+        let mut busy = received > 0 || has_parcels;
         busy |= self.fire_timers(now);
         busy |= self.tend_neighbours(now);
         // What is under way goes before what is new, but does not shut it out.
