@@ -18,7 +18,7 @@ fn hash_of(table: &Table, id: u32) -> Hash {
         local_port: id as u16,
         remote_port: 80,
     };
-    table.hash(&tuple, 0)
+    table.hash(tuple.words(), 0)
 }
 
 /// The time that `operate` takes on `count` of `ids`, chosen at random.

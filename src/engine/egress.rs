@@ -2,7 +2,6 @@
 
 use super::device::{BURST, Device, Frame, MAX_STAGED};
 use crate::timer::Time;
-use crate::wire::{Header, Route, Tuple};
 
 /// New data and new connections wait while this many frames are staged. The rest of the room is
 /// for ACKs, retransmissions and short answers, which so go first.
@@ -53,21 +52,10 @@ impl<D: Device> Egress<D> {
         }
     }
 
-    /// Stages a segment whose `len` bytes of payload `fill` writes and sums.
+    /// Whether one more frame can now be staged.
     #[inline(always)]
-    pub fn stage_segment(
-        &mut self,
-        (route, tuple): (&Route, &Tuple),
-        header: &Header,
-        len: u32,
-        fill: impl FnOnce(&mut [u8]) -> u64,
-    ) {
-        let len = route.header_len() + header.wire_len() + len as usize;
-        self.stage(
-            len,
-            #[inline(always)]
-            |frame| route.write_tcp(frame, tuple, header, fill),
-        );
+    pub fn reserve_one(&mut self) -> bool {
+        self.staged.len() < MAX_STAGED && self.device.reserve(1) == 1
     }
 
     /// Returns whether the device took anything.

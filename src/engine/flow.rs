@@ -69,13 +69,31 @@ impl Default for Stage {
 
 impl Flow {
     /// When its connection or its session next has work.
-    #[inline]
+    #[inline(always)]
     pub(super) fn deadline(&self, now: Time) -> Option<Tick> {
         let session = match &self.stage {
             Stage::Working(session) => session.deadline(),
             _ => None,
         };
         Tick::earliest(self.connection.deadline(now), session)
+    }
+
+    /// Its deadline, if its timer would not fire by then. A timer that is set earlier stays where
+    /// it is, and moves when it fires, so most ACKs never touch the wheel.
+    #[inline(always)]
+    pub(super) fn unarmed_deadline(&self, now: Time) -> Option<Tick> {
+        let is_covered =
+            |deadline: &Tick| self.entry.due().is_some_and(|due| !deadline.is_before(due));
+        self.deadline(now).filter(|deadline| !is_covered(deadline))
+    }
+
+    /// Leaves its answer for the end of the burst, so that one serves all its segments.
+    #[inline(always)]
+    pub(super) fn touch(&mut self, id: u32, touched: &mut Vec<u32>) {
+        if !self.marks.contains(Marks::TOUCHED) {
+            self.marks |= Marks::TOUCHED;
+            touched.push(id);
+        }
     }
 
     #[inline]

@@ -92,14 +92,14 @@ impl Flows {
         self.count() == self.slots.len()
     }
 
-    #[inline]
+    #[inline(always)]
     pub fn hash(&self, key: &Key) -> Hash {
         let salt = key.prefixes.map_or(0, |(local, remote)| {
             let bits = remote.0 ^ local.0.rotate_left(7);
             let half = bits as u64 ^ ((bits >> 64) as u64).rotate_left(11);
             half as u32 ^ (half >> 32) as u32
         });
-        self.table.hash(&key.tuple, salt)
+        self.table.hash(key.tuple.words(), salt)
     }
 
     #[inline]
@@ -108,7 +108,7 @@ impl Flows {
     }
 
     /// Starts loading the flow that `hash` most likely belongs to, and returns its number.
-    #[inline]
+    #[inline(always)]
     pub fn guess(&self, hash: Hash) -> u32 {
         let id = self.table.find(hash, |_| true).unwrap_or(NONE);
         self.prefetch(id);
@@ -122,25 +122,23 @@ impl Flows {
         }
     }
 
-    /// Whether slot `id` holds the connection that `key` names.
-    #[inline]
-    pub fn holds(&self, id: u32, key: &Key, paths: &Paths) -> bool {
+    /// Whether slot `id` holds the IPv4 connection with this tuple.
+    #[inline(always)]
+    pub fn holds_v4(&self, id: u32, tuple: (u64, u32)) -> bool {
         self.slots.get(id as usize).is_some_and(|flow| {
-            let marks = flow.marks & (Marks::IN_TABLE | Marks::V6);
-            flow.tuple == key.tuple
-                && match key.prefixes {
-                    None => marks == Marks::IN_TABLE,
-                    Some(prefixes) => {
-                        marks.contains(Marks::IN_TABLE)
-                            && paths.route(flow.path).prefixes() == prefixes
-                    }
-                }
+            flow.tuple.words() == tuple
+                && flow.marks & (Marks::IN_TABLE | Marks::V6) == Marks::IN_TABLE
         })
     }
 
-    #[inline]
+    #[inline(always)]
     pub fn find(&self, key: &Key, hash: Hash, paths: &Paths) -> Option<u32> {
-        self.table.find(hash, |id| self.holds(id, key, paths))
+        self.table.find(hash, |id| match key.prefixes {
+            None => self.holds_v4(id, key.tuple.words()),
+            Some(prefixes) => {
+                self[id].tuple == key.tuple && paths.route(self[id].path).prefixes() == prefixes
+            }
+        })
     }
 
     /// Takes a slot for `key`. There must be one.
@@ -211,17 +209,9 @@ impl Flows {
         }
     }
 
-    /// Makes sure that a flow's timer fires by `deadline`. A timer that is set earlier stays where
-    /// it is, and moves when it fires, so most ACKs never touch the wheel.
-    #[inline]
-    pub fn wake_by(&mut self, id: u32, deadline: Tick) {
-        if self[id]
-            .entry
-            .due()
-            .is_none_or(|due| deadline.is_before(due))
-        {
-            self.wheel.arm(&mut self.slots, id, deadline);
-        }
+    #[inline(never)]
+    pub fn arm(&mut self, id: u32, deadline: Tick) {
+        self.wheel.arm(&mut self.slots, id, deadline);
     }
 
     #[inline]

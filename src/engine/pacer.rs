@@ -32,6 +32,10 @@ pub(super) struct Pacer {
     /// What has been charged for responses, whether they have arrived or not.
     charged_for_responses: u64,
     mean_response: u64,
+    /// New data that has been sent in this turn.
+    sent: u32,
+    /// Requests that have been charged for.
+    requests: u64,
 }
 
 impl Pacer {
@@ -43,6 +47,8 @@ impl Pacer {
             ramp,
             catch_up: CatchUp::default(),
             charged_for_responses: 0,
+            sent: 0,
+            requests: 0,
             mean_response: (FIRST_GUESS_NANOS / nanos_per_byte) as u64,
         }
     }
@@ -64,9 +70,17 @@ impl Pacer {
         ((TURN_NANOS / self.nanos_per_byte) as u32 / smss).max(2)
     }
 
-    /// Charges for `bytes` sent, and in advance for the responses to `requests` just made.
     #[inline]
-    pub fn spend(&mut self, bytes: u32, requests: u64, now: Time) {
+    pub fn note_sent(&mut self, bytes: u32) {
+        self.sent += bytes;
+    }
+
+    /// Charges for what one flow has just sent, and in advance for the response to any request
+    /// that it has made. `requests_made` counts the whole run's.
+    #[inline(never)]
+    pub fn charge_turn(&mut self, requests_made: u64, now: Time) {
+        let bytes = std::mem::take(&mut self.sent);
+        let requests = requests_made - std::mem::replace(&mut self.requests, requests_made);
         let responses = requests * self.mean_response;
         self.charged_for_responses += responses;
         let nanos = (u64::from(bytes) + responses) as f64 * self.nanos_per_byte;

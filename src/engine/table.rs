@@ -5,7 +5,6 @@
 
 use crate::error::Result;
 use crate::machine;
-use crate::wire::Tuple;
 
 const WAYS: usize = 12;
 /// Entries for each bucket when the table is full.
@@ -77,18 +76,16 @@ impl Table {
         self.len
     }
 
-    /// `salt` stands for the address bits that are not in the tuple.
-    #[inline]
-    pub fn hash(&self, tuple: &Tuple, salt: u32) -> Hash {
+    /// Of a tuple's two words. `salt` stands for the address bits that are not in the tuple.
+    #[inline(always)]
+    pub fn hash(&self, (addresses, ports): (u64, u32), salt: u32) -> Hash {
         let mix = |a: u64, b: u64| {
             let product = u128::from(a) * u128::from(b);
             product as u64 ^ (product >> 64) as u64
         };
-        let addresses = u64::from(tuple.remote) << 32 | u64::from(tuple.local);
-        let ports = u64::from(tuple.remote_port) << 16 | u64::from(tuple.local_port);
         let once = mix(
             addresses ^ self.key[0],
-            (u64::from(salt) << 32 | ports) ^ self.key[1],
+            (u64::from(salt) << 32 | u64::from(ports)) ^ self.key[1],
         );
         let hash = mix(once ^ self.key[2], 0x9e37_79b9_7f4a_7c15);
         Hash {
@@ -103,7 +100,7 @@ impl Table {
     }
 
     /// The first entry with this hash for which `matches` is true.
-    #[inline]
+    #[inline(always)]
     pub fn find(&self, hash: Hash, mut matches: impl FnMut(u32) -> bool) -> Option<u32> {
         let mut index = hash.bucket as usize;
         loop {
@@ -183,7 +180,7 @@ mod tests {
             toggles in prop::collection::vec(0..60u32, 1..400),
         ) {
             let mut table = Table::new(60, key).unwrap();
-            let hashes: Vec<_> = (0..60).map(|id| table.hash(&Tuple::default(), id % distinct_hashes)).collect();
+            let hashes: Vec<_> = (0..60).map(|id| table.hash((0, 0), id % distinct_hashes)).collect();
             let mut model = HashSet::new();
             for id in toggles {
                 if model.insert(id) {

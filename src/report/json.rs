@@ -55,7 +55,7 @@ fn side(scenario: &Scenario, role: Role, side: &Measurements) -> Value {
         "held_back_seconds": object(
             (side.held_back.iter()).map(|(limit, nanos)| (limit.name(), nanos as f64 / 1e9))
         ),
-        "worst_timer_lateness_us": side.worst_timer_lateness.as_micros() as u64,
+        "timer_lateness_us": distribution(&side.timer_lateness),
         "tcp": tcp(&members().map(|(_, population)| population).collect::<Vec<_>>()),
         "populations": object(populations),
     });

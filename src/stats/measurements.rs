@@ -1,5 +1,6 @@
 //! What a worker measured. Every type here merges exactly with `+=`.
 
+use std::borrow::Cow;
 use std::ops::AddAssign;
 use std::time::Duration;
 
@@ -8,32 +9,77 @@ use hdrhistogram::Histogram;
 use super::{Counters, Drops, Failures, Limits};
 
 /// An HDR histogram of three significant digits that never allocates when it records.
-#[derive(Debug, Clone, PartialEq)]
-pub struct Distribution(Histogram<u64>);
+///
+/// The samples of one burst are mostly equal, so a run of them enters the histogram as one.
+#[derive(Debug, Clone)]
+pub struct Distribution {
+    histogram: Histogram<u64>,
+    run_value: u64,
+    run_len: u64,
+}
 
 impl Distribution {
     fn up_to(highest: u64) -> Self {
-        Self(Histogram::new_with_bounds(1, highest, 3).expect("the bounds are constants"))
+        Self {
+            histogram: Histogram::new_with_bounds(1, highest, 3).expect("the bounds are constants"),
+            run_value: 0,
+            run_len: 0,
+        }
     }
 
-    #[inline]
+    #[inline(always)]
     pub fn record(&mut self, value: u64) {
-        self.0.saturating_record(value);
+        if value != self.run_value {
+            self.start_run(value);
+        }
+        self.run_len += 1;
     }
 
-    pub fn histogram(&self) -> &Histogram<u64> {
-        &self.0
+    #[inline(never)]
+    fn start_run(&mut self, value: u64) {
+        if self.run_len > 0 {
+            self.histogram
+                .saturating_record_n(self.run_value, self.run_len);
+        }
+        (self.run_value, self.run_len) = (value, 0);
+    }
+
+    pub fn histogram(&self) -> Cow<'_, Histogram<u64>> {
+        if self.run_len == 0 {
+            return Cow::Borrowed(&self.histogram);
+        }
+        let mut whole = self.clone();
+        whole.start_run(0);
+        Cow::Owned(whole.histogram)
+    }
+
+    pub fn clear(&mut self) {
+        self.histogram.reset();
+        self.run_len = 0;
+    }
+}
+
+impl Default for Distribution {
+    /// For microseconds.
+    fn default() -> Self {
+        Self::up_to(u32::MAX.into())
+    }
+}
+
+impl PartialEq for Distribution {
+    fn eq(&self, other: &Self) -> bool {
+        *self.histogram() == *other.histogram()
     }
 }
 
 impl AddAssign<&Self> for Distribution {
     fn add_assign(&mut self, other: &Self) {
-        self.0 += &other.0;
+        self.histogram += &*other.histogram();
     }
 }
 
 /// In microseconds.
-#[derive(Debug, Clone, PartialEq)]
+#[derive(Debug, Clone, Default, PartialEq)]
 pub struct Latencies {
     pub rtt: Distribution,
     /// From a connection's scheduled start until it is established.
@@ -56,22 +102,10 @@ impl Latencies {
     }
 
     pub fn clear(&mut self) {
-        self.rtt.0.reset();
-        self.connect.0.reset();
-        self.first_byte.0.reset();
-        self.transaction.0.reset();
-    }
-}
-
-impl Default for Latencies {
-    fn default() -> Self {
-        let empty = || Distribution::up_to(u32::MAX.into());
-        Self {
-            rtt: empty(),
-            connect: empty(),
-            first_byte: empty(),
-            transaction: empty(),
-        }
+        self.rtt.clear();
+        self.connect.clear();
+        self.first_byte.clear();
+        self.transaction.clear();
     }
 }
 
@@ -155,8 +189,8 @@ pub struct Measurements {
     pub connections_scheduled: u64,
     /// Nanoseconds for which a connection was due and each limit held it back.
     pub held_back: Limits,
-    /// How late timers fired at worst.
-    pub worst_timer_lateness: Duration,
+    /// How many microseconds after its tick each timer fired.
+    pub timer_lateness: Distribution,
 }
 
 impl AddAssign<&Self> for Measurements {
@@ -170,7 +204,7 @@ impl AddAssign<&Self> for Measurements {
         self.connections_peak = self.connections_peak.max(other.connections_peak);
         self.connections_scheduled += other.connections_scheduled;
         self.held_back += &other.held_back;
-        self.worst_timer_lateness = self.worst_timer_lateness.max(other.worst_timer_lateness);
+        self.timer_lateness += &other.timer_lateness;
     }
 }
 

@@ -9,7 +9,7 @@ use crate::wire::{Flags, Segment, Seq};
 
 impl Connection {
     /// Returns whether there may be something to send at once.
-    #[inline]
+    #[inline(always)]
     pub(super) fn process_ack(&mut self, segment: &Segment, cx: &mut Context) -> bool {
         let acked = segment.ack.beyond(self.snd_una);
         let old_window = self.snd_wnd;
@@ -48,6 +48,7 @@ impl Connection {
         urgent
     }
 
+    #[inline(never)]
     fn process_troubled_ack(&mut self, ack: &Ack, cx: &mut Context) -> bool {
         if self.state == State::TimeWait {
             // A late D-SACK or ECN echo must not borrow state for the whole 2MSL.
@@ -68,7 +69,7 @@ impl Connection {
         self.is(Status::RECOVERING)
     }
 
-    #[inline]
+    #[inline(always)]
     fn advance(&mut self, segment: &Segment, cx: &mut Context) {
         cx.stats.counters.bytes_acked += u64::from(segment.ack.min(self.snd_end) - self.snd_una);
         self.measure(segment, cx);
@@ -78,7 +79,7 @@ impl Connection {
     }
 
     /// RFC 6298 5.2 and 5.3.
-    #[inline]
+    #[inline(always)]
     fn restart_timer(&mut self, cx: &Context) {
         match self.flight() {
             0 => self.start_idle_timer(cx),
@@ -88,7 +89,7 @@ impl Connection {
 
     /// RFC 9293 3.10.7.4. The window is kept relative to `snd_una`, so it moves whenever that does,
     /// and SND.WL2 is never needed.
-    #[inline]
+    #[inline(always)]
     fn update_send_window(&mut self, segment: &Segment, acked: u32) {
         if acked > 0 || (segment.ack == self.snd_una && segment.seq >= self.snd_wl1) {
             self.set_send_window(
@@ -109,6 +110,7 @@ impl Connection {
 
     /// A peer that answers keeps its connection, however long its window stays shut
     /// (RFC 9293 3.8.6.1).
+    #[cold]
     fn note_probe_answered(&mut self, old_window: u32, cx: &Context) {
         self.retries = 0;
         if self.timer == Timer::Persist && old_window == 0 && self.snd_wnd > 0 {
@@ -117,6 +119,7 @@ impl Connection {
         }
     }
 
+    #[inline(never)]
     fn on_fin_acknowledged(&mut self, cx: &mut Context) {
         match self.state {
             State::FinWait1 => {

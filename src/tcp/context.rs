@@ -28,6 +28,8 @@ pub struct Profile {
     /// What a SYN announces.
     pub(super) mss: u16,
     pub(super) window_shift: u8,
+    /// Without window scaling, and with it.
+    pub(super) windows: [Window; 2],
     pub(super) initial_rto: u32,
     pub(super) min_rto: u32,
     pub(super) max_rto: u32,
@@ -36,15 +38,35 @@ pub struct Profile {
     timestamp_offset: u32,
 }
 
+/// The receive window.
+#[derive(Debug, Clone, Copy)]
+pub(super) struct Window {
+    pub bytes: u32,
+    pub field: u16,
+}
+
+impl Window {
+    fn new(wanted: u32, shift: u8) -> Self {
+        let field = (wanted >> shift).min(0xffff);
+        Self {
+            // The SYN offered up to 65535, and an offer is never taken back.
+            bytes: (field << shift).max(wanted.min(0xffff)),
+            field: field as u16,
+        }
+    }
+}
+
 impl Profile {
     /// `timestamp_offset` hides the clock's start (RFC 7323 7.1).
     pub fn new(config: &Config, mtu: u16, v6: bool, timestamp_offset: u32) -> Self {
         let micros = |span: Duration| span.min(Config::LONGEST_RTO).as_micros() as u32;
+        let window_shift = 16u32.saturating_sub(config.receive_window.leading_zeros()) as u8;
         Self {
             config: config.clone(),
             v6,
             mss: Route::mss(v6, mtu).min(config.mss.unwrap_or(u16::MAX)),
-            window_shift: 16u32.saturating_sub(config.receive_window.leading_zeros()) as u8,
+            window_shift,
+            windows: [0, window_shift].map(|shift| Window::new(config.receive_window, shift)),
             initial_rto: micros(config.initial_rto).max(1),
             min_rto: micros(config.min_rto).max(1),
             max_rto: micros(config.max_rto).max(1),

@@ -80,6 +80,7 @@ impl Connection {
         mss.max(Config::MIN_MSS) - options
     }
 
+    #[inline(never)]
     pub(super) fn handle_in_syn_sent(&mut self, segment: &Segment, cx: &mut Context) -> Verdict {
         let flags = segment.flags;
         let acknowledges = flags.contains(Flags::ACK);
@@ -109,7 +110,7 @@ impl Connection {
     }
 
     /// Our SYN has been acknowledged.
-    #[inline]
+    #[inline(never)]
     pub(super) fn establish(&mut self, cx: &mut Context) {
         self.state = State::Established;
         self.status |= Status::SYNCHRONIZED;
@@ -159,7 +160,7 @@ impl Connection {
             } else {
                 flags
             },
-            window: profile.config.receive_window.min(0xffff) as u16,
+            window: profile.windows[0].field,
             ecn_capable: false,
             options: Options::for_syn(offer, self.timestamps(cx)),
         })

@@ -27,7 +27,7 @@ pub enum Verdict {
 type Step = ControlFlow<Verdict>;
 
 impl Connection {
-    #[inline]
+    #[inline(always)]
     pub fn handle_segment(
         &mut self,
         segment: &Segment,
@@ -57,7 +57,7 @@ impl Connection {
     }
 
     /// Every check that comes before the ACK and the data are used.
-    #[inline]
+    #[inline(always)]
     fn admit(&mut self, segment: &Segment, cx: &mut Context) -> Step {
         match self.state {
             State::Closed => return Break(discard(DropReason::NoConnection, cx)),
@@ -75,7 +75,7 @@ impl Connection {
     }
 
     /// PAWS (RFC 7323 5.3), and the rule of 3.2 that every segment carries a timestamp.
-    #[inline]
+    #[inline(always)]
     fn check_timestamp(&mut self, segment: &Segment, cx: &mut Context) -> Step {
         if !self.is(Status::TIMESTAMPS) {
             return Continue(());
@@ -88,7 +88,7 @@ impl Connection {
     }
 
     /// RFC 7323 4.3. While no ACK is owed, Last.ACK.sent is `rcv_nxt`.
-    #[inline]
+    #[inline(always)]
     fn remember_timestamp(&mut self, segment: &Segment) {
         if let Some(timestamps) = segment.timestamps
             && !self.is(Status::ACK_OWED)
@@ -98,6 +98,7 @@ impl Connection {
         }
     }
 
+    #[inline(never)]
     fn check_sequence(&mut self, segment: &Segment, cx: &mut Context) -> Step {
         let edge = self.rcv_nxt + self.rcv_wnd(cx.profile);
         let acceptable = match segment.sequence_len() {
@@ -115,7 +116,7 @@ impl Connection {
     }
 
     /// RFC 5961 5.2, or in SYN-RECEIVED the last step of the handshake.
-    #[inline]
+    #[inline(always)]
     fn check_ack(&mut self, segment: &Segment, cx: &mut Context) -> Step {
         if self.state == State::SynReceived {
             if segment.ack != self.snd_nxt {
@@ -131,6 +132,7 @@ impl Connection {
         Break(self.challenge(DropReason::Unacceptable, cx))
     }
 
+    #[inline(never)]
     fn handle_unusual_flags(&mut self, segment: &Segment, cx: &mut Context) -> Verdict {
         if segment.flags.contains(Flags::RST) {
             self.handle_reset(segment, cx)
@@ -206,6 +208,7 @@ impl Connection {
     }
 
     /// Drops a segment that is too old or too new, and tells the peer where this side stands.
+    #[cold]
     fn reject(&mut self, segment: &Segment, reason: DropReason, cx: &mut Context) -> Verdict {
         let len = segment.sequence_len();
         let behind = self.rcv_nxt - (segment.seq + len);
@@ -231,6 +234,7 @@ impl Connection {
         Verdict::AnswerNow
     }
 
+    #[cold]
     fn challenge(&mut self, reason: DropReason, cx: &mut Context) -> Verdict {
         cx.drops[reason] += 1;
         if !self.may_challenge(cx) {
@@ -256,6 +260,7 @@ impl Connection {
     }
 }
 
+#[cold]
 fn discard(reason: DropReason, cx: &mut Context) -> Verdict {
     cx.drops[reason] += 1;
     Verdict::Taken

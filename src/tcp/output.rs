@@ -69,9 +69,46 @@ impl Connection {
         .union(Status::RECOVERING);
 
     /// False if [`Connection::poll_transmit`] is sure to give nothing.
-    #[inline]
+    #[inline(always)]
     pub fn has_output(&self) -> bool {
         self.is(Self::PENDING) || (self.snd_end > self.snd_nxt && self.state != State::Closed)
+    }
+
+    /// Whether it has new data that its windows allow, and nothing else to send.
+    #[inline]
+    pub fn only_waits_to_send(&self) -> bool {
+        let next = self.unsent().min(self.smss());
+        !self.is(Self::PENDING) && self.flight() + next <= self.cwnd.min(self.snd_wnd)
+    }
+
+    /// The short path of [`Connection::poll_transmit`]: a connection that is in no trouble, and
+    /// whose every word fits in one segment, gives that segment. It then has no more output.
+    #[inline(always)]
+    pub fn poll_single(&mut self, may_send_data: bool, cx: &Context) -> Option<Outgoing> {
+        const UNUSUAL: Status = Status::SEND_RST
+            .union(Status::SEND_PROBE)
+            .union(Status::ECN);
+        if self.status & (UNUSUAL | Status::SYNCHRONIZED) != Status::SYNCHRONIZED
+            || self.extra_index().is_some()
+        {
+            return None;
+        }
+        let (unsent, smss) = (self.unsent(), self.smss());
+        let options = Options::with_timestamps(self.timestamps(cx));
+        if unsent == 0 && !self.is(Status::SEND_FIN) {
+            let is_plain = self.is(Status::SEND_ACK) && self.flight() <= self.snd_wnd;
+            return is_plain
+                .then(|| Outgoing::control(self.acknowledge(self.snd_nxt, options, cx)));
+        }
+        if unsent > smss || (unsent > 0 && !may_send_data) || self.state == State::Closed {
+            return None;
+        }
+        self.restart_if_idle(cx);
+        let fits = self.flight() + unsent <= self.cwnd.min(self.snd_wnd);
+        fits.then(
+            #[inline(always)]
+            || self.transmit_new_data(unsent, smss, options, cx),
+        )
     }
 
     /// Takes the next thing to send, which the caller must send. Call it until it gives `None`.
@@ -81,6 +118,9 @@ impl Connection {
         allowance: &mut Allowance,
         cx: &mut Context,
     ) -> Option<Outgoing> {
+        if let Some(single) = self.poll_single(allowance.new_data > 0, cx) {
+            return Some(single);
+        }
         match self.state {
             State::SynSent | State::SynReceived if self.is(Status::SEND_SYN) => {
                 return Some(self.transmit_syn(cx));
@@ -101,6 +141,7 @@ impl Connection {
     }
 
     /// The same, for a connection that may have segments to send again or SACK blocks to report.
+    #[inline(never)]
     fn transmit_with_extra(
         &mut self,
         allowance: &mut Allowance,
@@ -201,7 +242,7 @@ impl Connection {
         (segments > 0).then(|| len.min(segments.saturating_mul(size)))
     }
 
-    #[inline]
+    #[inline(always)]
     fn transmit_new_data(
         &mut self,
         len: u32,
@@ -265,7 +306,7 @@ impl Connection {
     }
 
     /// The segments for `block`, whose last number may be the FIN.
-    #[inline]
+    #[inline(always)]
     fn data_segments(
         &mut self,
         block: Block,
@@ -311,7 +352,7 @@ impl Connection {
     }
 
     /// A header that acknowledges all that has been read.
-    #[inline]
+    #[inline(always)]
     fn acknowledge(&mut self, seq: Seq, options: Options, cx: &Context) -> Header {
         self.status -= Status::SEND_ACK | Status::ACK_OWED;
         let mut flags = Flags::ACK;
@@ -320,13 +361,13 @@ impl Connection {
             seq,
             ack: self.rcv_nxt,
             flags,
-            window: self.window_field(cx.profile).0,
+            window: self.window_field(cx.profile),
             ecn_capable: false,
             options,
         }
     }
 
-    #[inline]
+    #[inline(always)]
     pub(super) fn timestamps(&self, cx: &Context) -> Option<Timestamps> {
         self.is(Status::TIMESTAMPS).then(|| Timestamps {
             value: cx.profile.timestamp(cx.now),

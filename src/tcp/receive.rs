@@ -28,26 +28,17 @@ impl Connection {
     /// RCV.WND. Data is read as it arrives, so the window never closes.
     #[inline]
     pub(super) fn rcv_wnd(&self, profile: &Profile) -> u32 {
-        let (field, shift) = self.window_field(profile);
-        // The SYN offered up to this much, and an offer is never taken back.
-        (u32::from(field) << shift).max(profile.config.receive_window.min(0xffff))
+        profile.windows[usize::from(self.is(Status::SCALING))].bytes
     }
 
-    /// The window to announce, and its scale.
+    /// The window to announce.
     #[inline]
-    pub(super) fn window_field(&self, profile: &Profile) -> (u16, u8) {
-        let shift = match self.is(Status::SCALING) {
-            true => profile.window_shift,
-            false => 0,
-        };
-        (
-            (profile.config.receive_window >> shift).min(0xffff) as u16,
-            shift,
-        )
+    pub(super) fn window_field(&self, profile: &Profile) -> u16 {
+        profile.windows[usize::from(self.is(Status::SCALING))].field
     }
 
     /// Takes an acceptable segment's data and FIN. Returns whether to acknowledge at once.
-    #[inline]
+    #[inline(always)]
     pub(super) fn receive(
         &mut self,
         segment: &Segment,
@@ -81,6 +72,7 @@ impl Connection {
     }
 
     /// A segment that overlaps an edge of the window, leaves a gap, or fills one.
+    #[inline(never)]
     fn receive_out_of_turn(
         &mut self,
         mut arrival: Arrival,
@@ -138,7 +130,7 @@ impl Connection {
         self.return_unused_extra(cx.pools);
     }
 
-    #[inline]
+    #[inline(always)]
     fn deliver(&mut self, payload: &[u8], reader: &mut impl Reader, cx: &mut Context) {
         if !payload.is_empty() {
             self.rcv_nxt += payload.len() as u32;
@@ -149,7 +141,7 @@ impl Connection {
 
     /// Every second segment is acknowledged, whatever its size. Returns whether that cannot wait
     /// for the end of the burst.
-    #[inline]
+    #[inline(always)]
     fn schedule_ack(&mut self, len: u32, cx: &Context) -> bool {
         let delay = cx.profile.delayed_ack;
         let is_due = self.is(Status::ACK_OWED) || len >= 2 * self.smss() || delay == 0;
@@ -190,6 +182,7 @@ impl Connection {
     }
 
     /// RFC 3168 6.1.3: echo a mark until the sender says that it has slowed down.
+    #[inline(never)]
     pub(super) fn note_congestion_mark(&mut self, segment: &Segment) {
         if segment.flags.contains(Flags::CWR) {
             self.status -= Status::SEND_ECE;

@@ -32,7 +32,7 @@ impl Estimate {
         self.srtt().map(|_| self.rttvar / SCALE)
     }
 
-    #[inline]
+    #[inline(always)]
     fn update(&mut self, sample: u32, estimator: Estimator) {
         let r = (sample.min(LONGEST_SAMPLE) * SCALE).max(1);
         // Moves `old` one part in `parts` of the way to `new`, to the nearest unit.
@@ -67,7 +67,7 @@ impl Estimate {
 
 impl Connection {
     /// The current RTO.
-    #[inline]
+    #[inline(never)]
     pub(super) fn rto(&self, profile: &Profile) -> u32 {
         let base = if self.rtt.srtt != 0 {
             // 2.4
@@ -108,7 +108,7 @@ impl Connection {
     }
 
     /// Times the segment that ends at `end`, unless another is being timed (section 3).
-    #[inline]
+    #[inline(always)]
     pub(super) fn start_timing(&mut self, end: Seq, cx: &Context) {
         if !self.is(Status::TIMING) {
             self.status |= Status::TIMING;
@@ -118,13 +118,15 @@ impl Connection {
     }
 
     /// The timed segment has been acknowledged.
-    #[inline]
+    #[inline(always)]
     pub(super) fn finish_timing(&mut self, cx: &mut Context) {
         self.status -= Status::TIMING;
         let now = cx.now.micros();
         let mut sample = now.since(self.timed_at);
         cx.stats.latency.rtt.record(sample.into());
-        self.min_rtt = self.min_rtt.min(Coarse::new(sample));
+        if sample < self.min_rtt.get() {
+            self.min_rtt = Coarse::new(sample);
+        }
         let clock = cx.profile.clock;
         if clock > Tick::MICROS {
             // A slow clock sees only how many times it has ticked.
@@ -138,7 +140,7 @@ impl Connection {
     }
 
     /// Measures a round trip from an ACK of new data, where that is possible.
-    #[inline]
+    #[inline(always)]
     pub(super) fn measure(&mut self, segment: &Segment, cx: &mut Context) {
         if self.is(Status::TIMING) && segment.ack >= self.timed_seq {
             self.finish_timing(cx);
@@ -155,7 +157,7 @@ impl Connection {
         }
     }
 
-    #[inline]
+    #[inline(always)]
     fn take_sample(&mut self, micros: u32, profile: &Profile) {
         self.rtt.update(micros, profile.config.estimator);
         self.backoff = 0;

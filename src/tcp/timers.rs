@@ -32,7 +32,7 @@ const RESET_PATIENCE: u64 = 1_000_000;
 
 impl Connection {
     /// When [`Connection::handle_timeout`] next has work.
-    #[inline]
+    #[inline(always)]
     pub fn deadline(&self, now: Time) -> Option<Tick> {
         let main = (self.timer != Timer::Off).then_some(self.expiry);
         Tick::earliest(main, self.ack_deadline(now.tick()))
@@ -137,7 +137,7 @@ impl Connection {
     }
 
     /// The delayed ACK's deadline, or `now` if that has passed.
-    #[inline]
+    #[inline(always)]
     fn ack_deadline(&self, now: Tick) -> Option<Tick> {
         self.is(Status::ACK_OWED).then(|| {
             let ahead = self.ack_due.wrapping_sub(now.0 as u16);
@@ -146,18 +146,19 @@ impl Connection {
         })
     }
 
-    #[inline]
+    #[inline(always)]
     fn start_timer(&mut self, timer: Timer, micros: u64, now: Time) {
         self.timer = timer;
         self.expiry = now.tick_after(micros);
     }
 
+    #[inline(never)]
     fn start_long_timer(&mut self, timer: Timer, span: Duration, now: Time) {
         self.start_timer(timer, span.min(Tick::MAX_DELAY).as_micros() as u64, now);
     }
 
     /// Starts or restarts it, to expire no sooner than one RTO from now.
-    #[inline]
+    #[inline(never)]
     pub(super) fn start_retransmission_timer(&mut self, cx: &Context) {
         let mut micros = u64::from(self.rto(cx.profile));
         let clock = u64::from(cx.profile.clock);
@@ -172,7 +173,7 @@ impl Connection {
 
     /// Restarts the timer for data in flight: a loss probe where RFC 8985 7.2 allows one, and
     /// otherwise the retransmission timer.
-    #[inline]
+    #[inline(always)]
     pub(super) fn start_flight_timer(&mut self, cx: &Context) {
         match self.probe_timeout(cx.profile) {
             Some(pto) => self.start_timer(Timer::LossProbe, pto.into(), cx.now),
@@ -194,7 +195,7 @@ impl Connection {
 
     /// The timer for a connection with nothing in flight (RFC 6298 5.2), from its peer's last sign
     /// of life.
-    #[inline]
+    #[inline(always)]
     pub(super) fn start_idle_timer(&mut self, cx: &Context) {
         let config = &cx.profile.config;
         match (self.state, config.keepalive) {

@@ -28,7 +28,7 @@ impl Time {
     /// The first tick that begins at least `micros` after this time, so a timer is never early.
     #[inline]
     pub fn tick_after(self, micros: u64) -> Tick {
-        Tick((self.0 + micros * 1000).div_ceil(Tick::NANOS) as u32)
+        Self(self.0 + micros * 1000 + (Tick::NANOS - 1)).tick()
     }
 
     #[inline]

@@ -41,41 +41,51 @@ pub fn of_address(address: Address) -> u64 {
     words.iter().sum()
 }
 
-/// The sum of `bytes`, below 2^16.
-#[inline]
+/// The sum of `bytes`, below 2^48.
+#[inline(always)]
 pub fn of(bytes: &[u8]) -> u64 {
-    // Summing little-endian words gives the same sum with its two bytes swapped.
-    let swapped = if bytes.len() < STRIDE {
-        little_endian_sum(bytes)
-    } else {
-        machine::vectorized(
-            #[inline(always)]
-            || wide_little_endian_sum(bytes),
-        )
+    let swapped = match bytes.len() < STRIDE {
+        true => little_endian_sum(bytes),
+        false => long_little_endian_sum(bytes),
     };
-    fold(swapped).swap_bytes().into()
+    // Little-endian words give the same sum with its two bytes swapped.
+    shifted(swapped, 1)
 }
 
 /// Bytes that the vector loop takes in one step.
 const STRIDE: usize = 128;
 
+/// Of fewer than [`STRIDE`] bytes, with no loop: a header's length is a branch well predicted.
 #[inline(always)]
-fn little_endian_sum(bytes: &[u8]) -> u64 {
-    let (words, mut rest) = bytes.as_chunks::<8>();
-    let wide = words
-        .iter()
-        .map(|word| u128::from(u64::from_le_bytes(*word)));
-    let wide: u128 = wide.sum();
-    let mut sum = (wide >> 64) as u64 + (wide as u64 >> 32) + u64::from(wide as u32);
-    if let Some((word, after)) = rest.split_first_chunk() {
-        sum += u64::from(u32::from_le_bytes(*word));
-        rest = after;
+fn little_endian_sum(mut bytes: &[u8]) -> u64 {
+    #[inline(always)]
+    fn take<const N: usize>(bytes: &mut &[u8], sum: &mut u64) {
+        if let Some((first, rest)) = bytes.split_first_chunk::<N>() {
+            for word in first.chunks(4) {
+                let mut padded = [0; 4];
+                padded[..word.len()].copy_from_slice(word);
+                *sum += u64::from(u32::from_le_bytes(padded));
+            }
+            *bytes = rest;
+        }
     }
-    if let Some((word, after)) = rest.split_first_chunk() {
-        sum += u64::from(u16::from_le_bytes(*word));
-        rest = after;
-    }
-    sum + rest.first().map_or(0, |&byte| u64::from(byte))
+    let mut sum = 0;
+    take::<64>(&mut bytes, &mut sum);
+    take::<32>(&mut bytes, &mut sum);
+    take::<16>(&mut bytes, &mut sum);
+    take::<8>(&mut bytes, &mut sum);
+    take::<4>(&mut bytes, &mut sum);
+    take::<2>(&mut bytes, &mut sum);
+    take::<1>(&mut bytes, &mut sum);
+    sum
+}
+
+#[inline(never)]
+fn long_little_endian_sum(bytes: &[u8]) -> u64 {
+    machine::vectorized(
+        #[inline(always)]
+        || fold(wide_little_endian_sum(bytes)).into(),
+    )
 }
 
 /// Each lane adds whole 32-bit words, letting them overflow, and their high halves apart. The low

@@ -21,7 +21,7 @@ impl Ethernet {
     pub const IPV6: u16 = 0x86dd;
 
     /// No frame that freshet takes is shorter than a tagged header.
-    #[inline]
+    #[inline(always)]
     pub fn parse(frame: &[u8]) -> Option<Self> {
         let header: &[u8; Link::MAX_LEN] = frame.first_chunk()?;
         let (vlan, ether_type, len) = match u16_at(header, 12) {

@@ -1,6 +1,7 @@
 //! ICMP (RFC 792), ICMPv6 (RFC 4443) and neighbour discovery (RFC 4861).
 
 use super::ip::{V4_LEN, V6_LEN, address_v6};
+use super::route::Ip;
 use super::{Address, Datagram, Link, Mac, Protocol, Route, Seq, Tuple};
 use super::{array_at, checksum, u16_at, u32_at};
 use crate::stats::DropReason;
@@ -210,7 +211,14 @@ impl<'a> Outgoing<'a> {
             true => Protocol::ICMPV6,
             false => Protocol::ICMP,
         };
-        let (message, pseudo_header) = self.route.write_ip(frame, self.ends, protocol, false);
+        let ip = Ip {
+            v6: self.v6,
+            ends: self.ends,
+            protocol,
+            ecn_capable: false,
+            body_len: 4 + self.body().len(),
+        };
+        let (message, pseudo_header) = self.route.write_ip(frame, &ip);
         message[..4].copy_from_slice(&[self.kind, 0, 0, 0]);
         message[4..].copy_from_slice(self.body());
         let sum = checksum::of(message) + if self.v6 { pseudo_header } else { 0 };

@@ -1,11 +1,11 @@
 //! Received IPv4 (RFC 791) and IPv6 (RFC 8200) headers.
 
-use super::{Address, Ethernet, Tuple, array_at, checksum, u16_at, u32_at};
+use super::{Address, Ethernet, Located, Tuple, array_at, checksum, u16_at, u32_at};
 use crate::stats::DropReason;
 
 pub(super) const V4_LEN: usize = 20;
 pub(super) const V6_LEN: usize = 40;
-const CONGESTION_EXPERIENCED: u8 = 3;
+pub(super) const CONGESTION_EXPERIENCED: u8 = 3;
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub struct Protocol(pub u8);
@@ -52,8 +52,7 @@ impl Datagram {
         let header: &[u8; V4_LEN] = array_at(frame, start).ok_or(DropReason::Malformed)?;
         let len = usize::from(header[0] & 0xf) * 4;
         let sum = match header[0] {
-            0x45 => checksum::of(header),
-            0x46..=0x4f => checksum::of(frame.get(start..start + len).unwrap_or_default()),
+            0x45..=0x4f => checksum::of(frame.get(start..start + len).unwrap_or_default()),
             _ => return Err(DropReason::Malformed),
         };
         if !checksum::is_valid(sum) {
@@ -149,6 +148,26 @@ impl Datagram {
             local_port: u16_at(ports, 2),
             remote_port: u16_at(ports, 0),
         })
+    }
+
+    /// Where its TCP segment is.
+    #[inline]
+    pub fn locate(&self, frame: &[u8]) -> Option<Located> {
+        Some(Located {
+            tuple: self.tuple(frame)?.words(),
+            start: self.body_start,
+            end: self.body_end,
+            congested: self.congested,
+        })
+    }
+
+    /// The local and the remote prefix of an IPv6 packet that starts at `start`.
+    #[inline]
+    pub fn prefixes_v6(frame: &[u8], start: usize) -> (Address, Address) {
+        (
+            address_v6(frame, start + 24).prefix(),
+            address_v6(frame, start + 8).prefix(),
+        )
     }
 
     /// The sum of the pseudo-header (RFC 9293 3.1, RFC 8200 8.1).

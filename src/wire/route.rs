@@ -8,7 +8,8 @@ const DONT_FRAGMENT: u32 = 0x4000;
 const ECT_0: u8 = 2;
 
 /// A connection's ports, and the last 32 bits of its addresses. A [`Route`] has the rest.
-#[derive(Debug, Clone, Copy, Default, PartialEq, Eq, Hash)]
+#[derive(Debug, Clone, Copy, Default, PartialEq, Eq)]
+#[repr(C)]
 pub struct Tuple {
     pub local: u32,
     pub remote: u32,
@@ -16,11 +17,45 @@ pub struct Tuple {
     pub remote_port: u16,
 }
 
+impl Tuple {
+    /// The addresses and the ports, as an arriving frame has them. It is also their layout here, so
+    /// each is one load.
+    #[inline(always)]
+    pub fn words(&self) -> (u64, u32) {
+        let addresses = u64::from(self.remote) << 32 | u64::from(self.local);
+        (
+            addresses,
+            u32::from(self.remote_port) << 16 | u32::from(self.local_port),
+        )
+    }
+
+    #[inline(always)]
+    pub fn from_words((addresses, ports): (u64, u32)) -> Self {
+        Self {
+            local: addresses as u32,
+            remote: (addresses >> 32) as u32,
+            local_port: ports as u16,
+            remote_port: (ports >> 16) as u16,
+        }
+    }
+}
+
+/// What differs from one IP header of a route to the next.
+pub(super) struct Ip {
+    pub v6: bool,
+    /// The last 32 bits of the local and the remote address.
+    pub ends: (u32, u32),
+    pub protocol: Protocol,
+    pub ecn_capable: bool,
+    pub body_len: usize,
+}
+
 /// All that frames between two address prefixes, by one next hop, have in common.
 #[derive(Debug, Clone, Copy)]
 pub struct Route {
     link_header: [u8; Link::MAX_LEN],
     link_len: u8,
+    header_len: u8,
     v6: bool,
     traffic_class: u8,
     hop_limit: u8,
@@ -37,6 +72,7 @@ impl Route {
         Self {
             link_header: link.header(next_hop, ether_type),
             link_len: link.header_len() as u8,
+            header_len: (link.header_len() + if v6 { V6_LEN } else { V4_LEN }) as u8,
             v6,
             traffic_class: dscp << 2,
             hop_limit: HOP_LIMIT,
@@ -70,42 +106,36 @@ impl Route {
     /// The length of the link and IP headers.
     #[inline]
     pub fn header_len(&self) -> usize {
-        usize::from(self.link_len) + if self.v6 { V6_LEN } else { V4_LEN }
+        self.header_len.into()
     }
 
-    /// Writes the link and IP headers of `frame`, which has its final length. Returns the rest of
-    /// it, and the pseudo-header's sum.
+    /// Writes the link and IP headers. Returns the rest of `frame`, and the pseudo-header's sum.
     #[inline(always)]
-    pub(super) fn write_ip<'a>(
-        &self,
-        frame: &'a mut [u8],
-        (local, remote): (u32, u32),
-        protocol: Protocol,
-        ecn_capable: bool,
-    ) -> (&'a mut [u8], u64) {
+    pub(super) fn write_ip<'a>(&self, frame: &'a mut [u8], ip: &Ip) -> (&'a mut [u8], u64) {
         frame[..Link::MAX_LEN].copy_from_slice(&self.link_header);
         let packet = &mut frame[usize::from(self.link_len)..];
-        let class = u32::from(self.traffic_class | if ecn_capable { ECT_0 } else { 0 });
-        let (hops, protocol) = (u32::from(self.hop_limit), u32::from(protocol.0));
+        let class = u32::from(self.traffic_class | if ip.ecn_capable { ECT_0 } else { 0 });
+        let (hops, protocol) = (u32::from(self.hop_limit), u32::from(ip.protocol.0));
+        let ((local, remote), body_len) = (ip.ends, ip.body_len as u32);
         let addresses = u64::from(local) + u64::from(remote);
-        let body = if self.v6 {
+        let sum = addresses + u64::from(protocol + body_len);
+        if ip.v6 {
             let (header, body) = packet.split_at_mut(V6_LEN);
-            let second = (body.len() as u32) << 16 | protocol << 8 | hops;
-            put_words(header, &[6 << 28 | class << 20, second]);
+            put_words(
+                header,
+                &[6 << 28 | class << 20, body_len << 16 | protocol << 8 | hops],
+            );
             header[8..24].copy_from_slice(&self.local_prefix.with_low(local).0.to_be_bytes());
             header[24..].copy_from_slice(&self.remote_prefix.with_low(remote).0.to_be_bytes());
-            body
-        } else {
-            // An unfragmentable datagram needs no identification (RFC 6864 4.1).
-            let first = 0x45 << 24 | class << 16 | packet.len() as u32;
-            let third = hops << 24 | protocol << 16;
-            let sum = u64::from(first) + u64::from(DONT_FRAGMENT + third) + addresses;
-            let third = third | u32::from(checksum::finish(sum));
-            let (header, body) = packet.split_at_mut(V4_LEN);
-            put_words(header, &[first, DONT_FRAGMENT, third, local, remote]);
-            body
-        };
-        let sum = self.prefix_sum + addresses + u64::from(protocol) + body.len() as u64;
+            return (body, sum + self.prefix_sum);
+        }
+        // An unfragmentable datagram needs no identification (RFC 6864 4.1).
+        let first = 0x45 << 24 | class << 16 | (V4_LEN as u32 + body_len);
+        let third = hops << 24 | protocol << 16;
+        let header_sum = u64::from(first) + u64::from(DONT_FRAGMENT + third) + addresses;
+        let third = third | u32::from(checksum::finish(header_sum));
+        let (header, body) = packet.split_at_mut(V4_LEN);
+        put_words(header, &[first, DONT_FRAGMENT, third, local, remote]);
         (body, sum)
     }
 
@@ -119,27 +149,82 @@ impl Route {
         header: &Header,
         fill: impl FnOnce(&mut [u8]) -> u64,
     ) {
-        let ends = (tuple.local, tuple.remote);
-        let (segment, mut sum) = self.write_ip(frame, ends, Protocol::TCP, header.ecn_capable);
-        let (head, payload) = segment.split_at_mut(header.wire_len());
-        let (fixed, options) = head.split_at_mut(Header::MIN_LEN);
-        if !payload.is_empty() {
-            sum += fill(payload);
+        let (headers, payload) = frame.split_at_mut(self.header_len() + header.wire_len());
+        let payload = match payload.len() {
+            0 => (0, 0),
+            len => (len, fill(payload)),
+        };
+        // With constant lengths, the commonest headers are a run of stores with no branch.
+        match (self.v6, header.options.words()) {
+            (false, &[a, b, c]) => {
+                self.write_headers(headers, false, tuple, header, &[a, b, c], payload)
+            }
+            _ => self.write_any_headers(headers, tuple, *header, payload),
         }
-        sum += header.options.write(options);
+    }
+
+    #[inline(never)]
+    fn write_any_headers(
+        &self,
+        headers: &mut [u8],
+        tuple: &Tuple,
+        header: Header,
+        payload: (usize, u64),
+    ) {
+        match (self.v6, header.options.words()) {
+            (false, &[a, b, c, d, e]) => {
+                self.write_headers(headers, false, tuple, &header, &[a, b, c, d, e], payload);
+            }
+            (v6, options) => self.write_headers(headers, v6, tuple, &header, options, payload),
+        }
+    }
+
+    /// `payload` is its length and its sum.
+    #[inline(always)]
+    fn write_headers(
+        &self,
+        headers: &mut [u8],
+        v6: bool,
+        tuple: &Tuple,
+        header: &Header,
+        options: &[u32],
+        (payload_len, payload_sum): (usize, u64),
+    ) {
+        let len = Header::MIN_LEN + 4 * options.len();
+        let ip = Ip {
+            v6,
+            ends: (tuple.local, tuple.remote),
+            protocol: Protocol::TCP,
+            ecn_capable: header.ecn_capable,
+            body_len: len + payload_len,
+        };
+        let (segment, pseudo_header_sum) = self.write_ip(headers, &ip);
+        let (fixed, rest) = segment[..len].split_at_mut(Header::MIN_LEN);
         let ports = u32::from(tuple.local_port) << 16 | u32::from(tuple.remote_port);
-        let control = (header.wire_len() as u32) << 26
-            | u32::from(header.flags.bits()) << 16
-            | u32::from(header.window);
+        let control =
+            (len as u32) << 26 | u32::from(header.flags.bits()) << 16 | u32::from(header.window);
         let (seq, ack) = (header.seq.0, header.ack.0);
+        let mut sum = pseudo_header_sum + payload_sum;
         sum += u64::from(ports) + u64::from(seq) + u64::from(ack) + u64::from(control);
-        let last = u32::from(checksum::finish(sum)) << 16;
-        put_words(fixed, &[ports, seq, ack, control, last]);
+        for &word in options {
+            sum += u64::from(word);
+        }
+        put_words(
+            fixed,
+            &[
+                ports,
+                seq,
+                ack,
+                control,
+                u32::from(checksum::finish(sum)) << 16,
+            ],
+        );
+        put_words(rest, options);
     }
 }
 
 #[inline(always)]
-pub(super) fn put_words(bytes: &mut [u8], words: &[u32]) {
+fn put_words(bytes: &mut [u8], words: &[u32]) {
     for (slot, word) in bytes.as_chunks_mut().0.iter_mut().zip(words) {
         *slot = word.to_be_bytes();
     }

@@ -1,6 +1,5 @@
 //! The TCP header (RFC 9293 3.1) and its options (RFC 2018, RFC 7323).
 
-use super::route::put_words;
 use super::{Seq, u16_at, u32_at};
 
 const END: u8 = 0;
@@ -31,6 +30,16 @@ bitflags::bitflags! {
 pub struct Timestamps {
     pub value: u32,
     pub echo: u32,
+}
+
+impl Timestamps {
+    #[inline(always)]
+    fn read(option: &[u8; 8]) -> Self {
+        Self {
+            value: u32_at(option, 0),
+            echo: u32_at(option, 4),
+        }
+    }
 }
 
 /// The sequence numbers from `start` up to, but not including, `end`.
@@ -70,47 +79,62 @@ pub struct Segment<'a> {
     /// Its IP header was marked Congestion Experienced.
     pub congested: bool,
     pub timestamps: Option<Timestamps>,
-    /// Any options but leading, aligned timestamps.
+    /// Empty if aligned timestamps are the only one.
     options: &'a [u8],
     pub payload: &'a [u8],
 }
 
 impl<'a> Segment<'a> {
-    #[inline]
+    #[inline(always)]
     pub fn parse(bytes: &'a [u8], congested: bool) -> Option<Self> {
-        let (fixed, rest) = bytes.split_first_chunk::<{ Header::MIN_LEN }>()?;
-        let options_len = (usize::from(fixed[12] >> 4) * 4).checked_sub(Header::MIN_LEN)?;
-        let (mut options, payload) = rest.split_at_checked(options_len)?;
-        let read = |option: &[u8; 8]| Timestamps {
-            value: u32_at(option, 0),
-            echo: u32_at(option, 4),
-        };
-        let timestamps = match options.split_first_chunk::<12>() {
-            Some((first, after)) if u32_at(first, 0) == ALIGNED_TIMESTAMPS => {
-                options = after;
-                first.last_chunk().map(read)
+        const STAMPED_LEN: usize = Header::MIN_LEN + Options::TIMESTAMPS_LEN as usize;
+        match bytes.split_first_chunk::<STAMPED_LEN>() {
+            Some((header, payload))
+                if header[12] >> 4 == STAMPED_LEN as u8 / 4
+                    && u32_at(header, 20) == ALIGNED_TIMESTAMPS =>
+            {
+                let timestamps = header.last_chunk().map(Timestamps::read);
+                Some(Self::new(header, congested, timestamps, &[], payload))
             }
-            _ => find_option(options, TIMESTAMPS)
-                .and_then(|option| option.try_into().ok())
-                .map(read),
-        };
-        Some(Self {
-            seq: Seq(u32_at(fixed, 4)),
-            ack: Seq(u32_at(fixed, 8)),
-            flags: Flags::from_bits_retain(fixed[13]),
-            window: u16_at(fixed, 14),
+            _ => {
+                let (fixed, rest) = bytes.split_first_chunk::<{ Header::MIN_LEN }>()?;
+                let options_len = (usize::from(fixed[12] >> 4) * 4).checked_sub(Header::MIN_LEN)?;
+                let (options, payload) = rest.split_at_checked(options_len)?;
+                let timestamps = if options.is_empty() {
+                    None
+                } else {
+                    find_timestamps(options)
+                };
+                Some(Self::new(fixed, congested, timestamps, options, payload))
+            }
+        }
+    }
+
+    #[inline(always)]
+    fn new<const N: usize>(
+        header: &[u8; N],
+        congested: bool,
+        timestamps: Option<Timestamps>,
+        options: &'a [u8],
+        payload: &'a [u8],
+    ) -> Self {
+        Self {
+            seq: Seq(u32_at(header, 4)),
+            ack: Seq(u32_at(header, 8)),
+            flags: Flags::from_bits_retain(header[13]),
+            window: u16_at(header, 14),
             congested,
             timestamps,
             options,
             payload,
-        })
+        }
     }
 
     /// SEG.LEN: the payload, and one each for SYN and FIN.
     #[inline]
     pub fn sequence_len(&self) -> u32 {
-        let controls = self.flags & (Flags::SYN | Flags::FIN);
-        self.payload.len() as u32 + controls.bits().count_ones()
+        let counts = |flag| u32::from(self.flags.contains(flag));
+        self.payload.len() as u32 + counts(Flags::SYN) + counts(Flags::FIN)
     }
 
     pub fn syn_options(&self) -> SynOptions {
@@ -160,6 +184,13 @@ fn each_option(mut options: &[u8]) -> impl Iterator<Item = (u8, &[u8])> {
     })
 }
 
+#[inline(never)]
+fn find_timestamps(options: &[u8]) -> Option<Timestamps> {
+    Some(Timestamps::read(
+        find_option(options, TIMESTAMPS)?.try_into().ok()?,
+    ))
+}
+
 #[inline]
 fn find_option(options: &[u8], wanted: u8) -> Option<&[u8]> {
     each_option(options).find_map(|(kind, data)| (kind == wanted).then_some(data))
@@ -176,7 +207,7 @@ impl Options {
     /// What timestamps take from every segment.
     pub const TIMESTAMPS_LEN: u16 = 12;
 
-    #[inline]
+    #[inline(always)]
     pub fn with_timestamps(timestamps: Option<Timestamps>) -> Self {
         let mut options = Self::default();
         if let Some(Timestamps { value, echo }) = timestamps {
@@ -234,20 +265,9 @@ impl Options {
         4 * usize::from(self.count)
     }
 
-    /// Fills `bytes`, which is [`Options::wire_len`] long, and returns their sum.
     #[inline(always)]
-    pub(super) fn write(&self, bytes: &mut [u8]) -> u64 {
-        let mut write = |words: &[u32]| {
-            put_words(bytes, words);
-            words.iter().map(|&word| u64::from(word)).sum()
-        };
-        // Constant lengths for the common cases let the compiler unroll them.
-        match self.count {
-            0 => 0,
-            3 => write(&self.words[..3]),
-            5 => write(&self.words[..5]),
-            count => write(&self.words[..usize::from(count)]),
-        }
+    pub(super) fn words(&self) -> &[u32] {
+        &self.words[..self.count.into()]
     }
 }
 

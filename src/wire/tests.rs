@@ -46,12 +46,12 @@ fn linux_like_segment(payload: &[u8]) -> Vec<u8> {
 #[test]
 fn checksum_matches_the_example_of_rfc1071_section_3() {
     let bytes = [0x00, 0x01, 0xf2, 0x03, 0xf4, 0xf5, 0xf6, 0xf7];
-    assert_eq!(checksum::of(&bytes), 0xddf2);
+    assert_eq!(checksum::fold(checksum::of(&bytes)), 0xddf2);
 }
 
 #[test]
 fn checksum_of_a_super_frame_of_ones_does_not_overflow() {
-    assert_eq!(checksum::of(&vec![0xff; 300_000]), 0xffff);
+    assert_eq!(checksum::fold(checksum::of(&vec![0xff; 300_000])), 0xffff);
 }
 
 #[test]

@@ -1,6 +1,7 @@
 //! One side sends a stream, and the other reads it.
 
 use super::outbound::CHUNK;
+use super::payload::Cursor;
 use super::script::{Part, Script};
 use super::session::{Cue, Ending};
 use crate::stats::{Failure, PopulationMeasurements};
@@ -128,8 +129,8 @@ impl Bulk {
     }
 
     #[inline]
-    pub(super) fn fill(&self, script: &Script, distance: u32, out: &mut [u8]) -> u64 {
-        script.messages[0].fill(self.moved - u64::from(distance), out)
+    pub(super) fn cursor<'a>(&self, script: &'a Script, distance: u32) -> Cursor<'a> {
+        script.messages[0].at(self.moved - u64::from(distance))
     }
 
     pub(super) fn has_nothing_to_lose(&self, connection: &Connection, script: &Script) -> bool {

@@ -71,6 +71,14 @@ impl Parser {
         }
     }
 
+    /// The last head again, if `bytes` are just that and its body.
+    #[inline]
+    pub fn recognize_whole(&self, bytes: &[u8]) -> Option<&Head> {
+        let body = bytes.len().checked_sub(self.last_bytes.len())?;
+        let is_whole = self.last_head.length == Length::Bytes(body as u64);
+        (is_whole && bytes.starts_with(&self.last_bytes)).then_some(&self.last_head)
+    }
+
     /// Returns how many of `bytes` it used, and the head if they complete one. Until they do, they
     /// are kept in `partial`.
     #[inline]
@@ -87,6 +95,7 @@ impl Parser {
         self.read_new_head(bytes, partial, scratch)
     }
 
+    #[inline(never)]
     fn read_new_head(
         &mut self,
         bytes: &[u8],

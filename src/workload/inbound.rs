@@ -132,6 +132,25 @@ impl Inbound {
         }
     }
 
+    /// The short path: the head of the message that `bytes` are the whole of, if it is like the last.
+    #[inline(always)]
+    pub(super) fn recognize<'a>(&self, bytes: &[u8], codec: &'a Codec) -> Option<&'a Head> {
+        const NO_HEAD: &Head = &Head {
+            status: 0,
+            length: Length::Bytes(0),
+            closes: false,
+            wants_head_only: false,
+            expects_continue: false,
+        };
+        if !self.is_between_messages() || codec.verifies {
+            return None;
+        }
+        match &codec.http {
+            None => (codec.sizes == [bytes.len() as u64]).then_some(NO_HEAD),
+            Some(parser) => parser.recognize_whole(bytes),
+        }
+    }
+
     /// Reads from the start of `bytes`, as far as the end of one message at most.
     #[inline]
     pub(super) fn read(

@@ -13,6 +13,7 @@ mod responder;
 mod script;
 mod session;
 
+pub use payload::Cursor;
 pub use script::Script;
 pub use session::{Cue, Ending, Need, Reading, Session};
 

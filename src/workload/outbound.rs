@@ -1,5 +1,6 @@
 //! The message that a request workload is sending.
 
+use super::payload::Cursor;
 use super::script::Script;
 use crate::tcp::Connection;
 
@@ -22,7 +23,7 @@ impl Outbound {
     }
 
     /// Writes the message that `pick` names, unless earlier bytes stand in its way.
-    #[inline]
+    #[inline(always)]
     pub(super) fn try_start(
         &mut self,
         connection: &mut Connection,
@@ -39,10 +40,14 @@ impl Outbound {
             return false;
         }
         let len = script.messages[usize::from(message)].len();
-        let chunks = ((len - 1) / u64::from(CHUNK)).min(u8::MAX.into());
-        connection.write((len - chunks * u64::from(CHUNK)) as u32);
-        (self.message, self.chunks) = (message, chunks as u8);
-        self.top_up(connection);
+        self.message = message;
+        if len <= CHUNK.into() {
+            connection.write(len as u32);
+        } else {
+            self.chunks = ((len - 1) / u64::from(CHUNK)).min(u8::MAX.into()) as u8;
+            connection.write((len - u64::from(self.chunks) * u64::from(CHUNK)) as u32);
+            self.top_up(connection);
+        }
         true
     }
 
@@ -54,14 +59,14 @@ impl Outbound {
         }
     }
 
-    #[inline]
-    pub(super) fn fill(self, script: &Script, distance: u32, out: &mut [u8]) -> u64 {
+    #[inline(always)]
+    pub(super) fn cursor(self, script: &Script, distance: u32) -> Cursor<'_> {
         let message = &script.messages[usize::from(self.message)];
         let written = message.len() - u64::from(self.chunks) * u64::from(CHUNK);
         let offset = written.checked_sub(distance.into()).unwrap_or_else(|| {
             let before = u64::from(distance) - written;
             before.next_multiple_of(message.len()) - before
         });
-        message.fill(offset, out)
+        message.at(offset)
     }
 }

@@ -40,7 +40,7 @@ impl Blob {
     }
 
     /// Copies from `offset` until either end is reached. Returns the length and the sum.
-    #[inline]
+    #[inline(always)]
     fn copy(&self, offset: usize, out: &mut [u8]) -> (usize, u64) {
         let len = out.len().min(self.bytes.len() - offset);
         match &mut out[..len] {
@@ -103,6 +103,14 @@ impl Message {
         self.len
     }
 
+    #[inline]
+    pub fn at(&self, offset: u64) -> Cursor<'_> {
+        Cursor {
+            message: self,
+            offset,
+        }
+    }
+
     /// Whether `bytes`, which end within a message that has no head, are its own at `offset`.
     pub fn holds(&self, offset: u64, bytes: &[u8]) -> bool {
         match &self.body {
@@ -111,25 +119,7 @@ impl Message {
         }
     }
 
-    /// Fills `out` from `offset` on, and returns its sum. After the end, the message starts again.
-    #[inline]
-    pub fn fill(&self, mut offset: u64, out: &mut [u8]) -> u64 {
-        let (mut done, mut sum) = (0, 0);
-        loop {
-            let (len, part) = self.copy(offset, &mut out[done..]);
-            sum += checksum::shifted(part, done);
-            done += len;
-            if done == out.len() {
-                return sum;
-            }
-            offset += len as u64;
-            if offset == self.len {
-                offset = 0;
-            }
-        }
-    }
-
-    #[inline]
+    #[inline(always)]
     fn copy(&self, offset: u64, out: &mut [u8]) -> (usize, u64) {
         if offset < self.start.bytes.len() as u64 {
             return self.start.copy(offset as usize, out);
@@ -141,8 +131,51 @@ impl Message {
             Body::File(file) => {
                 let bytes = &file[offset as usize..][..len];
                 out.copy_from_slice(bytes);
-                (len, checksum::of(bytes))
+                (len, sum_of_file(bytes))
             }
         }
+    }
+}
+
+#[inline(never)]
+fn sum_of_file(bytes: &[u8]) -> u64 {
+    checksum::of(bytes)
+}
+
+/// A place in a message. After its end, the message starts again.
+pub struct Cursor<'a> {
+    message: &'a Message,
+    offset: u64,
+}
+
+impl Cursor<'_> {
+    /// Fills `out` with the next bytes, and returns their sum.
+    #[inline(always)]
+    pub fn fill(&mut self, out: &mut [u8]) -> u64 {
+        match self.copy(out) {
+            (len, sum) if len == out.len() => sum,
+            (len, sum) => sum + self.fill_rest(out, len),
+        }
+    }
+
+    #[inline(never)]
+    fn fill_rest(&mut self, out: &mut [u8], mut done: usize) -> u64 {
+        let mut sum = 0;
+        while done < out.len() {
+            let (len, part) = self.copy(&mut out[done..]);
+            sum += checksum::shifted(part, done);
+            done += len;
+        }
+        sum
+    }
+
+    #[inline(always)]
+    fn copy(&mut self, out: &mut [u8]) -> (usize, u64) {
+        if self.offset == self.message.len {
+            self.offset = 0;
+        }
+        let (len, sum) = self.message.copy(self.offset, out);
+        self.offset += len as u64;
+        (len, sum)
     }
 }

@@ -1,6 +1,6 @@
 //! The client's side of `rr` and `http`: one transaction at a time.
 
-use super::inbound::{Inbound, Length};
+use super::inbound::{Head, Inbound, Length};
 use super::outbound::Outbound;
 use super::script::{Script, Variant};
 use super::session::{Cue, Ending, Need};
@@ -65,7 +65,7 @@ impl Requester {
         self.transactions > 0 && !matches!(self.step, Step::Reading | Step::ReadingLast)
     }
 
-    #[inline]
+    #[inline(always)]
     pub(super) fn drive(
         &mut self,
         connection: &mut Connection,
@@ -99,7 +99,7 @@ impl Requester {
     }
 
     /// The server has closed, or the run is ending.
-    #[inline]
+    #[inline(never)]
     fn wind_down(
         &mut self,
         connection: &Connection,
@@ -123,7 +123,7 @@ impl Requester {
         Ok(())
     }
 
-    #[inline]
+    #[inline(always)]
     fn request(&mut self, connection: &mut Connection, script: &mut Script, now: Time) {
         let variant = Variant {
             closes: script.requests == Some(self.transactions.wrapping_add(1)),
@@ -137,14 +137,14 @@ impl Requester {
                 self.clock = now.micros().0;
             }
             self.step = Step::Sent;
-            script.in_progress += 1;
+            script.requests_made += 1;
         }
     }
 
-    #[inline]
+    #[inline(always)]
     pub(super) fn read(
         &mut self,
-        mut bytes: &[u8],
+        bytes: &[u8],
         script: &mut Script,
         now: Time,
         stats: &mut PopulationMeasurements,
@@ -156,21 +156,42 @@ impl Requester {
                 .latency
                 .first_byte
                 .record(now.micros().since(self.start()).into());
+            if let Some(head) = self.inbound.recognize(bytes, &script.codec) {
+                self.note_head(head, stats);
+                self.complete(script, now, stats);
+                return Ok(());
+            }
         }
+        self.read_parts(bytes, script, now, stats, scratch)
+    }
+
+    #[inline(always)]
+    fn note_head(&mut self, head: &Head, stats: &mut PopulationMeasurements) {
+        if head.status != 0 && head.length != Length::Interim {
+            stats.statuses[usize::from(head.status)] += 1;
+            if head.closes {
+                self.step = Step::ReadingLast;
+            }
+        }
+    }
+
+    #[inline(never)]
+    fn read_parts(
+        &mut self,
+        mut bytes: &[u8],
+        script: &mut Script,
+        now: Time,
+        stats: &mut PopulationMeasurements,
+        scratch: &mut ListPool<u8>,
+    ) -> Result<(), Failure> {
         while !bytes.is_empty() {
             if !self.awaits_response() {
                 return Err(Failure::BadMessage);
             }
             let progress = self.inbound.read(bytes, &mut script.codec, scratch)?;
             bytes = &bytes[progress.used..];
-            if let Some(head) = progress.head
-                && head.status != 0
-                && head.length != Length::Interim
-            {
-                stats.statuses[usize::from(head.status)] += 1;
-                if head.closes {
-                    self.step = Step::ReadingLast;
-                }
+            if let Some(head) = &progress.head {
+                self.note_head(head, stats);
             }
             if progress.ended {
                 self.complete(script, now, stats);
@@ -191,14 +212,14 @@ impl Requester {
         }
     }
 
-    #[inline]
+    #[inline(always)]
     fn complete(&mut self, script: &mut Script, now: Time, stats: &mut PopulationMeasurements) {
         stats.counters.transactions += 1;
         stats
             .latency
             .transaction
             .record(now.micros().since(self.start()).into());
-        script.in_progress -= 1;
+        script.requests_ended += 1;
         self.transactions = self.transactions.saturating_add(1);
         if self.step == Step::ReadingLast || script.requests == Some(self.transactions) {
             self.step = Step::Done;
@@ -211,7 +232,7 @@ impl Requester {
 
     #[inline]
     pub(super) fn end(&mut self, script: &mut Script, scratch: &mut ListPool<u8>) {
-        script.in_progress -= u64::from(self.awaits_response());
+        script.requests_ended += u64::from(self.awaits_response());
         self.step = Step::Done;
         self.inbound.release(scratch);
     }

@@ -40,8 +40,24 @@ impl Responder {
         self.pending == 0 && self.inbound.is_between_messages() && connection.unsent() == 0
     }
 
-    #[inline]
+    #[inline(always)]
     pub(super) fn read(
+        &mut self,
+        bytes: &[u8],
+        script: &mut Script,
+        scratch: &mut ListPool<u8>,
+    ) -> Result<(), Failure> {
+        match self.inbound.recognize(bytes, &script.codec) {
+            Some(head) if self.step == Step::Open => {
+                self.note_head(head)?;
+                self.note_request()
+            }
+            _ => self.read_parts(bytes, script, scratch),
+        }
+    }
+
+    #[inline(never)]
+    fn read_parts(
         &mut self,
         mut bytes: &[u8],
         script: &mut Script,
@@ -67,7 +83,7 @@ impl Responder {
         }
     }
 
-    #[inline]
+    #[inline(always)]
     fn note_head(&mut self, head: &Head) -> Result<(), Failure> {
         if head.closes {
             self.step = Step::ReadingLast;
@@ -84,7 +100,7 @@ impl Responder {
         Ok(())
     }
 
-    #[inline]
+    #[inline(always)]
     fn note_request(&mut self) -> Result<(), Failure> {
         self.pending = self.pending.checked_add(1).ok_or(Failure::BadMessage)?;
         self.heads &= !OWES_CONTINUE;
@@ -94,7 +110,7 @@ impl Responder {
         Ok(())
     }
 
-    #[inline]
+    #[inline(always)]
     pub(super) fn drive(
         &mut self,
         connection: &mut Connection,
@@ -133,7 +149,7 @@ impl Responder {
     }
 
     /// Writes the oldest request's response, if it can.
-    #[inline]
+    #[inline(always)]
     fn respond(&mut self, connection: &mut Connection, script: &mut Script) -> bool {
         let number = self.transactions.saturating_add(1);
         let variant = Variant {

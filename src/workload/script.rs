@@ -46,7 +46,9 @@ pub struct Script {
     /// The user named this side as the one to close.
     pub(super) must_close_first: bool,
     pub(super) closes_with_reset: bool,
-    pub(super) in_progress: u64,
+    pub(super) requests_made: u64,
+    /// Answered, or given up.
+    pub(super) requests_ended: u64,
     mix: Option<WeightedIndex<u64>>,
     random: Xoshiro256PlusPlus,
 }
@@ -66,7 +68,8 @@ impl Script {
             closes_first: workload.close_by.is_none_or(|closer| closer == role),
             must_close_first: workload.close_by == Some(role),
             closes_with_reset: workload.close_with_reset,
-            in_progress: 0,
+            requests_made: 0,
+            requests_ended: 0,
             mix: None,
             random: Xoshiro256PlusPlus::seed_from_u64(seed),
         };
@@ -139,7 +142,11 @@ impl Script {
 
     /// Requests that have been written and not yet answered.
     pub fn in_progress(&self) -> u64 {
-        self.in_progress
+        self.requests_made - self.requests_ended
+    }
+
+    pub fn requests_made(&self) -> u64 {
+        self.requests_made
     }
 
     /// Whether this side starts transactions.
@@ -152,14 +159,22 @@ impl Script {
     }
 
     /// The index of the next message to send.
-    #[inline]
+    #[inline(always)]
     pub(super) fn pick(&mut self, variant: Variant) -> u8 {
-        let class = self
-            .mix
-            .as_ref()
-            .map_or(0, |mix| mix.sample(&mut self.random));
+        let class = if self.is_mixed() {
+            self.draw_class()
+        } else {
+            0
+        };
         let bits = usize::from(variant.closes) + 2 * usize::from(variant.head_only);
         (class * Self::VARIANTS + bits) as u8
+    }
+
+    #[inline(never)]
+    fn draw_class(&mut self) -> usize {
+        self.mix
+            .as_ref()
+            .map_or(0, |mix| mix.sample(&mut self.random))
     }
 
     /// The index of `100 Continue`.

@@ -1,6 +1,7 @@
 //! One connection's place in its workload.
 
 use super::bulk::Bulk;
+use super::payload::Cursor;
 use super::requester::Requester;
 use super::responder::Responder;
 use super::script::{Part, Script};
@@ -77,7 +78,7 @@ impl Session {
     }
 
     /// Writes to an established connection, or closes it, as its state now calls for.
-    #[inline]
+    #[inline(always)]
     pub fn drive(
         &mut self,
         connection: &mut Connection,
@@ -93,14 +94,13 @@ impl Session {
         Ok(Need::Event)
     }
 
-    /// Fills `out` with the bytes that start `distance` before the end of what has been written.
-    /// Returns their sum.
-    #[inline]
-    pub fn fill(&self, script: &Script, distance: u32, out: &mut [u8]) -> u64 {
+    /// The bytes that start `distance` before the end of what has been written.
+    #[inline(always)]
+    pub fn cursor<'a>(&self, script: &'a Script, distance: u32) -> Cursor<'a> {
         match self {
-            Self::Bulk(bulk) => bulk.fill(script, distance, out),
-            Self::Requester(requester) => requester.outbound.fill(script, distance, out),
-            Self::Responder(responder) => responder.outbound.fill(script, distance, out),
+            Self::Bulk(bulk) => bulk.cursor(script, distance),
+            Self::Requester(requester) => requester.outbound.cursor(script, distance),
+            Self::Responder(responder) => responder.outbound.cursor(script, distance),
         }
     }
 
@@ -146,7 +146,7 @@ pub struct Reading<'a> {
 }
 
 impl Reader for Reading<'_> {
-    #[inline]
+    #[inline(always)]
     fn read(
         &mut self,
         bytes: &[u8],

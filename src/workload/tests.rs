@@ -148,7 +148,9 @@ fn a_message_that_cannot_be_framed_is_bad() {
 #[test]
 fn the_pattern_does_not_match_itself_a_segment_away() {
     let mut bytes = vec![0; 9000];
-    Message::new(Vec::new(), u64::MAX).fill(1 << 40, &mut bytes);
+    Message::new(Vec::new(), u64::MAX)
+        .at(1 << 40)
+        .fill(&mut bytes);
     assert!(is_pattern(1 << 40, &bytes));
     for shift in [1, 536, 1448, 1460, 4096, 8960] {
         assert!(!is_pattern((1 << 40) + shift, &bytes[..16]));
@@ -166,12 +168,12 @@ proptest! {
     ) {
         let message = Message::new(head.clone(), body);
         let mut whole = vec![0; message.len() as usize];
-        message.fill(0, &mut whole);
+        message.at(0).fill(&mut whole);
         prop_assert!(whole.starts_with(&head) && is_pattern(0, &whole[head.len()..]));
 
         let offset = offset % whole.len();
         let mut part = vec![0; len];
-        let sum = message.fill(offset as u64, &mut part);
+        let sum = message.at(offset as u64).fill(&mut part);
         prop_assert!(part.iter().eq(whole.iter().cycle().skip(offset).take(len)));
         prop_assert_eq!(sum % 0xffff, checksum::of(&part) % 0xffff);
     }

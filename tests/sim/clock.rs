@@ -28,7 +28,7 @@ fn no_wrap_of_the_clock_disturbs_a_run() {
         let latency = &ran.client.all.latency;
         assert!(latency.rtt.histogram().min() >= 40_000);
         assert!(latency.transaction.histogram().max() < 20_000_000);
-        assert!(ran.client.worst_timer_lateness < Duration::from_millis(1));
+        assert!(ran.client.timer_lateness.histogram().max() < 1000);
     }
 }
 

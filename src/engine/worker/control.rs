@@ -30,7 +30,7 @@ impl<D: Device> Worker<D> {
         if len > self.link.header_len() + usize::from(self.mtu) {
             return Err(DropReason::Unsupported);
         }
-        if self.egress.reserve(1) == 0 {
+        if !self.egress.reserve_one() {
             return Err(DropReason::NoBuffer);
         }
         self.egress.stage(len, write);
@@ -81,6 +81,7 @@ impl<D: Device> Worker<D> {
         }
     }
 
+    #[cold]
     pub(super) fn handle_arp(&mut self, bytes: &[u8]) -> Handled {
         let arp = Arp::parse(bytes).ok_or(DropReason::Malformed)?;
         self.team.neighbours.learn(arp.sender, arp.sender_mac);
@@ -92,16 +93,17 @@ impl<D: Device> Worker<D> {
     }
 
     /// `index` is the frame's place in the burst.
+    #[cold]
     pub(super) fn handle_icmp(
         &mut self,
         frame: &[u8],
         sender: Mac,
-        datagram: &Datagram,
+        datagram: Datagram,
         index: usize,
         now: Time,
     ) -> Handled {
         let (source, destination) = (datagram.source(frame), datagram.destination(frame));
-        match Message::parse(frame, datagram)? {
+        match Message::parse(frame, &datagram)? {
             Message::EchoRequest(echo) => {
                 self.check_is_ours(destination)?;
                 self.send_icmp(&Outgoing::echo_reply(
@@ -164,12 +166,14 @@ impl<D: Device> Worker<D> {
     }
 
     /// Drops a segment for no connection, with a reset if it was sent to one of our addresses.
+    #[cold]
     pub(super) fn refuse(&mut self, key: &Key, segment: &Segment, frame: &[u8]) -> Handled {
         self.check_is_ours(key.addresses().0)?;
         self.send_reset(key, segment, frame)?;
         Err(DropReason::NoConnection)
     }
 
+    #[cold]
     pub(super) fn send_reset(&mut self, key: &Key, segment: &Segment, frame: &[u8]) -> Handled {
         let (Some(header), Some(ethernet)) = (Header::reset_for(segment), Ethernet::parse(frame))
         else {

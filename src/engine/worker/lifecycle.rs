@@ -103,7 +103,7 @@ impl<D: Device> Worker<D> {
     }
 
     /// `session` is a half-open connection's first.
-    #[inline]
+    #[inline(never)]
     pub(super) fn note_established(&mut self, id: u32, session: Option<Session>, now: Time) {
         if let Some(session) = session {
             self.flows.set_stage(id, Stage::Working(session));
@@ -129,7 +129,7 @@ impl<D: Device> Worker<D> {
 
     /// Counts a connection's end, unless that has been done. Unless it completed, it is aborted.
     /// It keeps its slot for any last segment, or for TIME-WAIT.
-    #[inline]
+    #[inline(never)]
     pub(super) fn end(&mut self, id: u32, mut end: End) {
         let flow = &mut self.flows[id];
         if !flow.marks.contains(Marks::LIVE) {

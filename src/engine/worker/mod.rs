@@ -7,9 +7,9 @@ mod open;
 mod phases;
 mod receive;
 mod service;
+mod transmit;
 
 use std::sync::Arc;
-use std::time::Duration;
 
 use siphasher::sip::SipHasher13;
 
@@ -25,10 +25,10 @@ use super::paths::Paths;
 use super::run::{Seat, Team};
 use crate::error::Result;
 use crate::scenario::{DeviceKind, Role};
-use crate::stats::{Counters, Drops, Limits, Measurements, Snapshot};
+use crate::stats::{Counters, Distribution, Drops, Limits, Measurements, Snapshot};
 use crate::tcp::Pools;
 use crate::timer::Time;
-use crate::wire::Link;
+use crate::wire::{Link, Sieve};
 
 /// Timers fired or cascaded in one turn, so that a million due at once do not starve receive.
 const TIMER_BUDGET: u32 = 128;
@@ -43,6 +43,7 @@ pub struct Worker<D: Device> {
     mtu: u16,
     /// The link is not point-to-point, so it may carry frames for other hosts.
     checks_destination: bool,
+    sieve: Sieve,
     egress: Egress<D>,
     flows: Flows,
     paths: Paths,
@@ -69,7 +70,7 @@ pub struct Worker<D: Device> {
     counters: Counters,
     drops: Drops,
     held_back: Limits,
-    worst_timer_lateness: Duration,
+    timer_lateness: Distribution,
 }
 
 impl<D: Device> Worker<D> {
@@ -83,6 +84,7 @@ impl<D: Device> Worker<D> {
             mac: device.mac(),
             vlan: config.vlan,
         };
+        let checks_destination = !matches!(config.kind, Loopback | Memif(_) | Vhost(_) | Virtio(_));
         let populations = team.run.scenario.populations_on(team.device);
         let groups = populations.map(|(population, _)| Group::new(&team, population, index, room));
         let [k0, k1] = [0, 1].map(|half| team.secret("sequence numbers", half));
@@ -92,7 +94,8 @@ impl<D: Device> Worker<D> {
             role: config.role,
             link,
             mtu: config.mtu,
-            checks_destination: !matches!(config.kind, Loopback | Memif(_) | Vhost(_) | Virtio(_)),
+            checks_destination,
+            sieve: Sieve::new(&link, checks_destination),
             egress: Egress::new(device),
             flows: Flows::new(room, table_key, now.tick())?,
             paths: Paths::new(link, room),
@@ -106,14 +109,14 @@ impl<D: Device> Worker<D> {
             census: Census::default(),
             received: Vec::with_capacity(2 * BURST),
             arrivals: Vec::with_capacity(2 * BURST),
-            touched: Vec::with_capacity(2 * BURST),
+            touched: Vec::with_capacity(4 * BURST),
             receive_streak: 0,
             rotation: 0,
             last_turn: now,
             counters: Counters::default(),
             drops: Drops::default(),
             held_back: Limits::default(),
-            worst_timer_lateness: Duration::ZERO,
+            timer_lateness: Distribution::default(),
             team,
         })
     }
@@ -252,7 +255,7 @@ impl<D: Device> Worker<D> {
             connections_peak: self.census.peak,
             connections_scheduled: self.timeline.scheduled,
             held_back: self.held_back,
-            worst_timer_lateness: self.worst_timer_lateness,
+            timer_lateness: std::mem::take(&mut self.timer_lateness),
             ..Measurements::default()
         };
         all.drops += &self.egress.device.drops();

@@ -67,7 +67,7 @@ impl<D: Device> Worker<D> {
                 Limit::Generator
             });
         }
-        if self.egress.reserve(1) == 0 {
+        if !self.egress.reserve_one() {
             return Err(Limit::Device);
         }
         let (key, hash, after) = self.find_tuple(group).ok_or(Limit::Tuples)?;

@@ -10,38 +10,36 @@ use crate::machine;
 use crate::stats::{DropReason, Failure};
 use crate::tcp::{Context, Verdict};
 use crate::timer::Time;
-use crate::wire::{Datagram, Ethernet, Flags, Protocol, Segment, Tuple};
+use crate::wire::{Datagram, Ethernet, Flags, Located, Protocol, Segment, Tuple};
 use crate::workload::{Reading, Session};
 
-/// A TCP segment whose IP header has been checked.
+/// A TCP segment whose checksums are sound.
 #[derive(Debug, Clone, Copy)]
 pub(super) struct Arrival {
-    datagram: Datagram,
-    tuple: Tuple,
+    located: Located,
     hash: Hash,
     /// The flow that it probably belongs to.
     guess: u32,
     /// Its frame's place in the burst.
     frame: u8,
-    is_intact: bool,
+    /// Where its IPv6 header starts, or zero for IPv4.
+    v6_start: u8,
 }
 
-#[inline(always)]
-fn key_of(tuple: Tuple, datagram: &Datagram, frame: &[u8]) -> Key {
-    let prefixes = || {
-        (
-            datagram.destination(frame).prefix(),
-            datagram.source(frame).prefix(),
-        )
-    };
-    Key {
-        tuple,
-        prefixes: datagram.v6.then(prefixes),
+impl Arrival {
+    #[inline(always)]
+    fn key(&self, frame: &[u8]) -> Key {
+        Key {
+            tuple: Tuple::from_words(self.located.tuple),
+            prefixes: (self.v6_start != 0)
+                .then(|| Datagram::prefixes_v6(frame, self.v6_start.into())),
+        }
     }
 }
 
 impl<D: Device> Worker<D> {
     /// Returns how many frames there were.
+    #[inline]
     pub(super) fn receive(&mut self, now: Time) -> usize {
         if self.hand_off.is_clear() {
             self.egress.device.receive(now, &mut self.received);
@@ -53,26 +51,12 @@ impl<D: Device> Worker<D> {
             return 0;
         }
         let mut frames = std::mem::take(&mut self.received);
+        self.sort(&frames, now);
         let mut arrivals = std::mem::take(&mut self.arrivals);
-        for frame in &frames {
-            frame.bytes().first_chunk::<66>().map(machine::prefetch);
-        }
-        for (index, frame) in frames.iter().enumerate() {
-            match self.classify(frame.bytes(), index, now) {
-                Ok(arrival) => arrivals.extend(arrival),
-                Err(reason) => self.drops[reason] += 1,
-            }
-        }
         for arrival in &mut arrivals {
             arrival.guess = self.flows.guess(arrival.hash);
-            arrival.is_intact = is_intact(&frames[usize::from(arrival.frame)], &arrival.datagram);
         }
-        for arrival in &arrivals {
-            if let Err(reason) = self.take(arrival, frames[usize::from(arrival.frame)].bytes(), now)
-            {
-                self.drops[reason] += 1;
-            }
-        }
+        self.take_all(&arrivals, &frames, now);
         self.hand_off.collect(&mut frames);
         // Recycled first, so that the answers are written into buffers that are in the cache.
         self.egress.device.recycle(&mut frames);
@@ -82,14 +66,31 @@ impl<D: Device> Worker<D> {
         count
     }
 
-    /// Finds a TCP segment's tuple, and deals with every other kind of frame.
-    #[inline]
-    fn classify(
-        &mut self,
-        frame: &[u8],
-        index: usize,
-        now: Time,
-    ) -> Result<Option<Arrival>, DropReason> {
+    /// Makes an arrival of each TCP segment, and deals with every other kind of frame.
+    #[inline(never)]
+    fn sort(&mut self, frames: &[D::Frame], now: Time) {
+        for frame in frames {
+            frame
+                .bytes()
+                .first_chunk::<{ 64 + 1 }>()
+                .map(machine::prefetch);
+        }
+        for (index, frame) in frames.iter().enumerate() {
+            let is_vouched_for = frame.rx_checksum() == RxChecksum::Good;
+            match self.sieve.sift(frame.bytes(), is_vouched_for) {
+                Some(located) => self.expect(located, 0, frame.bytes(), index),
+                None => {
+                    if let Err(reason) = self.sort_other(frame, index, now) {
+                        self.drops[reason] += 1;
+                    }
+                }
+            }
+        }
+    }
+
+    #[inline(never)]
+    fn sort_other(&mut self, buffer: &D::Frame, index: usize, now: Time) -> Result<(), DropReason> {
+        let frame = buffer.bytes();
         let ethernet = Ethernet::parse(frame).ok_or(DropReason::Malformed)?;
         let is_for_another = self.checks_destination
             && ethernet.destination != self.link.mac
@@ -98,59 +99,110 @@ impl<D: Device> Worker<D> {
             return Err(DropReason::NotForUs);
         }
         if ethernet.ether_type == Ethernet::ARP {
-            return self.handle_arp(&frame[ethernet.len..]).map(|()| None);
+            return self.handle_arp(&frame[ethernet.len..]);
         }
         let datagram = Datagram::parse(frame, &ethernet)?;
         if datagram.protocol != Protocol::TCP {
-            return self
-                .handle_icmp(frame, ethernet.source, &datagram, index, now)
-                .map(|()| None);
+            return self.handle_icmp(frame, ethernet.source, datagram, index, now);
         }
-        let tuple = datagram.tuple(frame).ok_or(DropReason::Malformed)?;
-        let hash = self.flows.hash(&key_of(tuple, &datagram, frame));
-        self.flows.prefetch_bucket(hash);
-        Ok(Some(Arrival {
-            datagram,
-            tuple,
-            hash,
-            guess: NONE,
-            frame: index as u8,
-            is_intact: false,
-        }))
-    }
-
-    #[inline]
-    fn take(&mut self, arrival: &Arrival, frame: &[u8], now: Time) -> Result<(), DropReason> {
-        if !arrival.is_intact {
+        let located = datagram.locate(frame).ok_or(DropReason::Malformed)?;
+        if !is_intact(buffer, &datagram) {
             return Err(DropReason::BadChecksum);
         }
-        let datagram = &arrival.datagram;
-        let segment = Segment::parse(datagram.body(frame), datagram.congested);
-        let segment = segment.ok_or(DropReason::Malformed)?;
-        let key = key_of(arrival.tuple, datagram, frame);
-        let found = match self.flows.holds(arrival.guess, &key, &self.paths) {
+        let v6_start = if datagram.v6 { ethernet.len as u8 } else { 0 };
+        self.expect(located, v6_start, frame, index);
+        Ok(())
+    }
+
+    /// Notes an arrival, and starts loading its bucket.
+    #[inline(always)]
+    fn expect(&mut self, located: Located, v6_start: u8, frame: &[u8], index: usize) {
+        let mut arrival = Arrival {
+            located,
+            hash: Hash::default(),
+            guess: NONE,
+            frame: index as u8,
+            v6_start,
+        };
+        arrival.hash = self.flows.hash(&arrival.key(frame));
+        self.flows.prefetch_bucket(arrival.hash);
+        self.arrivals.push(arrival);
+    }
+
+    #[inline(never)]
+    fn take_all(&mut self, arrivals: &[Arrival], frames: &[D::Frame], now: Time) {
+        for arrival in arrivals {
+            let frame = frames[usize::from(arrival.frame)].bytes();
+            if let Err(reason) = self.take(arrival, frame, now) {
+                self.drops[reason] += 1;
+            }
+        }
+    }
+
+    #[inline(always)]
+    fn take(&mut self, arrival: &Arrival, frame: &[u8], now: Time) -> Result<(), DropReason> {
+        let Located {
+            tuple,
+            start,
+            end,
+            congested,
+        } = arrival.located;
+        let bytes = frame.get(start as usize..end as usize).unwrap_or_default();
+        let segment = Segment::parse(bytes, congested).ok_or(DropReason::Malformed)?;
+        let found = match arrival.v6_start == 0 && self.flows.holds_v4(arrival.guess, tuple) {
             true => Some(arrival.guess),
-            false => self.flows.find(&key, arrival.hash, &self.paths),
+            false => self.find(arrival, frame),
         };
         let Some(id) = found else {
-            return self.take_unmatched(arrival, &key, &segment, frame, now);
+            return self.take_unmatched(arrival, &segment, frame, now);
         };
         match self.deliver(id, &segment, now) {
+            Verdict::Taken => Ok(()),
+            verdict => self.obey(verdict, id, arrival, &segment, frame, now),
+        }
+    }
+
+    #[inline(never)]
+    fn find(&self, arrival: &Arrival, frame: &[u8]) -> Option<u32> {
+        self.flows
+            .find(&arrival.key(frame), arrival.hash, &self.paths)
+    }
+
+    #[inline(never)]
+    fn obey(
+        &mut self,
+        verdict: Verdict,
+        id: u32,
+        arrival: &Arrival,
+        segment: &Segment,
+        frame: &[u8],
+        now: Time,
+    ) -> Result<(), DropReason> {
+        match verdict {
+            Verdict::Taken => {}
             Verdict::AnswerNow => self.service(id, now, false),
-            Verdict::Taken | Verdict::Failed(_) => self.touch(id),
-            Verdict::Reset => return self.send_reset(&key, &segment, frame),
+            Verdict::Failed(failure) => self.note_failure(id, failure),
+            Verdict::Reset => return self.send_reset(&arrival.key(frame), segment, frame),
             Verdict::Reopen => {
-                let after = self.end_time_wait(id);
-                return self.accept(&key, arrival.hash, &segment, frame, Some(after), now);
+                let after = Some(self.end_time_wait(id));
+                return self.accept(
+                    &arrival.key(frame),
+                    arrival.hash,
+                    segment,
+                    frame,
+                    after,
+                    now,
+                );
             }
         }
         Ok(())
     }
 
     /// Gives a segment to its connection, and notes what that changed.
-    #[inline]
+    #[inline(always)]
     fn deliver(&mut self, id: u32, segment: &Segment, now: Time) -> Verdict {
         let flow = &mut self.flows[id];
+        flow.touch(id, &mut self.touched);
         let group = &mut self.groups[usize::from(flow.group)];
         // The ACK that ends a half-open connection's handshake may bring its first data.
         let mut fresh = None;
@@ -180,14 +232,13 @@ impl<D: Device> Worker<D> {
         {
             self.note_established(id, fresh, now);
         }
-        match (verdict, failure) {
-            (_, Some(failure)) => self.end(id, End::Failed(failure)),
-            (Verdict::Failed(failure), _) => self.note_failure(id, failure),
-            _ => {}
+        if let Some(failure) = failure {
+            self.end(id, End::Failed(failure));
         }
         verdict
     }
 
+    #[cold]
     fn note_failure(&mut self, id: u32, failure: Failure) {
         let flow = &self.flows[id];
         let script = &self.groups[usize::from(flow.group)].script;
@@ -204,14 +255,15 @@ impl<D: Device> Worker<D> {
     }
 
     /// A segment for no connection of this worker's.
+    #[inline(never)]
     fn take_unmatched(
         &mut self,
         arrival: &Arrival,
-        key: &Key,
         segment: &Segment,
         frame: &[u8],
         now: Time,
     ) -> Result<(), DropReason> {
+        let key = &arrival.key(frame);
         let is_syn = segment.flags & (Flags::SYN | Flags::ACK | Flags::RST) == Flags::SYN;
         if self.pass_to_owner(arrival.frame.into(), key, is_syn) {
             return Ok(());
@@ -222,20 +274,14 @@ impl<D: Device> Worker<D> {
         self.refuse(key, segment, frame)
     }
 
-    /// Leaves a flow's answer for the end of the burst, so that one serves all its segments.
     #[inline]
     pub(super) fn touch(&mut self, id: u32) {
-        let marks = &mut self.flows[id].marks;
-        if !marks.contains(Marks::TOUCHED) {
-            *marks |= Marks::TOUCHED;
-            self.touched.push(id);
-        }
+        self.flows[id].touch(id, &mut self.touched);
     }
 
     fn service_touched(&mut self, now: Time) {
         for index in 0..self.touched.len() {
             let id = self.touched[index];
-            self.flows[id].marks -= Marks::TOUCHED;
             self.service(id, now, false);
         }
         self.touched.clear();

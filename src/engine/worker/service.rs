@@ -2,16 +2,14 @@
 //! deadline.
 
 use super::lifecycle::End;
+use super::transmit::Visit;
 use super::{Device, TIMER_BUDGET, Worker};
 use crate::engine::flow::{Marks, Stage};
-use crate::tcp::{Allowance, Context, State};
+use crate::stats::Failure;
+use crate::tcp::{Context, State};
 use crate::timer::Time;
 use crate::workload::{Cue, Need};
 
-/// Segments that one round of a ready queue should take, so that with many connections each comes
-/// round soon.
-const ROUND: u32 = 4096;
-const SHORTEST_TURN: u32 = 4;
 /// How far down a ready queue flows are loaded ahead of their turn.
 const LOOK_AHEAD: usize = 4;
 
@@ -22,10 +20,11 @@ impl<D: Device> Worker<D> {
             let flow = &mut self.flows[id];
             if let Some(deadline) = flow.deadline(now) {
                 if tick.is_before(deadline) {
-                    self.flows.wake_by(id, deadline);
+                    self.flows.arm(id, deadline);
                     continue;
                 }
-                self.worst_timer_lateness = self.worst_timer_lateness.max(now.since_tick(deadline));
+                self.timer_lateness
+                    .record(now.since_tick(deadline).as_micros() as u64);
             }
             if self.is_abandoning(id) {
                 self.end(id, End::Unfinished);
@@ -62,7 +61,7 @@ impl<D: Device> Worker<D> {
             // A turn may send nothing, so room alone would not end the loop.
             for _ in 0..group.ready.len().min(TIMER_BUDGET as usize) {
                 let group = &mut self.groups[index];
-                let has_room = self.egress.room_for_new_work() > 0 && self.egress.reserve(1) > 0;
+                let has_room = self.egress.room_for_new_work() > 0 && self.egress.reserve_one();
                 if !has_room || now < group.paced_until() {
                     break;
                 }
@@ -80,25 +79,26 @@ impl<D: Device> Worker<D> {
         busy
     }
 
-    /// `has_turn` is set for a flow from the front of its ready queue. Any other flow sends new data
-    /// only if nobody is waiting, or if that costs no more than the ACK that it would send anyway.
+    /// `has_turn` is set for a flow from the front of its ready queue.
+    #[inline(never)]
     pub(super) fn service(&mut self, id: u32, now: Time, has_turn: bool) {
         let flow = &mut self.flows[id];
+        flow.marks -= Marks::TOUCHED;
         if !flow.marks.contains(Marks::IN_TABLE) {
             return;
         }
         let group = &mut self.groups[usize::from(flow.group)];
         let is_next = has_turn || (group.ready.is_empty() && !self.egress.is_blocked);
-        let is_admitted = group.pacer.is_none() || (is_next && now >= group.paced_until());
-        let requests_before = group.script.in_progress();
+        let may_start = group.pacer.is_none() || (is_next && now >= group.paced_until());
         let mut needs_turn = false;
-        if let Stage::Working(session) = &mut flow.stage
-            && flow.marks.contains(Marks::LIVE | Marks::ESTABLISHED)
+        if flow.marks.contains(Marks::LIVE | Marks::ESTABLISHED)
+            && let Stage::Working(session) = &mut flow.stage
         {
+            let ending = self.timeline.ending;
             let cue = Cue {
                 now,
-                ending: self.timeline.ending,
-                may_start: is_admitted,
+                ending,
+                may_start,
             };
             match session.drive(
                 &mut flow.connection,
@@ -107,106 +107,51 @@ impl<D: Device> Worker<D> {
                 &mut group.stats,
             ) {
                 Ok(need) => needs_turn = need == Need::Turn,
-                Err(failure) => self.end(id, End::Failed(failure)),
+                Err(failure) => return self.fail(id, failure, now),
             }
         }
-
-        let flow = &self.flows[id];
-        let group = &mut self.groups[usize::from(flow.group)];
-        let requests = group.script.in_progress().saturating_sub(requests_before);
-        let (unsent, smss) = (flow.connection.unsent(), flow.connection.smss());
-        let room = self.egress.room_for_new_work();
-        let turn = if !is_admitted || unsent == 0 {
-            0
-        } else if unsent <= smss && (is_next || flow.connection.must_acknowledge()) {
-            1
-        } else if !is_next || room == 0 {
-            0
-        } else if let Some(pacer) = &group.pacer {
-            pacer.quantum(smss).min(room.max(2))
-        } else {
-            (ROUND / (group.ready.len() as u32 + 1))
-                .min(room)
-                .max(SHORTEST_TURN)
+        let mut visit = Visit {
+            flow,
+            group,
+            egress: &mut self.egress,
+            paths: &self.paths,
+            pools: &mut self.pools,
+            drops: &mut self.drops,
+            now,
         };
-        let (sent, is_held_back) = self.transmit(id, turn, now);
-
-        let flow = &mut self.flows[id];
-        let group = &mut self.groups[usize::from(flow.group)];
-        if let Some(pacer) = &mut group.pacer {
-            pacer.spend(sent, requests, now);
+        if visit.flow.connection.has_output() {
+            needs_turn |= visit.transmit(may_start, is_next);
         }
-        if (needs_turn || is_held_back) && !flow.marks.contains(Marks::QUEUED) {
+        let Visit { flow, group, .. } = visit;
+        if let Some(pacer) = &mut group.pacer {
+            pacer.charge_turn(group.script.requests_made(), now);
+        }
+        if needs_turn && !flow.marks.contains(Marks::QUEUED) {
             flow.marks |= Marks::QUEUED;
             group.ready.push_back(id);
         }
-        self.settle(id, now);
+        if matches!(flow.connection.state(), State::Closed | State::TimeWait) {
+            self.retire(id, now);
+        } else if let Some(deadline) = flow.unarmed_deadline(now) {
+            self.flows.arm(id, deadline);
+        }
     }
 
-    /// Stages what a connection has to send, with at most `turn` segments of new data. Returns the
-    /// bytes of new data, and whether it has more that it could send.
-    #[inline]
-    fn transmit(&mut self, id: u32, mut turn: u32, now: Time) -> (u32, bool) {
-        let flow = &mut self.flows[id];
-        let group = &mut self.groups[usize::from(flow.group)];
-        let mut cx = Context {
-            now,
-            profile: &group.profile,
-            pools: &mut self.pools,
-            stats: &mut group.stats,
-            drops: &mut self.drops,
-        };
-        let way = (self.paths.route(flow.path), &flow.tuple);
-        let mut sent = 0;
-        while flow.connection.has_output() {
-            let mut allowance = Allowance {
-                segments: self.egress.reserve(turn.max(1)),
-                new_data: turn,
-                fell_short: false,
-            };
-            if allowance.segments == 0 {
-                return (sent, true);
-            }
-            let Some(outgoing) = flow.connection.poll_transmit(&mut allowance, &mut cx) else {
-                return (sent, allowance.fell_short);
-            };
-            sent += if outgoing.is_new_data {
-                outgoing.len
-            } else {
-                0
-            };
-            outgoing.for_each_segment(
-                #[inline(always)]
-                |header, len| {
-                    turn -= u32::from(outgoing.is_new_data);
-                    self.egress
-                        .stage_segment(way, header, len, |payload| match &flow.stage {
-                            Stage::Working(session) => {
-                                let distance = flow.connection.distance_to_end(header.seq);
-                                session.fill(&group.script, distance, payload)
-                            }
-                            _ => unreachable!("only a session writes data"),
-                        });
-                },
-            );
-        }
-        (sent, false)
+    #[cold]
+    fn fail(&mut self, id: u32, failure: Failure, now: Time) {
+        self.end(id, End::Failed(failure));
+        self.service(id, now, false);
     }
 
-    /// Counts a connection that has ended, frees one that is finished, and times any other.
-    #[inline]
-    fn settle(&mut self, id: u32, now: Time) {
-        if matches!(
-            self.flows[id].connection.state(),
-            State::Closed | State::TimeWait
-        ) {
-            self.end(id, End::Completed);
-            if self.flows[id].connection.is_finished() {
-                return self.free(id);
-            }
-        }
-        if let Some(deadline) = self.flows[id].deadline(now) {
-            self.flows.wake_by(id, deadline);
+    /// Counts a connection that has closed, and frees it unless it has something to wait for.
+    #[inline(never)]
+    fn retire(&mut self, id: u32, now: Time) {
+        self.end(id, End::Completed);
+        let flow = &self.flows[id];
+        if flow.connection.is_finished() {
+            self.free(id);
+        } else if let Some(deadline) = flow.unarmed_deadline(now) {
+            self.flows.arm(id, deadline);
         }
     }
 }

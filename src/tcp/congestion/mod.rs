@@ -27,7 +27,7 @@ impl Connection {
     }
 
     /// RFC 5681 4.1: after more than an RTO without sending, the window is at most IW.
-    #[inline]
+    #[inline(always)]
     pub(super) fn restart_if_idle(&mut self, cx: &Context) {
         let restart_window = self.initial_window(cx.profile);
         if self.cwnd > restart_window
@@ -40,7 +40,7 @@ impl Connection {
     }
 
     /// A window grows only while it is being used (RFC 9438 5.8), so each transmission notes that.
-    #[inline]
+    #[inline(always)]
     pub(super) fn note_window_use(&mut self) {
         let is_full = self.flight() + self.smss() > self.cwnd;
         self.status.set(Status::CWND_LIMITED, is_full);
@@ -50,7 +50,7 @@ impl Connection {
     }
 
     /// Opens the window for `acked` new bytes. Slow start adds at most `limit` segments.
-    #[inline]
+    #[inline(always)]
     pub(super) fn grow(&mut self, acked: u32, limit: u16, cx: &mut Context) {
         if self.cwnd < self.ssthresh {
             if self.cwnd / 2 < self.growth {
@@ -61,6 +61,7 @@ impl Connection {
         }
     }
 
+    #[inline(never)]
     fn slow_start(&mut self, acked: u32, limit: u16, profile: &Profile) {
         let smss = self.smss();
         let increase = match profile.config.congestion {
@@ -77,6 +78,7 @@ impl Connection {
         }
     }
 
+    #[inline(never)]
     fn avoid_congestion(&mut self, acked: u32, cx: &mut Context) {
         let smss = self.smss();
         let increase = match cx.profile.config.congestion {

@@ -37,7 +37,7 @@ impl Connection {
     }
 
     /// The PTO of 7.2, or `None` if no probe could be sent when it expired (7.3).
-    #[inline]
+    #[inline(always)]
     pub(in crate::tcp) fn probe_timeout(&self, profile: &Profile) -> Option<u32> {
         const NEEDED: Status = Status::SACK.union(Status::SAMPLED);
         let config = &profile.config;

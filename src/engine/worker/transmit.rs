@@ -1,0 +1,190 @@
+//! How much one connection may send at a time, and the frames for it.
+
+use crate::engine::device::Device;
+use crate::engine::egress::Egress;
+use crate::engine::flow::{Flow, Stage};
+use crate::engine::group::Group;
+use crate::engine::paths::Paths;
+use crate::stats::Drops;
+use crate::tcp::{Allowance, Context, Outgoing, Pools};
+use crate::timer::Time;
+use crate::wire::Header;
+use crate::workload::{Cursor, Script};
+
+/// Segments that one round of a ready queue should take, so that with many connections each comes
+/// round soon.
+const ROUND: u32 = 4096;
+const SHORTEST_TURN: u32 = 4;
+
+/// One flow, with all that it needs in order to send.
+pub(super) struct Visit<'a, D: Device> {
+    pub flow: &'a mut Flow,
+    pub group: &'a mut Group,
+    pub egress: &'a mut Egress<D>,
+    pub paths: &'a Paths,
+    pub pools: &'a mut Pools,
+    pub drops: &'a mut Drops,
+    pub now: Time,
+}
+
+impl<D: Device> Visit<'_, D> {
+    /// Stages what the flow may send. Returns whether it needs another turn.
+    ///
+    /// A flow that is not next sends new data only if that costs no more than the ACK that it would
+    /// send anyway. One that pacing has not admitted sends none.
+    #[inline(always)]
+    pub fn transmit(&mut self, is_admitted: bool, is_next: bool) -> bool {
+        if !self.egress.reserve_one() {
+            return true;
+        }
+        let connection = &mut self.flow.connection;
+        let may_send_one = is_admitted && (is_next || connection.must_acknowledge());
+        let cx = Context {
+            now: self.now,
+            profile: &self.group.profile,
+            pools: self.pools,
+            stats: &mut self.group.stats,
+            drops: self.drops,
+        };
+        if let Some(single) = connection.poll_single(may_send_one, &cx) {
+            self.note(&single);
+            let (flow, script) = (&*self.flow, &self.group.script);
+            stage(
+                self.egress,
+                self.paths,
+                flow,
+                &single.header,
+                single.len,
+                #[inline(always)]
+                |payload| cursor(flow, script, &single).fill(payload),
+            );
+            return false;
+        }
+        let turn = match connection.unsent() {
+            0 => 0,
+            unsent if unsent <= connection.smss() => u32::from(may_send_one),
+            _ if is_admitted && is_next => self.long_turn(),
+            _ => 0,
+        };
+        if turn == 0 && self.flow.connection.only_waits_to_send() {
+            return true;
+        }
+        let again = Visit {
+            flow: self.flow,
+            group: self.group,
+            egress: self.egress,
+            pools: self.pools,
+            drops: self.drops,
+            ..*self
+        };
+        again.transmit_any(turn)
+    }
+
+    /// Segments of new data for a flow that has more than one.
+    #[inline]
+    fn long_turn(&self) -> u32 {
+        match (self.egress.room_for_new_work(), &self.group.pacer) {
+            (0, _) => 0,
+            (room, Some(pacer)) => pacer.quantum(self.flow.connection.smss()).min(room.max(2)),
+            (room, None) => (ROUND / (self.group.ready.len() as u32 + 1))
+                .min(room)
+                .max(SHORTEST_TURN),
+        }
+    }
+
+    /// With at most `turn` segments of new data.
+    #[inline(never)]
+    fn transmit_any(mut self, mut turn: u32) -> bool {
+        while self.flow.connection.has_output() {
+            let mut allowance = Allowance {
+                segments: self.egress.reserve(turn.max(1)),
+                new_data: turn,
+                fell_short: false,
+            };
+            if allowance.segments == 0 {
+                return true;
+            }
+            let mut cx = Context {
+                now: self.now,
+                profile: &self.group.profile,
+                pools: self.pools,
+                stats: &mut self.group.stats,
+                drops: self.drops,
+            };
+            let Some(outgoing) = self.flow.connection.poll_transmit(&mut allowance, &mut cx) else {
+                return allowance.fell_short;
+            };
+            self.note(&outgoing);
+            if outgoing.len == 0 {
+                stage(
+                    self.egress,
+                    self.paths,
+                    self.flow,
+                    &outgoing.header,
+                    0,
+                    |_| 0,
+                );
+            } else {
+                let segments = self.stage_data(&outgoing);
+                turn -= if outgoing.is_new_data { segments } else { 0 };
+            }
+        }
+        false
+    }
+
+    /// Returns how many segments that made.
+    #[inline(never)]
+    fn stage_data(&mut self, outgoing: &Outgoing) -> u32 {
+        let mut cursor = cursor(self.flow, &self.group.script, outgoing);
+        let mut segments = 0;
+        outgoing.for_each_segment(
+            #[inline(always)]
+            |header, len| {
+                segments += 1;
+                stage(
+                    self.egress,
+                    self.paths,
+                    self.flow,
+                    header,
+                    len,
+                    #[inline(always)]
+                    |payload| cursor.fill(payload),
+                );
+            },
+        );
+        segments
+    }
+
+    #[inline(always)]
+    fn note(&mut self, outgoing: &Outgoing) {
+        if let Some(pacer) = self.group.pacer.as_mut().filter(|_| outgoing.is_new_data) {
+            pacer.note_sent(outgoing.len);
+        }
+    }
+}
+
+#[inline(always)]
+fn cursor<'a>(flow: &Flow, script: &'a Script, outgoing: &Outgoing) -> Cursor<'a> {
+    let Stage::Working(session) = &flow.stage else {
+        unreachable!("only a session writes data");
+    };
+    session.cursor(script, flow.connection.distance_to_end(outgoing.header.seq))
+}
+
+/// Stages a segment whose `len` bytes of payload `fill` writes and sums.
+#[inline(always)]
+fn stage<D: Device>(
+    egress: &mut Egress<D>,
+    paths: &Paths,
+    flow: &Flow,
+    header: &Header,
+    len: u32,
+    fill: impl FnOnce(&mut [u8]) -> u64,
+) {
+    let route = paths.route(flow.path);
+    egress.stage(
+        route.header_len() + header.wire_len() + len as usize,
+        #[inline(always)]
+        |frame| route.write_tcp(frame, &flow.tuple, header, fill),
+    );
+}
