@@ -25,11 +25,8 @@ fn no_packet_causes_an_allocation() {
             assert_eq!(calls.count_total, 0, "{workload} {faults}");
             let sent = pair.workers[0].snapshot().counters;
             assert!(sent.bytes_acked > 0);
-            assert_eq!(
-                sent.retransmits > 0,
-                !faults.is_empty(),
-                "{workload} {faults}"
-            );
+            let troubles = sent.retransmits + sent.duplicate_segments;
+            assert_eq!(troubles > 0, !faults.is_empty(), "{workload} {faults}");
         }
     }
 }

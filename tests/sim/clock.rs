@@ -1,7 +1,5 @@
 //! Runs that cross the wraps of the clock's units.
 
-use std::time::Duration;
-
 use freshet::timer::Time;
 
 use crate::harness::{Ran, assert_near, sim};
