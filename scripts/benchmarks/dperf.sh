@@ -1,0 +1,56 @@
+#!/usr/bin/env bash
+# dperf over memif, for scripts/bench. Its binary must be linked to DPDK's shared libraries.
+
+: "${work:?}" "${dperf?}"
+# The shortest ramp that dperf allows.
+readonly DPERF_RAMP=10
+
+if [[ -n $dperf ]]; then
+    ldd "$dperf" | grep librte_eal >/dev/null || fail "$dperf is not linked to DPDK's shared libraries"
+    cc -O2 -Wall -Werror -shared -fPIC -o "$work/vdev.so" scripts/benchmarks/vdev.c
+fi
+
+# dperf_side ROLE CPU ADDRESS PEER MAC_BYTE SETTINGS: the settings are separated by commas.
+dperf_side() {
+    local memif=net_memif0,role=$1,socket=$work/link,socket-abstract=no,rsize=12,bsize=1600
+    cat >"$work/$1.conf" <<CONF
+mode $1
+cpu $2
+duration 120s
+port 0000:00:00.0 $3 $4 02:00:00:00:00:0$((3 - $5))
+client $CLIENT_IP ${DPERF_SOURCES:-4}
+server $SERVER_IP 1
+listen 80 1
+${6//,/$'\n'}
+CONF
+    start "$1.log" env LD_PRELOAD="$work/vdev.so" \
+        VDEV_EAL="--lcores=0@$2 $EAL_MEMORY --no-pci --no-telemetry --vdev=$memif,mac=02:00:00:00:00:0$5" \
+        stdbuf -oL "$dperf" -c "$work/$1.conf"
+}
+
+dperf_has_run() {
+    grep -q "^seconds $((DPERF_RAMP + SAMPLE + 1))" "$work/client.log"
+}
+
+# dperf_rate COUNTER FACTOR SERVER_SETTINGS CLIENT_SETTINGS: the client's best $SAMPLE seconds in a
+# row, ramp included, so that it is not held against dperf if it collapses at the top.
+dperf_rate() {
+    rm -f "$work/link"
+    dperf_side server "$SERVER_CPU" "$SERVER_IP" "$CLIENT_IP" 2 "$3"
+    await grep -q '^seconds' "$work/server.log"
+    dperf_side client "$CLIENT_CPU" "$CLIENT_IP" "$SERVER_IP" 1 "wait 1,slow_start $DPERF_RAMP,$4"
+    sleep $((DPERF_RAMP + SAMPLE))
+    await dperf_has_run
+    stop_all KILL
+    sed 's/\x1b\[[0-9;]*m//g; s/,//g' "$work/client.log" |
+        awk -v counter="$1" -v factor="$2" -v seconds="$SAMPLE" '
+            {
+                for (field = 1; field < NF; field++) {
+                    if ($field != counter) continue
+                    value[++count] = $(field + 1)
+                    sum += value[count] - value[count - seconds]
+                    if (sum > best) best = sum
+                }
+            }
+            END { print best / seconds * factor }'
+}

@@ -1,0 +1,189 @@
+#!/usr/bin/env bash
+# What scripts/bench measures: a function for each group of rows.
+
+: "${work:?}" "${dperf?}"
+readonly RR='--workload rr --request-size 1 --response-size 1'
+readonly NO_WAIT='--set tcp.time_wait=0s'
+readonly CONNECTIONS='--connections 512'
+
+sample_dperf() {
+    [[ -z $dperf ]] || sample "$1" dperf_rate "${@:2}"
+}
+
+group_bulk() {
+    interleave pair_bulk
+    local link
+    for link in memif virtio; do
+        versus "Bulk goodput over $link, Gbit/s" 1e9 "bulk-$link" iperf iperf3 '>= 4'
+        versus "The same" 1e9 "bulk-$link" "testpmd-$link" testpmd '>= 0.7'
+    done
+}
+
+pair_bulk() {
+    local link
+    for link in memif virtio; do
+        sample "bulk-$link" freshet_rate "$link" goodput_bps '' ''
+        sample "testpmd-$link" testpmd_rate "$link"
+    done
+    sample iperf iperf_goodput
+}
+
+group_connections() {
+    interleave pair_connections
+    versus "Connections, millions a second" 1e6 cps cps-wrk "wrk and nginx"
+    versus "The same" 1e6 cps cps-dperf dperf '>= 1.2'
+    row "The same with TIME-WAIT" 1e6 cps-wait
+}
+
+connection_rate() {
+    freshet_rate memif connections_per_second "$RR --requests 1 $1" "$CONNECTIONS"
+}
+
+pair_connections() {
+    sample cps connection_rate "$NO_WAIT"
+    sample_dperf cps-dperf skClose 1 "tx_burst 128,payload_size 1" \
+        "tx_burst 128,payload_size 1,launch_num 10,cps 4m"
+    sample cps-wait connection_rate ''
+    sample cps-wrk wrk_rate 1 1 -c 64 -H 'Connection: close'
+}
+
+group_transactions() {
+    interleave pair_transactions
+    versus "Transactions on 2,000 connections, millions a second" 1e6 tps tps-wrk "wrk and nginx"
+    versus "The same" 1e6 tps tps-dperf dperf '>= 1.2'
+}
+
+pair_transactions() {
+    sample tps freshet_rate memif transactions_per_second "$RR" '--connections 2000'
+    sample_dperf tps-dperf tcpRsp 1 "tx_burst 128,payload_size 1,keepalive 1s" \
+        "tx_burst 128,payload_size 1,cps 2000,cc 2000,keepalive 0us"
+    sample tps-wrk wrk_rate 1 1 -c 2000
+}
+
+group_http() {
+    interleave pair_http
+    versus "Goodput with 1 MB responses, Gbit/s" 1e9 http http-wrk "wrk and nginx"
+    versus "The same" 1e9 http http-dperf dperf '>= 1.5'
+}
+
+pair_http() {
+    freshet_pair memif '--workload http --response-size 1M' \
+        "--workload http --connections 32 --ramp-up 500ms --duration ${SAMPLE}s"
+    sample http result '.sustain.transactions_per_second * 8e6'
+    local both="tx_burst 128,protocol http"
+    sample_dperf http-dperf http2XX 8e6 "$both,payload_size 1000000,send_window 16,keepalive 1s" \
+        "$both,cps 100,cc 32,keepalive 0us"
+    sample http-wrk wrk_rate 1000000 8e6 -c 32
+}
+
+group_overload() {
+    interleave pair_overload
+    versus "Connections completed while twice the peak is offered for 30 s, millions a second" \
+        1e6 overload peak "the peak" '>= 0.9'
+}
+
+pair_overload() {
+    sample peak connection_rate "$NO_WAIT"
+    local both="$RR --requests 1 $NO_WAIT" rate
+    rate=$(awk 'END { printf "%d", 2 * $1 }' "$work/samples/peak")
+    freshet_pair memif "$both" "$both --rate $rate --duration 30s"
+    sample overload result .sustain.connections_per_second
+}
+
+group_million() {
+    freshet_pair memif '' '--connections 1M --duration 10s'
+    sample million-goodput result .sustain.goodput_bps
+    sample million-short result '1000000 - .totals.connections_completed'
+    sample million-least result .connection_bytes.min
+    row "1 million bulk connections for 10 s over memif: goodput, Gbit/s" 1e9 million-goodput
+    row "Of those, connections that did not complete" 1 million-short '<= 0'
+    row "The least that one of them sent, kB" 1e3 million-least '> 0'
+
+    "$FRESHET" client --dev null --local "$CLIENT_IP-198.18.0.16" --to "$SERVER_IP:80" \
+        --connections 1M --duration 4s --json "$work/client.json" >"$work/client.log" 2>&1 || true
+    sample null-timeouts result .totals.timeouts
+    row "Timeouts of 1 million unanswered SYNs in 4 s on null, millions" 1e6 null-timeouts '== 2'
+}
+
+# hold COUNT THINK FLAGS: opens connections that each do a transaction, then think.
+hold() {
+    freshet_pair memif "$RR --connections $1" "$RR --connections $1 --think $2 --ramp-down 60s $3"
+}
+
+group_memory() {
+    local count side
+    for count in 1 10; do
+        hold "${count}M" 60s '--duration 8s'
+        (($(result .totals.connections_peak) == count * 1000000)) || fail "$count M were not held"
+        for side in client server; do
+            cat "$work/$side.rss" >>"$work/$side.growth"
+        done
+    done
+    for side in client server; do
+        # shellcheck disable=SC2016
+        sample "memory-$side" awk 'NR == 1 { first = $1 } END { print ($1 - first) * 1024 / 9e6 }' \
+            "$work/$side.growth"
+        row "Peak RSS for each connection from 1 to 10 million, $side, bytes" 1 "memory-$side" '<= 144'
+    done
+}
+
+group_held() {
+    hold 50M 60s '--ramp-up 60s --duration 65s'
+    sample held result .sustain.connections_at_end
+    sample held-rate result .sustain.transactions_per_second
+    sample held-failed result '.totals.connections_failed + .totals.connections_open'
+    row "Connections held, each with a transaction a minute, millions" 1e6 held '>= 50'
+    row "Their transactions, thousands a second" 1e3 held-rate
+    row "Of those connections, failed or left open" 1 held-failed '<= 0'
+}
+
+group_lateness() {
+    hold 10M 10s '--ramp-up 10s --duration 12s'
+    sample lateness result .timer_lateness_us.p99
+    row "Timer lateness at p99 with 10 million armed, while receiving, ms" 1e3 lateness '< 2'
+}
+
+group_flows() {
+    cargo bench --locked --quiet --bench engine --no-run 2>/dev/null
+    interleave pair_flows
+    local workload
+    for workload in rr bulk; do
+        versus "Engine time for a packet with 10 million active \`$workload\` flows, ns" \
+            1 "$workload-10M" "$workload-10k" "10 thousand" '<= 2'
+    done
+}
+
+pair_flows() {
+    local name
+    for name in rr/10k rr/10M bulk/10k bulk/10M; do
+        sample "${name/\//-}" engine_time "$name"
+    done
+}
+
+group_workers() {
+    interleave pair_workers
+    versus "Transactions on two loopback workers, millions a second" 1e6 two one "one worker" '>= 1.8'
+}
+
+pair_workers() {
+    sample one loopback_rate "$CLIENT_CPU" --workload rr --connections 2000
+    sample two loopback_rate "$SERVER_CPU,$CLIENT_CPU" --workload rr --connections 4000
+}
+
+group_loss() {
+    interleave pair_loss
+    local percent
+    for percent in 1 3; do
+        versus "Goodput to Linux through $percent% loss, Mbit/s" \
+            1e6 "loss-$percent-freshet" "loss-$percent-linux" "Linux CUBIC" '>= 0.9'
+    done
+}
+
+pair_loss() {
+    local percent sender
+    for percent in 1 3; do
+        for sender in freshet linux; do
+            sample "loss-$percent-$sender" lossy_goodput "$percent" "$sender"
+        done
+    done
+}
