@@ -153,7 +153,7 @@ impl Flag {
     }
 }
 
-/// A server also takes a client's load and workload flags, unlisted, to say why it refuses them.
+/// A server also takes a client's load and workload flags, unlisted, to say why they have no effect.
 fn accepted(mode: Mode) -> impl Iterator<Item = (&'static str, &'static Flag)> {
     let all = || {
         (FLAGS.iter()).flat_map(|&(heading, flags)| flags.iter().map(move |flag| (heading, flag)))

@@ -28,6 +28,9 @@ impl Invocation {
         let inputs: Vec<&Path> = payloads(&experiment).chain(file.as_deref()).collect();
         let json = path("json").map(|path| Output::open("--json", path, &inputs));
         let json = json.transpose()?;
+        for note in &experiment.notes {
+            Console::Stderr.line(format!("note: {note}"));
+        }
         Ok(Self {
             console: match json.as_ref().is_some_and(Output::is_stdout) {
                 true => Console::Stderr,

@@ -4,7 +4,7 @@ use super::invocation::Invocation;
 use super::runner::Runner;
 use super::signals;
 use crate::engine;
-use crate::error::Result;
+use crate::error::{Error, Result};
 use crate::report::progress::Ticker;
 use crate::report::summary::summary;
 use crate::report::{Report, json, plan};
@@ -22,7 +22,18 @@ pub fn run(invocation: Invocation) -> Result<bool> {
     let mut ticker = Ticker::default();
     let outcome = runner.run(scenario, interrupt, |progress| {
         console.line(ticker.line(progress));
-    })?;
+    });
+    let outcome = match (outcome, &invocation.json) {
+        (Err(Error::Unreachable(cause)), Some(_)) => {
+            let result = json::unreachable(experiment, &cause);
+            invocation
+                .json
+                .map(|it| it.write_json(&result))
+                .transpose()?;
+            return Err(Error::Unreachable(cause));
+        }
+        (outcome, _) => outcome?,
+    };
 
     let report = Report::new(experiment, &outcome);
     let written = (invocation.json).map(|output| output.write_json(&json::result(&report)));

@@ -12,8 +12,9 @@ use crate::engine;
 use crate::error::{Error, Result};
 use crate::report::console::Console;
 use crate::report::{Report, figures, json};
-use crate::scenario::{Experiment, Scenario, Search};
+use crate::scenario::{Experiment, Metric, Scenario, Search};
 use crate::search::Bracket;
+use crate::stats::Outcome;
 
 /// Returns whether any load passed.
 pub fn search(invocation: Invocation) -> Result<bool> {
@@ -36,10 +37,14 @@ pub fn search(invocation: Invocation) -> Result<bool> {
         interrupt,
         bracket: Bracket::default(),
         records: Vec::new(),
+        doubted: None,
+        generator_is_limit: false,
     };
     console.line(trials.introduction());
     // The trials so far are written even if one could not be run.
-    let ended = trials.run(&mut runner);
+    let ended = trials.run(!invocation.simulated, |scenario| {
+        runner.run(scenario, interrupt, |_| {})
+    });
     let written = (invocation.json).map(|output| output.write_json(&trials.to_json()));
     console.line(trials.conclusion());
     ended.and(written.transpose())?;
@@ -65,18 +70,30 @@ struct Trials<'a> {
     interrupt: &'a AtomicUsize,
     bracket: Bracket,
     records: Vec<Value>,
+    /// The load that has last been given a second trial.
+    doubted: Option<u64>,
+    /// The lowest load that failed did so only because the generator fell short.
+    generator_is_limit: bool,
 }
 
 impl Trials<'_> {
-    fn run(&mut self, runner: &mut Runner) -> Result<()> {
+    fn run(
+        &mut self,
+        is_live: bool,
+        mut run: impl FnMut(&Scenario) -> Result<Outcome>,
+    ) -> Result<()> {
         while let Some(load) = self.next_load() {
-            if !self.records.is_empty() && matches!(runner, Runner::Live(_)) {
+            if !self.records.is_empty() && is_live {
                 self.settle();
             }
             if self.is_interrupted() {
                 break;
             }
-            self.attempt(runner, load)?;
+            let trial = self.trial(load);
+            let outcome = run(&trial.scenario)?;
+            if !outcome.interrupted {
+                self.judge(load, &Report::new(&trial, &outcome));
+            }
         }
         Ok(())
     }
@@ -86,35 +103,47 @@ impl Trials<'_> {
         self.bracket.next(self.range, start.unwrap_or(0.0) as u64)
     }
 
-    fn attempt(&mut self, runner: &mut Runner, load: u64) -> Result<()> {
+    fn trial(&self, load: u64) -> Experiment {
         let number = self.records.len() as u64 + 1;
         let mut trial = self.experiment.clone();
         // Another seed gives other ports and sequence numbers than the peer may still remember.
         trial.scenario.seed = trial.scenario.seed.wrapping_add(number);
         self.range.vary.set(&mut trial.scenario.load, load as f64);
-        let outcome = runner.run(&trial.scenario, self.interrupt, |_| {})?;
-        if outcome.interrupted {
-            return Ok(());
+        // A peer that drops SYNs in silence fails no connection within a trial.
+        if !(trial.thresholds.iter()).any(|it| it.metric == Metric::LeftOpen) {
+            let failed = (trial.thresholds.iter_mut()).filter(|it| it.metric == Metric::Failed);
+            failed.for_each(|it| it.metric = Metric::FailedOrLeftOpen);
         }
+        trial
+    }
 
-        let report = Report::new(&trial, &outcome);
+    fn judge(&mut self, load: u64, report: &Report<'_>) {
+        let number = self.records.len() + 1;
         let shortfalls = report.shortfalls().map(String::from);
         let reasons: Vec<String> = report.failure().into_iter().chain(shortfalls).collect();
         let passed = reasons.is_empty();
+        let is_ours = report.blames_only_the_generator();
+        // One stall of this machine must not pass for the limit.
+        let repeats = is_ours && self.doubted.replace(load) != Some(load);
         let verdict = match passed {
             true => "pass".into(),
+            false if repeats => format!("again  {}", reasons.join("; ")),
             false => format!("FAIL  {}", reasons.join("; ")),
         };
         let shown = self.show(load);
         (self.console).line(format!("trial {number:>2}  {shown:>26}  {verdict}"));
-        self.bracket.record(load, passed);
+        if !repeats {
+            self.bracket.record(load, passed);
+            if !passed {
+                self.generator_is_limit = is_ours;
+            }
+        }
         self.records.push(json!({
             "load": load,
             "passed": passed,
             "reasons": reasons,
-            "result": json::result(&report),
+            "result": json::result(report),
         }));
-        Ok(())
     }
 
     /// Lets the device under test forget the last trial.
@@ -157,7 +186,7 @@ impl Trials<'_> {
         let [passed, failed] =
             [self.bracket.passed, self.bracket.failed].map(|load| load.map(|load| self.show(load)));
         let is_over = self.next_load().is_none();
-        match (passed, failed) {
+        let verdict = match (passed, failed) {
             (Some(best), Some(failed)) if is_over => {
                 format!("The highest load that passes is {best}; {failed} fails.")
             }
@@ -169,6 +198,10 @@ impl Trials<'_> {
             }
             (Some(best), _) => format!("The search is unfinished. So far, {best} has passed."),
             (None, _) => "The search is unfinished, and no load has passed.".into(),
+        };
+        match self.generator_is_limit {
+            true => verdict + " The generator set this limit, not the peer: give it more cores.",
+            false => verdict,
         }
     }
 
@@ -186,8 +219,13 @@ impl Trials<'_> {
                 "ending": self.ending(),
                 "best": self.bracket.passed,
                 "lowest_failed": self.bracket.failed,
+                "limited_by_generator": self.generator_is_limit,
             },
             "trials": self.records,
         })
     }
 }
+
+#[cfg(test)]
+#[path = "search_tests.rs"]
+mod tests;

@@ -98,7 +98,7 @@ impl Group {
             .remote
             .as_ref()
             .map(|remote| {
-                let share = &team.run.plan.shares[self.index][worker];
+                let share = &team.shares[self.index][worker];
                 let seed = team.secret("arrivals", self.index << 16 | worker);
                 Opener {
                     schedule: Schedule::new(share, scenario.load.arrivals, ramp, seed),

@@ -3,6 +3,8 @@
 use std::time::Duration;
 
 use super::flows::Flows;
+use super::steering::Owners;
+use super::tuples::Tuples;
 use crate::error::{Error, Result};
 use crate::scenario::{Content, Population, Protocol, Role, Scenario};
 
@@ -12,6 +14,10 @@ const TIME_WAIT_ROOM: u64 = 1 << 16;
 const SERVER_ROOM: u64 = 1 << 21;
 /// The bounds on a population's open connections, in an open loop that is given no cap.
 const OPEN_LOOP_ROOM: (u64, u64) = (1 << 16, 1 << 24);
+/// The most room that is made only in case the peer falls silent.
+const SILENT_PEER_ROOM: u64 = 1 << 22;
+/// Up to this many tuples may be spread so unevenly that the load has to follow them.
+const FEW_TUPLES: u64 = 4096;
 
 #[derive(Debug, Clone, PartialEq)]
 pub struct Plan {
@@ -42,6 +48,15 @@ pub(super) struct Share {
     /// Where in each interval its connections fall, so that the shares interleave.
     pub offset: f64,
     pub total: Option<u64>,
+}
+
+impl Share {
+    fn idle() -> Self {
+        Self {
+            total: Some(0),
+            ..Self::default()
+        }
+    }
 }
 
 impl Plan {
@@ -142,14 +157,52 @@ fn share_among_workers(whole: Share, workers: usize, first: usize) -> Vec<Share>
                 ..whole
             }
         }
-        false => Share {
-            total: Some(0),
-            ..Share::default()
-        },
+        false => Share::idle(),
     };
     let mut shares: Vec<_> = (0..workers as u64).map(share).collect();
     shares.rotate_right(first % workers);
     shares
+}
+
+/// Moves load from the workers that own too few of a population's tuples to those with some spare.
+pub(super) fn follow_tuples(shares: &mut [Share], population: &Population, owners: &Owners) {
+    let count = tuples_of(population);
+    let Some(remote) = population.remote.as_ref().filter(|_| count <= FEW_TUPLES) else {
+        return;
+    };
+    let mut tuples = Tuples::new(&population.local, remote, 0);
+    let mut owned = vec![0; shares.len()];
+    (0..count).for_each(|_| owned[owners.of_client(&tuples.next())] += 1);
+    let fitting = shares.iter().zip(&owned);
+    let mut held: Vec<u64> = fitting
+        .map(|(it, &most)| it.connections.min(most))
+        .collect();
+    let all: u64 = shares.iter().map(|it| it.connections).sum();
+    let mut left = all - held.iter().sum::<u64>();
+    if left == 0 {
+        return;
+    }
+    for (held, owned) in held.iter_mut().zip(owned) {
+        let more = left.min(owned - *held);
+        *held += more;
+        left -= more;
+    }
+    let rate = shares.iter().filter_map(|it| it.rate).reduce(|a, b| a + b);
+    let total: Option<u64> = shares.iter().map(|it| it.total).sum();
+    let totals = total.map(|total| split(total, &held));
+    let is_short_of_tuples = shares.iter().any(|it| it.is_short_of_tuples);
+    for (worker, share) in shares.iter_mut().enumerate() {
+        *share = match held[worker] {
+            0 => Share::idle(),
+            connections => Share {
+                connections,
+                is_short_of_tuples,
+                rate: rate.map(|rate| rate * connections as f64 / all as f64),
+                offset: share.offset,
+                total: totals.as_ref().map(|totals| totals[worker]),
+            },
+        };
+    }
 }
 
 /// Splits `whole` by weight, exactly. Nobody with a weight gets nothing while another has two.
@@ -174,7 +227,8 @@ fn split(whole: u64, weights: &[u64]) -> Vec<u64> {
     parts
 }
 
-/// Room for what `rate` opens in a connection's likely life, with time for two lost SYNs.
+/// Room for all that `rate` opens in the run, since the peer may end none of it. Past a ceiling,
+/// only for what it opens in a connection's likely life, with time for two lost SYNs.
 fn open_loop_room(scenario: &Scenario, population: &Population, rate: f64) -> u64 {
     let work = match &population.workload.protocol {
         Protocol::Bulk { content, .. } => (*content != Content::Endless).then_some(Duration::ZERO),
@@ -187,7 +241,9 @@ fn open_loop_room(scenario: &Scenario, population: &Population, rate: f64) -> u6
     let run = phases
         .sustain
         .map_or(f64::MAX, |sustain| (phases.ramp_up + sustain).as_secs_f64());
-    ((1.05 * rate * life.min(run)) as u64).clamp(OPEN_LOOP_ROOM.0, OPEN_LOOP_ROOM.1)
+    let opened_in = |seconds: f64| (1.05 * rate * seconds) as u64;
+    let room = opened_in(life.min(run)).max(opened_in(run).min(SILENT_PEER_ROOM));
+    room.clamp(OPEN_LOOP_ROOM.0, OPEN_LOOP_ROOM.1)
 }
 
 fn too_few_tuples(scenario: &Scenario, population: &Population, wanted: u64) -> Error {
@@ -226,7 +282,10 @@ fn client_room(
         let (mut open, mut waiting) = (0, 0);
         for (index, population) in scenario.populations_on(device) {
             let share = &shares[index][worker];
-            open += share.connections;
+            open += match tuples_of(population) <= FEW_TUPLES {
+                true => shares[index].iter().map(|it| it.connections).sum(),
+                false => share.connections,
+            };
             if !population.tcp.time_wait.is_zero() {
                 let ever = share.total.unwrap_or(u64::MAX).min(tuples_of(population));
                 waiting += ever.saturating_sub(share.connections).min(TIME_WAIT_ROOM);
@@ -271,6 +330,31 @@ fn server_room(scenario: &Scenario, device: usize, client_connections: u64) -> V
 #[cfg(test)]
 mod tests {
     use super::*;
+
+    #[test]
+    fn an_open_loop_has_room_for_a_silent_peer_up_to_a_ceiling() {
+        for (flags, room) in [
+            ("--rate 100k --bytes 1", 1_000_000..1_100_000),
+            (
+                "--rate 100k --bytes 1 --duration 1h",
+                1 << 22..(1 << 22) + 1,
+            ),
+            ("--rate 100k --bytes 1 --total 2M", 2_000_000..2_000_001),
+            (
+                "--rate 100k --bytes 1 --duration 1h --connections 9M",
+                9_000_000..9_000_001,
+            ),
+            (
+                "--rate 100k --workload rr --requests 2 --think 1m --duration 1h",
+                6_000_000..7_000_000,
+            ),
+        ] {
+            let line = format!("sim {flags}");
+            let scenario = crate::cli::scenario_from_args(line.split(' ')).unwrap();
+            let share = Plan::new(&scenario).unwrap().shares[0][0];
+            assert!(room.contains(&share.connections), "{flags}: {share:?}");
+        }
+    }
 
     #[test]
     fn a_split_is_exact_and_starves_nobody() {

@@ -11,7 +11,7 @@ use siphasher::sip::SipHasher13;
 
 use super::neighbours::Neighbours;
 use super::pacer::Account;
-use super::plan::Plan;
+use super::plan::{Plan, Share, follow_tuples};
 use super::steering::{Owners, Steering};
 use crate::error::Result;
 use crate::scenario::{DeviceConfig, Population, Protocol, Role, Scenario};
@@ -45,6 +45,8 @@ pub(super) struct Team<F> {
     pub device: usize,
     pub neighbours: Neighbours,
     pub owners: Owners,
+    /// The plan's, fitted to the tuples that each worker owns.
+    pub shares: Vec<Vec<Share>>,
     pub inboxes: Vec<ArrayQueue<Parcel<F>>>,
 }
 
@@ -88,11 +90,17 @@ impl Run {
     /// A seat for each of a device's workers, in the order of its queues.
     pub fn seats<F>(&self, device: usize, steering: Steering) -> Vec<Seat<F>> {
         let workers = self.0.scenario.devices[device].workers();
+        let owners = Owners::new(&steering, workers);
+        let mut shares = self.0.plan.shares.clone();
+        for (index, population) in self.0.scenario.populations_on(device) {
+            follow_tuples(&mut shares[index], population, &owners);
+        }
         let team = Arc::new(Team {
             run: self.0.clone(),
             device,
             neighbours: Neighbours::new(&self.0.scenario, device),
-            owners: Owners::new(&steering, workers),
+            owners,
+            shares,
             inboxes: (0..workers).map(|_| ArrayQueue::new(INBOX)).collect(),
         });
         let seat = |index| Seat {
@@ -118,10 +126,10 @@ impl Common {
     /// The bits a second that a population must hold itself to.
     pub fn bandwidth_of(&self, population: &Population) -> Option<f64> {
         let paces = |it: &&Population| {
-            let server_sends = matches!(it.workload.protocol, Protocol::Bulk { reverse: true, .. });
-            match it.remote {
-                Some(_) => !server_sends,
-                None => server_sends || !self.has_client(),
+            let is_server = it.role() == Role::Server;
+            match it.workload.protocol {
+                Protocol::Bulk { reverse, .. } => reverse == is_server,
+                _ => is_server != self.has_client(),
             }
         };
         let pacing = self.scenario.populations.iter().filter(paces);
@@ -148,5 +156,25 @@ impl<F> Team<F> {
         hasher.write_u8(u8::from(self.config().role == Role::Server));
         hasher.write_u64(index as u64);
         hasher.finish()
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_server_that_only_receives_takes_no_share_of_the_bandwidth() {
+        let line = "server --dev null --listen 198.19.0.1:80 --workload http --bandwidth 1M";
+        let mut scenario = crate::cli::scenario_from_args(line.split(' ')).unwrap();
+        let mut sink = scenario.populations[0].clone();
+        sink.workload.protocol = Protocol::Bulk {
+            reverse: false,
+            content: crate::scenario::Content::Endless,
+        };
+        scenario.populations.push(sink);
+        let run = Run::new(&scenario).unwrap();
+        let shares = [0, 1].map(|index| run.0.bandwidth_of(&scenario.populations[index]));
+        assert_eq!(shares, [Some(1e6), None]);
     }
 }

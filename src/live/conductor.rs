@@ -8,6 +8,7 @@ use crossbeam::channel::Receiver;
 
 use super::poller::{Orders, Report, Stage};
 use super::seconds::Seconds;
+use super::stall::Stall;
 use crate::dpdk::Nic;
 use crate::error::Result;
 use crate::scenario::{NextHop, Population, Role, Scenario};
@@ -33,6 +34,7 @@ pub struct Conductor<'a> {
     /// By worker.
     stages: Vec<(Role, Stage)>,
     seconds: Seconds,
+    stall: Stall,
     last_finish: Option<Time>,
     measured: Vec<(Role, Box<Measurements>)>,
 }
@@ -58,6 +60,7 @@ impl<'a> Conductor<'a> {
             progress,
             seconds: Seconds::new(stages.len()),
             stages,
+            stall: Stall::default(),
             last_finish: None,
             measured: Vec::new(),
         }
@@ -80,7 +83,9 @@ impl<'a> Conductor<'a> {
             elapsed: (self.orders.start.get()).map_or(Duration::ZERO, |&start| ended - start),
             client: self.total(Role::Client),
             server: self.total(Role::Server),
-            notes: self.nics.iter_mut().flat_map(Nic::take_notes).collect(),
+            notes: (self.nics.iter_mut().flat_map(Nic::take_notes))
+                .chain(self.stall.note)
+                .collect(),
         })
     }
 
@@ -192,6 +197,9 @@ impl<'a> Conductor<'a> {
             Report::Second(worker, sample) => {
                 if let Some(progress) = self.seconds.add(worker, *sample) {
                     (self.progress)(&progress);
+                    if self.stall.watch(self.scenario, &progress) {
+                        self.orders.close_clients.raise();
+                    }
                     self.nics.iter_mut().for_each(Nic::count_losses);
                 }
             }

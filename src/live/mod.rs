@@ -5,6 +5,7 @@ mod cpus;
 pub(crate) mod memory;
 mod poller;
 mod seconds;
+mod stall;
 
 use std::sync::atomic::AtomicUsize;
 use std::time::SystemTime;

@@ -4,8 +4,8 @@ use serde_json::{Map, Value, json};
 
 use super::figures::{Rates, spread};
 use super::{Attainment, Check, Report};
-use crate::scenario::{Population, Role, Scenario};
-use crate::stats::{Distribution, Measurements, PopulationMeasurements, Reason, Tally};
+use crate::scenario::{Experiment, Population, Role, Scenario};
+use crate::stats::{Distribution, Measurements, Outcome, PopulationMeasurements, Reason, Tally};
 
 pub const FORMAT: u32 = 1;
 
@@ -26,6 +26,23 @@ pub fn result(report: &Report<'_>) -> Value {
     if let Some(server) = sides.next() {
         result["server"] = server;
     }
+    result
+}
+
+/// The result of a run that never started, because a next hop did not answer.
+pub fn unreachable(experiment: &Experiment, cause: &str) -> Value {
+    let populations = &experiment.scenario.populations;
+    let nothing =
+        |role| (populations.iter().any(|it| it.role() == role)).then(Measurements::default);
+    let outcome = Outcome {
+        interrupted: false,
+        elapsed: std::time::Duration::ZERO,
+        client: nothing(Role::Client),
+        server: nothing(Role::Server),
+        notes: Vec::new(),
+    };
+    let mut result = result(&Report::new(experiment, &outcome));
+    extend(&mut result, json!({ "passed": false, "error": cause }));
     result
 }
 

@@ -113,7 +113,7 @@ fn connections(asked: u64, scenario: &Scenario, side: &Measurements) -> Attainme
 
 /// The connections that a closed loop had established when the sustain phase ended.
 ///
-/// Where they are so short that many are always in their handshake, those count too. A run that
+/// Where connections end and are replaced, the handshakes that this explains count too. A run that
 /// got through its `total` has none left by then, and is taken to have held what it could.
 pub fn connections_held(scenario: &Scenario, side: &Measurements) -> u64 {
     let (load, counters, sustain) = (&scenario.load, &side.all.counters, &side.sustain);
@@ -123,10 +123,13 @@ pub fn connections_held(scenario: &Scenario, side: &Measurements) -> u64 {
     }
     let handshake = figures::percentile(&side.all.latency.connect, Percentile::P50) as f64 / 1e6;
     let turnover = Rates::of(sustain).completed;
-    match turnover * handshake > asked as f64 * SLACK / 2.0 {
-        true => sustain.open,
-        false => sustain.established,
+    let usual = turnover * handshake;
+    let none_was_lost = counters.syn_retransmits + sustain.counters.connections_failed == 0;
+    if (turnover > 0.0 && none_was_lost) || usual > asked as f64 * SLACK / 2.0 {
+        return sustain.open;
     }
+    let by_chance = (usual + 3.0 * usual.sqrt()).ceil() as u64;
+    sustain.open.min(sustain.established + by_chance)
 }
 
 fn bandwidth(asked: u64, side: &Measurements) -> Attainment {

@@ -13,8 +13,8 @@ mod thresholds;
 pub use load::Attainment;
 pub use thresholds::Check;
 
-use crate::scenario::{Experiment, Role, Scenario};
-use crate::stats::{Measurements, Outcome};
+use crate::scenario::{Experiment, Metric, Role, Scenario};
+use crate::stats::{Limit, Measurements, Outcome};
 
 /// A finished run, held against what was asked of it.
 pub struct Report<'a> {
@@ -62,6 +62,18 @@ impl<'a> Report<'a> {
         let missed = self.checks.iter().filter(|check| !check.passed());
         let missed: Vec<String> = missed.map(Check::to_string).collect();
         (!missed.is_empty()).then(|| missed.join("; "))
+    }
+
+    /// Whether the load fell short for want of the generator's own speed, and nothing else is amiss.
+    pub fn blames_only_the_generator(&self) -> bool {
+        let short = || self.load.iter().filter(|load| load.complaint.is_some());
+        let follows = |check: &Check| {
+            short().any(|load| check.threshold.metric == Metric::Deviation(load.variable))
+        };
+        short().next().is_some()
+            && short().all(|load| load.limit == Some(Limit::Generator))
+            && self.checks.iter().all(|it| it.passed() || follows(it))
+            && !self.established_nothing()
     }
 
     /// Says in words each way in which the load fell short.

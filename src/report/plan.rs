@@ -47,7 +47,8 @@ pub fn headline(scenario: &Scenario) -> String {
             counted(scenario.populations.len() as u64, "population")
         }
         Some((local, Some(remote))) => format!("From {} to {remote}", local.addresses),
-        Some((local, None)) => format!("Listening on {local}"),
+        // The runner says where, once it is ready to answer.
+        Some((_, None)) => "Server".into(),
         None => String::new(),
     };
     let parts = [load(scenario), phases(scenario)];

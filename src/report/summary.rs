@@ -122,7 +122,18 @@ fn faults(sheet: &mut Sheet, side: &Measurements) {
         false => sheet.row("retransmitted", format!("{segments}; {causes}")),
     }
     sheet.row("failures", reasons(&side.all.failures));
-    sheet.row("drops", reasons(&side.drops));
+    let drops = |is_chatter| {
+        let chosen = side
+            .drops
+            .iter()
+            .filter(|it| it.0.is_chatter() == is_chatter);
+        list(chosen.map(|(reason, count)| (reason.name(), count)))
+    };
+    sheet.row("drops", drops(false));
+    let chatter = drops(true);
+    if !chatter.is_empty() {
+        sheet.row("ignored", format!("other traffic on the link ({chatter})"));
+    }
 }
 
 fn populations(sheet: &mut Sheet, members: &[(usize, &Population)], side: &Measurements) {

@@ -8,7 +8,7 @@ use super::console::harmless;
 use super::progress::Ticker;
 use super::*;
 use crate::cli::experiment_from_args;
-use crate::stats::{Failure, Limit, Phase, Progress, Snapshot};
+use crate::stats::{DropReason, Failure, Limit, Phase, Progress, Snapshot};
 
 /// The JSON and the summary of ten sustained seconds, in which `count` connections were opened
 /// and established, after `change`.
@@ -160,7 +160,7 @@ fn each_threshold_passes_at_its_figure_and_fails_beyond_it() {
             sustain.connections_completed,
         ) = (940, 900);
         (sustain.transactions, sustain.bytes_received) = (400, 1000);
-        side.sustain.established = 930;
+        (side.sustain.established, all.counters.syn_retransmits) = (930, 70);
     };
     for (load, key, passes, fails) in [
         ("", "max_failed", "1%", "0.99%"),
@@ -256,4 +256,36 @@ fn figures_are_rounded_to_three_digits_in_the_right_unit() {
 fn no_text_can_steer_the_terminal() {
     let shown = harmless("a\u{1b}[2J\r\u{9b}\u{202e}é\n");
     assert_eq!(shown, "a\\u{1b}[2J\\r\\u{9b}\\u{202e}é\n");
+}
+
+#[test]
+fn a_replacement_that_is_in_its_handshake_counts_as_held() {
+    for (established, lost, reached) in [(9, 0, true), (0, 0, true), (9, 1, true), (6, 4, false)] {
+        let (result, _) = report("--connections 10", 10, |side| {
+            side.sustain.established = established;
+            side.sustain.counters.connections_completed = 100;
+            side.all.counters.syn_retransmits = lost;
+            side.all.latency.connect.record(100);
+        });
+        assert_eq!(result["load"]["connections"]["reached"], reached);
+    }
+}
+
+#[test]
+fn other_traffic_on_the_link_is_not_shown_as_drops() {
+    let (result, summary) = report("", 1, |side| {
+        side.drops[DropReason::Unsupported] = 7;
+        side.drops[DropReason::Paws] = 1;
+        assert_eq!(side.drops.lost(), 1);
+    });
+    assert_eq!(result["drops"]["unsupported"], 7);
+    let rows = "drops paws: 1 ignored other traffic on the link (unsupported: 7)";
+    assert!(summary.contains(rows), "{summary}");
+}
+
+#[test]
+fn a_servers_headline_leaves_the_address_to_the_runner() {
+    let line = "server --dev null --listen 198.19.0.1:80";
+    let headline = plan::headline(&experiment_from_args(line.split(' ')).unwrap().scenario);
+    assert!(!headline.contains("198.19.0.1"), "{headline}");
 }

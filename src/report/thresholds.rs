@@ -53,7 +53,11 @@ impl fmt::Display for Check {
         let show = self.style().1;
         let Threshold { key, limit, .. } = &self.threshold;
         let measured = self.measured.map_or("no sample".into(), show);
-        write!(out, "{key} is {}, measured {measured}", show(*limit))
+        write!(out, "{key} is {}, measured {measured}", show(*limit))?;
+        match self.threshold.metric {
+            Metric::FailedOrLeftOpen => out.write_str(" failed or left open"),
+            _ => Ok(()),
+        }
     }
 }
 
@@ -65,6 +69,7 @@ fn measure(metric: Metric, scenario: &Scenario, side: &Measurements) -> Option<f
     match metric {
         Metric::Failed => share(failed, opened),
         Metric::LeftOpen => share(counters.connections_open(), opened),
+        Metric::FailedOrLeftOpen => share(failed + counters.connections_open(), opened),
         Metric::FailedTransactions => share(failed, failed + counters.transactions),
         Metric::Resets => share(
             all.failures[Failure::Reset] + all.failures[Failure::Refused],

@@ -82,6 +82,21 @@ impl Addresses {
         })
     }
 
+    /// What is left once `other`'s addresses are taken out, if anything is.
+    pub fn without(&self, other: &Self) -> Option<Self> {
+        let mut left = Vec::new();
+        for &(first, last) in &self.ranges {
+            let mut from = Some(first);
+            for hole in (other.ranges.iter()).filter(|hole| hole.0 <= last && first <= hole.1) {
+                let before = from.filter(|&from| from < hole.0);
+                left.extend(before.map(|from| (from, Address(hole.0.0 - 1))));
+                from = (hole.1 < last).then(|| Address(hole.1.0 + 1));
+            }
+            left.extend(from.map(|from| (from, last)));
+        }
+        Self::new(left)
+    }
+
     pub fn iter(&self) -> impl Iterator<Item = Address> {
         std::iter::successors(Some(self.first()), |&address| self.after(address))
     }

@@ -9,6 +9,8 @@ pub struct Experiment {
     pub scenario: Scenario,
     pub thresholds: Vec<Threshold>,
     pub search: Option<Search>,
+    /// A line for each key that was accepted although it has no effect here.
+    pub notes: Vec<String>,
 }
 
 /// A bound on one figure of a result.
@@ -25,6 +27,8 @@ pub struct Threshold {
 pub enum Metric {
     Failed,
     LeftOpen,
+    /// What `max_failed` bounds in a search that has no `max_left_open`.
+    FailedOrLeftOpen,
     FailedTransactions,
     Resets,
     HttpErrors,

@@ -10,8 +10,10 @@ const V4: (u32, u32) = (0xc612_0001, 0xc613_0001);
 const V6: (u128, u128) = (0x2001_0002 << 96 | 1, 0x2001_0002 << 96 | 1 << 16 | 1);
 /// The sources stay below the target.
 const MAX_SOURCES: u64 = 65534;
-/// An open loop gets a tuple for each connection that it opens in this time.
+/// An open loop gets a tuple for each connection that it opens in the run, or at least in this time.
 const OPEN_LOOP_SECONDS: f64 = 10.0;
+/// More than an open loop ever has room for, unless it is given `connections`.
+const OPEN_LOOP_TUPLES: u64 = 1 << 25;
 
 impl Document {
     /// One device with one population, both called `name`.
@@ -56,9 +58,15 @@ impl Document {
 
         // Twice the connections, so that a tuple rests between one connection and the next.
         let held = 2 * self.load.connections.get().unwrap_or(1);
-        let opened = self.load.rate.get().unwrap_or(0.0) * OPEN_LOOP_SECONDS;
+        let ramp_up = self.phases.ramp_up.get().unwrap_or_default().as_secs_f64();
+        let sustain = (self.phases.duration.get()).map_or(0.0, |span| span.as_secs_f64());
+        let opened = self.load.rate.get().map_or(0, |rate| {
+            let in_time = (rate * (ramp_up + sustain.max(OPEN_LOOP_SECONDS))) as u64;
+            let total = self.load.total.get().unwrap_or(0);
+            in_time.max(total).min(OPEN_LOOP_TUPLES)
+        });
         let ports = client.local_ports.get().unwrap_or(Ports::EPHEMERAL).count();
-        let count = u128::from((held.max(opened as u64).div_ceil(ports.into())).min(MAX_SOURCES));
+        let count = u128::from((held.max(opened).div_ceil(ports.into())).min(MAX_SOURCES));
         let sources = [source, target].into_iter().find_map(|first| {
             Addresses::new(vec![(first, Address(first.0 + count - 1))])
                 .filter(|sources| sources.first_shared(&to.addresses).is_none())

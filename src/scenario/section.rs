@@ -13,8 +13,8 @@ use crate::error::{Error, Result};
 pub trait Field {
     /// Lays `node` over what is there.
     fn assign(&mut self, node: &Node) -> Result<()>;
-    /// Refuses the first value that resolving has not used.
-    fn require_used(&self) -> Result<()>;
+    /// Refuses the first value that resolving has not used, unless it is worth only a note.
+    fn require_used(&self, notes: &mut Vec<String>) -> Result<()>;
 }
 
 /// A value of kind `K`, if one was given. Reading it counts as using it, so a key that no code
@@ -35,6 +35,12 @@ impl<K: Kind> Key<K> {
             false => source.mark_unused(otherwise),
         }
         Some(value.clone())
+    }
+
+    /// As [`Key::get_if`], but a value that matters nowhere gets a note instead of a refusal.
+    pub fn get_or_note(&self, matters: bool, otherwise: &'static str) -> Option<K::Value> {
+        self.source()?.mark_harmless();
+        self.get_if(matters, otherwise)
     }
 
     /// Gives the reason why this key does not matter here.
@@ -98,8 +104,9 @@ impl<K: Kind> Field for Key<K> {
         Ok(())
     }
 
-    fn require_used(&self) -> Result<()> {
-        self.source().map_or(Ok(()), Source::require_used)
+    fn require_used(&self, notes: &mut Vec<String>) -> Result<()> {
+        self.source()
+            .map_or(Ok(()), |source| source.require_used(notes))
     }
 }
 
@@ -150,8 +157,8 @@ macro_rules! section {
                 Ok(())
             }
 
-            fn require_used(&self) -> Result<()> {
-                $(self.$key.require_used()?;)*
+            fn require_used(&self, notes: &mut Vec<String>) -> Result<()> {
+                $(self.$key.require_used(notes)?;)*
                 Ok(())
             }
         }
@@ -220,8 +227,10 @@ impl<T: Entry> Field for Several<T> {
         }
     }
 
-    fn require_used(&self) -> Result<()> {
-        self.0.iter().try_for_each(T::require_used)
+    fn require_used(&self, notes: &mut Vec<String>) -> Result<()> {
+        self.0
+            .iter()
+            .try_for_each(|entry| entry.require_used(notes))
     }
 }
 

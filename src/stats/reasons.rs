@@ -121,6 +121,21 @@ reasons! {
     }
 }
 
+impl DropReason {
+    /// Whether the frame was no part of the run's traffic, so that nothing was lost with it.
+    pub fn is_chatter(self) -> bool {
+        matches!(self, Self::NotForUs | Self::Unsupported)
+    }
+}
+
+impl Drops {
+    /// All but the chatter.
+    pub fn lost(&self) -> u64 {
+        let lost = self.iter().filter(|(reason, _)| !reason.is_chatter());
+        lost.map(|(_, count)| count).sum()
+    }
+}
+
 reasons! {
     /// Why a connection failed.
     Failure, Failures {

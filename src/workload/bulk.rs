@@ -14,7 +14,7 @@ pub struct Bulk {
     /// Bytes written, or bytes read.
     moved: u64,
     start: Micros,
-    /// The sender has stopped before the end of its message.
+    /// The sender has stopped before the end of its message, or the receiver has been sent more.
     stopped: bool,
     cut: bool,
 }
@@ -93,7 +93,7 @@ impl Bulk {
             script.close(connection);
         } else if has_all {
             script.await_close(connection, cue.now);
-            if script.must_close_first || cue.ending != Ending::NotYet {
+            if script.must_close_first || self.stopped || cue.ending != Ending::NotYet {
                 script.close(connection);
             }
         } else if script.is_endless && cue.ending != Ending::NotYet {
@@ -111,7 +111,7 @@ impl Bulk {
         let offset = self.moved;
         self.count(bytes.len() as u64, script)?;
         let checks = script.part == Part::Receiver && script.codec.verifies();
-        if checks && !script.messages[0].holds(offset, bytes) {
+        if checks && !script.messages[0].holds(offset, &bytes[..(self.moved - offset) as usize]) {
             return Err(Failure::CorruptData);
         }
         Ok(())
@@ -120,10 +120,14 @@ impl Bulk {
     #[inline]
     pub(super) fn count(&mut self, len: u64, script: &Script) -> Result<(), Failure> {
         if script.part == Part::Receiver {
-            if len > script.messages[0].len() - self.moved {
-                return Err(Failure::BadMessage);
+            let wanted = script.messages[0].len() - self.moved;
+            if len > wanted {
+                if script.is_file {
+                    return Err(Failure::BadMessage);
+                }
+                self.stopped = true;
             }
-            self.moved += len;
+            self.moved += len.min(wanted);
         }
         Ok(())
     }

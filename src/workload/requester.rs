@@ -13,7 +13,8 @@ use crate::timer::{Micros, Tick, Time};
 enum Step {
     /// The next request should be written.
     Due,
-    /// It is held back by pacing, which is not the peer's latency.
+    /// It is held back by pacing, which is not the peer's latency. A first request is still timed
+    /// from when its connection was due, so that no stall can hide behind pacing.
     Paced,
     Sent,
     Reading,
@@ -59,6 +60,12 @@ impl Requester {
     #[inline]
     fn awaits_response(&self) -> bool {
         matches!(self.step, Step::Sent | Step::Reading | Step::ReadingLast)
+    }
+
+    /// Whether the run ended before it could make any request.
+    #[inline]
+    pub(super) fn was_cut(&self) -> bool {
+        self.transactions == 0 && self.step == Step::Done
     }
 
     pub(super) fn is_between_responses(&self) -> bool {
@@ -108,6 +115,7 @@ impl Requester {
         stats: &mut PopulationMeasurements,
     ) -> Result<(), Failure> {
         let is_unused = self.transactions == 0 && self.step != Step::Done;
+        let may_wait = self.step == Step::Due || cue.ending == Ending::Gently;
         if connection.is_closed_there() {
             if self.awaits_response() && self.inbound.ends_at_close() {
                 self.inbound = Inbound::default();
@@ -115,8 +123,9 @@ impl Requester {
             } else if self.awaits_response() || is_unused {
                 return Err(Failure::ClosedEarly);
             }
-        } else if self.awaits_response() || (is_unused && self.step == Step::Due) {
-            // A connection that was opened in time still gets its first transaction.
+        } else if self.awaits_response() || (is_unused && may_wait) {
+            // A connection that was opened in time still gets its first transaction, though an
+            // interrupted run does not wait for pacing.
             return Ok(());
         }
         self.step = Step::Done;
@@ -133,7 +142,7 @@ impl Requester {
             .outbound
             .try_start(connection, script, |script| script.pick(variant))
         {
-            if self.step == Step::Paced {
+            if self.step == Step::Paced && self.transactions > 0 {
                 self.clock = now.micros().0;
             }
             self.step = Step::Sent;

@@ -38,6 +38,7 @@ pub struct Script {
     /// `bulk` has one. The others have each [`Variant`] of each size, then any interim response.
     pub(super) messages: Vec<Message>,
     pub(super) is_endless: bool,
+    pub(super) is_file: bool,
     pub(super) codec: Codec,
     pub(super) requests: Option<u32>,
     pub(super) think_micros: u64,
@@ -62,6 +63,7 @@ impl Script {
             part: Part::Sender,
             messages: Vec::new(),
             is_endless: false,
+            is_file: false,
             codec: Codec::new(workload.verify),
             requests: None,
             think_micros: 0,
@@ -108,6 +110,7 @@ impl Script {
             self.part = Part::Receiver;
         }
         self.is_endless = *content == Content::Endless;
+        self.is_file = matches!(content, Content::File(..));
         self.messages.push(match content {
             Content::Endless => Message::new(Vec::new(), u64::MAX),
             Content::Bytes(len) => Message::new(Vec::new(), *len),

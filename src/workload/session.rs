@@ -114,10 +114,14 @@ impl Session {
             }
     }
 
-    /// Whether the end of the run cut its transfer short.
+    /// Whether the end of the run cut its transfer short, or came before its first request.
     #[inline]
     pub fn was_cut(&self) -> bool {
-        matches!(self, Self::Bulk(bulk) if bulk.was_cut())
+        match self {
+            Self::Bulk(bulk) => bulk.was_cut(),
+            Self::Requester(requester) => requester.was_cut(),
+            Self::Responder(_) => false,
+        }
     }
 
     /// The connection is over. Returns what the session borrowed.

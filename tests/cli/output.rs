@@ -105,3 +105,13 @@ fn a_closed_pipe_does_not_stop_the_run() {
     }
     assert_is_result(&fs::read(file.path()).unwrap());
 }
+
+#[test]
+fn an_unanswered_arp_still_gives_a_result() {
+    // One of DPDK's rings, which hands back what it is sent.
+    let client = "client --dev net_ring0 --local 198.18.0.1 --to 198.19.0.1:80";
+    let result = crate::result(client, 1);
+    assert_eq!(result["passed"], false);
+    assert_eq!(result["totals"]["connections_opened"], 0);
+    crate::assert_has(result["error"].as_str().unwrap(), "198.19.0.1");
+}

@@ -62,3 +62,12 @@ fn what_a_user_wrote_cannot_steer_the_terminal() {
     let error = run("check \u{1b}[2J.toml", 2);
     assert_has(&error.stderr, "\\u{1b}[2J.toml");
 }
+
+#[test]
+fn a_size_that_the_peer_decides_gets_a_note() {
+    let ended = run(
+        "check config/http-client.toml --set workload.response_size=5",
+        0,
+    );
+    assert_has(&ended.stderr, "the server decides that size");
+}

@@ -56,3 +56,36 @@ fn a_late_duplicate_borrows_nothing_in_time_wait() {
     ran.assert_completed(101);
     assert!(ran.served().duplicate_segments > 0);
 }
+
+#[test]
+fn a_lost_handshake_is_retried_in_the_ramp_down() {
+    let flags = "--workload http --rate 1k --requests 1 --duration 1s --ramp-down 60s";
+    sim(&format!("{flags} --impair loss=1%"))
+        .run()
+        .assert_completed(1000);
+}
+
+#[test]
+fn a_peer_that_never_answered_is_not_waited_for() {
+    let ran = sim("--rate 10 --duration 1s --ramp-down 60s --impair loss=100%").run();
+    assert!(ran.elapsed <= 2 * SECOND, "{:?}", ran.elapsed);
+}
+
+#[test]
+fn a_receiver_that_has_its_bytes_closes_on_a_sender_that_goes_on() {
+    for verify in ["", "--verify"] {
+        let flags = format!("--reverse {verify} --total 3 --set population.client.workload");
+        let ran = sim(&format!("{flags}.bytes=100k")).run();
+        ran.assert_completed(3);
+        assert_eq!(ran.served().connections_completed, 3);
+    }
+}
+
+#[test]
+fn more_than_the_file_is_an_error() {
+    let ran = sim("--reverse --total 1 --set population.client.workload.file=Cargo.toml").run();
+    assert_eq!(
+        ran.client.all.failures[freshet::stats::Failure::BadMessage],
+        1
+    );
+}

@@ -180,3 +180,16 @@ fn think_is_the_pause_from_a_response_to_the_next_request() {
         assert!(ran.client.all.latency.transaction.histogram().max() < 200);
     }
 }
+
+#[test]
+fn pacing_does_not_restart_the_clock_of_a_first_request() {
+    // The bandwidth carries 10 responses a second, and 100 are due.
+    let flags = "--workload rr --requests 1 --response-size 10k --bandwidth 800k --rate 100";
+    let ran = sim(&format!("{flags} --duration 2s")).run();
+    assert!(ran.client.all.latency.transaction.histogram().max() > 1_000_000);
+    assert_eq!(
+        ran.totals().connections_completed,
+        ran.totals().transactions
+    );
+    assert!(ran.totals().connections_open() > 100);
+}

@@ -102,7 +102,8 @@ fn a_link_that_loses_everything_establishes_nothing() {
 #[test]
 fn a_run_in_which_nothing_more_can_happen_ends_and_says_so() {
     // The server waits for a request that is longer than the client's.
-    let flags = "--workload rr --total 1 --set population.server.workload.request_size=2";
+    let flags =
+        "--workload rr --requests 1 --total 1 --set population.server.workload.request_size=2";
     let outcome = run_signalled(flags, 0).unwrap();
     assert!(outcome.notes[0].contains("nothing more could happen"));
     assert_eq!(outcome.client.unwrap().all.counters.transactions, 0);

@@ -85,3 +85,15 @@ fn no_connection_starves_behind_a_full_ring() {
     let bytes = ran.client.all.connection_bytes.histogram();
     assert!(bytes.min() > 100_000, "{}..{}", bytes.min(), bytes.max());
 }
+
+#[test]
+fn load_goes_only_to_workers_that_own_a_tuple() {
+    for ports in ["5001", "5002", "5003", "5002-5003"] {
+        for load in ["--connections 1", "--rate 100"] {
+            let flags = format!("--cores 0-2 --local 198.18.0.1 --local-ports {ports} {load}");
+            sim(&format!("{flags} --bytes 1k --total 7"))
+                .run()
+                .assert_completed(7);
+        }
+    }
+}

@@ -204,7 +204,7 @@ impl<D: Device> Worker<D> {
         }
         Snapshot {
             counters,
-            drops: self.drops.total(),
+            drops: self.drops.lost(),
             established: self.census.established,
         }
     }

@@ -202,12 +202,16 @@ impl<D: Device> Worker<D> {
         id > first
     }
 
-    /// Whether this is a handshake that the run has no more time to retry.
+    /// Whether this is a handshake that is not worth retrying: the run has been interrupted, or is
+    /// ending with no sign of a peer.
     #[inline]
     pub(super) fn is_abandoning(&self, id: u32) -> bool {
         let state = self.flows[id].connection.state();
+        let is_unanswered =
+            |group: &super::Group| group.stats.counters.connections_established == 0;
         self.timeline.ending != Ending::NotYet
             && matches!(state, State::SynSent | State::SynReceived)
+            && (self.timeline.ending == Ending::Now || self.groups.iter().all(is_unanswered))
     }
 
     #[inline]

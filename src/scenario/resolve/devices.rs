@@ -13,6 +13,7 @@ use crate::wire::Mac;
 const NOBODY: Mac = Mac([2, 0, 0, 0, 0, 0xfe]);
 /// RFC 8200 section 5.
 const MIN_IPV6_MTU: u16 = 1280;
+const NO_ROUTER: &str = "the two ends of `loopback` have no router between them: leave this out";
 
 pub fn resolve(
     document: &Document,
@@ -34,7 +35,10 @@ pub fn resolve(
     require_paired(document, &devices, options)?;
     for (population, keys) in populations.iter_mut().zip(&document.population.0) {
         let device = &devices[population.device];
+        let is_direct = tables[population.device].dev.get() == Some(DeviceKind::Loopback);
         match population.next_hop {
+            NextHop::Gateway(_) if is_direct => return Err(keys.gateway.error(NO_ROUTER)),
+            NextHop::Mac(_) if is_direct => return Err(keys.gateway_mac.error(NO_ROUTER)),
             _ if options.simulate => population.next_hop = NextHop::OnLink,
             NextHop::OnLink if has_no_peer(&device.kind) => {
                 population.next_hop = NextHop::Mac(NOBODY);
@@ -86,7 +90,7 @@ fn device(keys: &Device, name: String, role: Role, options: Options) -> Result<D
 }
 
 fn impairment(keys: &Impair) -> Option<Impairment> {
-    let queue = (keys.queue).get_if(keys.rate.is_set(), "frames queue only behind a `rate`");
+    let queue = (keys.queue).get_or_note(keys.rate.is_set(), "frames queue only behind a `rate`");
     let impairment = Impairment {
         loss: keys.loss.get().unwrap_or_default(),
         delay: keys.delay.get().unwrap_or_default(),

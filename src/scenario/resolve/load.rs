@@ -9,7 +9,8 @@ use crate::scenario::kinds::{self, Quantity};
 use crate::scenario::section::Key;
 use crate::scenario::syntax::units;
 use crate::scenario::{
-    Arrivals, Content, Load, Phases, Population, Protocol, Role, Scenario, Search, Variable,
+    Arrivals, Content, DeviceKind, Load, Phases, Population, Protocol, Role, Scenario, Search,
+    Variable,
 };
 
 const DEFAULT_DURATION: Duration = Duration::from_secs(10);
@@ -106,6 +107,33 @@ pub fn search(document: &Document, populations: &[Population]) -> Result<Option<
         return Err(keys.precision.error("this must be above 0%"));
     }
     Ok(Some(search))
+}
+
+/// Refuses a run that waits for `total` connections to end, where neither side would end one.
+pub fn require_an_end(document: &Document, scenario: &Scenario) -> Result<()> {
+    let is_direct = |it: &Population| scenario.devices[it.device].kind == DeviceKind::Loopback;
+    let is_endless = |it: &Population| match &it.workload.protocol {
+        Protocol::Bulk { content, .. } => *content == Content::Endless,
+        Protocol::Rr(exchange) | Protocol::Http(exchange, _) => exchange.requests.is_none(),
+    };
+    let endless = || (scenario.populations.iter()).filter(|it| is_direct(it) && is_endless(it));
+    let never_ends = |client: &&Population| {
+        let kind = |it: &Population| std::mem::discriminant(&it.workload.protocol);
+        let mut servers =
+            endless().filter(|it| it.role() == Role::Server && kind(it) == kind(client));
+        (client.remote.as_ref()).is_some_and(|to| servers.any(|it| it.local.overlaps(to)))
+    };
+    let client = endless().find(never_ends);
+    let Some(client) = client.filter(|_| scenario.phases.sustain.is_none()) else {
+        return Ok(());
+    };
+    let cure = match client.workload.protocol {
+        Protocol::Bulk { .. } => "--bytes, --file",
+        _ => "--requests",
+    };
+    Err(document.load.total.error(format!(
+        "no connection would ever end, so neither would the run: add {cure} or --duration"
+    )))
 }
 
 fn clients(populations: &[Population]) -> impl Iterator<Item = &Population> {

@@ -40,11 +40,14 @@ impl Document {
             eal: eal.unwrap_or_default(),
         };
         let thresholds = thresholds::resolve(&self.thresholds, &scenario);
-        self.require_used()?;
+        let mut notes = Vec::new();
+        self.require_used(&mut notes)?;
+        load::require_an_end(self, &scenario)?;
         Ok(Experiment {
             scenario,
             thresholds,
             search,
+            notes,
         })
     }
 }

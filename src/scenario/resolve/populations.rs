@@ -21,13 +21,13 @@ pub fn resolve(document: &Document, options: Options) -> Result<Vec<Population>>
     let roles: Vec<Role> = tables.iter().map(role).collect::<Result<_>>()?;
     let mut populations = Vec::new();
     for (index, (keys, &role)) in tables.iter().zip(&roles).enumerate() {
-        let (local, remote) = endpoints(keys, role, options)?;
+        let (mut local, remote) = endpoints(keys, role, options)?;
         let weight = keys.weight.get_if(role == Role::Client, CLIENTS_ONLY);
         let population = Population {
             name: (keys.name.get()).unwrap_or_else(|| default_name(&roles, index)),
             device: device(document, keys)?,
             weight: weight.unwrap_or(1) as u32,
-            next_hop: next_hop(keys, &local.addresses, options)?,
+            next_hop: next_hop(keys, &mut local.addresses, options)?,
             local,
             remote,
             dscp: keys.dscp.get().unwrap_or(0) as u8,
@@ -94,15 +94,21 @@ fn endpoints(
     let addresses = keys.local.get().ok_or_else(missing)?;
     guard(&keys.local, &addresses, options)?;
     require_family(key, &service.addresses, &addresses)?;
-    if let Some(shared) = addresses.first_shared(&service.addresses) {
-        let problem = format!("{shared} is both a source and a target: keep the two apart");
-        return Err(keys.local.error(problem));
-    }
+    let addresses = addresses.without(&service.addresses).ok_or_else(|| {
+        let shared = addresses.first();
+        let problem = format!("{shared} is both a source and a target: give another source");
+        keys.local.error(problem)
+    })?;
     let ports = keys.local_ports.get().unwrap_or(Ports::EPHEMERAL);
     Ok((Endpoints { addresses, ports }, Some(service)))
 }
 
-fn next_hop(keys: &document::Population, local: &Addresses, options: Options) -> Result<NextHop> {
+/// A gateway inside the `local` block is taken out of it.
+fn next_hop(
+    keys: &document::Population,
+    local: &mut Addresses,
+    options: Options,
+) -> Result<NextHop> {
     keys.gateway.exclude(&keys.gateway_mac)?;
     let Some(gateway) = keys.gateway.get() else {
         return Ok(keys.gateway_mac.get().map_or(NextHop::OnLink, NextHop::Mac));
@@ -110,11 +116,10 @@ fn next_hop(keys: &document::Population, local: &Addresses, options: Options) ->
     let addresses = Addresses::single(gateway);
     guard(&keys.gateway, &addresses, options)?;
     require_family(&keys.gateway, &addresses, local)?;
-    if local.contains(gateway) {
-        let problem =
-            format!("{gateway} is one of this side's own addresses: leave it out of them");
-        return Err(keys.gateway.error(problem));
-    }
+    *local = local.without(&addresses).ok_or_else(|| {
+        let problem = format!("{gateway} is this side's only address: give the router's");
+        keys.gateway.error(problem)
+    })?;
     Ok(NextHop::Gateway(gateway))
 }
 

@@ -105,6 +105,8 @@ fn a_pair_gets_enough_addresses_of_the_family_in_use() {
         ("--connections 1G", 1_000_000_000, true),
         ("--connections 100 --local-ports 5000-5009", 100, true),
         ("--rate 1M", 1_000_000, true),
+        ("--rate 10k --duration 100s", 1_000_000, true),
+        ("--rate 10k --bytes 1 --total 1M", 1_000_000, true),
         ("--to 198.18.0.1:9", 1, true),
         ("--connections 1M --to [2001:2::9]:80", 1_000_000, false),
         ("--local 2001:2::/120", 1, false),
@@ -217,15 +219,11 @@ fn a_flag_that_would_have_no_effect_is_refused_by_name() {
     for (command, before, flag) in [
         (CLIENT, "", "--path /a"),
         (CLIENT, "", "--requests 2"),
-        (CLIENT, "", "--verify"),
         (CLIENT, "", "--arrivals poisson"),
         (CLIENT, "--reverse", "--bandwidth 1M"),
         (CLIENT, "--workload rr", "--bytes 5"),
         (CLIENT, "--workload rr", "--reverse"),
         (CLIENT, "--workload rr", "--header A:b"),
-        (CLIENT, "--workload rr --requests 1", "--think 1s"),
-        (CLIENT, "--workload http", "--response-size 5"),
-        (CLIENT, "", "--impair queue=5"),
         (CLIENT, "", "--threshold rate_tolerance=5%"),
         (CLIENT, "", "--threshold max_latency.transaction.p99=5ms"),
         (CLIENT, "", "--set device.room=5"),
@@ -233,10 +231,6 @@ fn a_flag_that_would_have_no_effect_is_refused_by_name() {
         (SERVER, "", "--rate 5"),
         (SERVER, "", "--total 5"),
         (SERVER, "", "--bandwidth 1M"),
-        (SERVER, "--reverse", "--verify"),
-        (SERVER, "--workload rr", "--think 1s"),
-        (SERVER, "--workload http", "--path /a"),
-        (SERVER, "--workload http", "--request-size 5"),
         (SERVER, "", "--set population.weight=2"),
         ("sim", "", "--eal --no-pci"),
     ] {
@@ -268,7 +262,7 @@ fn values_out_of_bounds_or_at_odds_are_refused_with_the_cause() {
         ("--file src", "regular file"),
         ("--file no-such-file", "cannot read no-such-file"),
         ("--gateway 2001:2::1", "IPv4 for both"),
-        ("--gateway 198.18.0.1", "own addresses"),
+        ("--gateway 198.18.0.1", "only address"),
         ("--dev null --gateway 198.18.0.9", "nobody answers"),
         ("--dev loopback", "exactly two devices"),
         ("--dev eth0", "is not a device"),
@@ -354,4 +348,69 @@ fn eal_arguments_are_split_as_a_shell_would() {
 fn the_seed_is_the_one_given_or_a_new_one() {
     assert_eq!(scenario("sim", "--seed 0").seed, 0);
     assert_ne!(scenario("sim", "").seed, scenario("sim", "").seed);
+}
+
+#[test]
+fn a_flag_that_is_the_peers_business_or_is_harmless_gets_a_note() {
+    for (command, before, flag) in [
+        (CLIENT, "", "--verify"),
+        (CLIENT, "--workload rr --requests 1", "--think 1s"),
+        (CLIENT, "--workload http", "--response-size 5"),
+        ("sim", "", "--impair queue=5"),
+        (SERVER, "--reverse", "--verify"),
+        (SERVER, "--workload rr", "--think 1s"),
+        (SERVER, "--workload http", "--path /a"),
+        (SERVER, "--workload http", "--request-size 5"),
+    ] {
+        let line = format!("{command} {before} {flag}");
+        let experiment = crate::cli::experiment_from_args(line.split_whitespace()).unwrap();
+        let [note] = &experiment.notes[..] else {
+            panic!("{line}: {:?}", experiment.notes);
+        };
+        assert!(note.starts_with(flag.split(' ').next().unwrap()), "{note}");
+    }
+}
+
+#[test]
+fn a_gateway_or_a_target_is_left_out_of_the_local_block() {
+    let local = |command, flags| {
+        scenario(command, flags).populations[0]
+            .local
+            .addresses
+            .to_string()
+    };
+    let flags = "--local 198.18.0.0/24 --gateway 198.18.0.254 --to 198.18.0.1,198.18.0.7:80";
+    assert_eq!(
+        local(CLIENT, flags),
+        "198.18.0.2-198.18.0.6,198.18.0.8-198.18.0.253"
+    );
+    let flags = "--listen 198.19.0.0/24:80 --gateway 198.19.0.1";
+    assert_eq!(local(SERVER, flags), "198.19.0.2-198.19.0.254");
+}
+
+#[test]
+fn a_pair_that_could_never_end_or_has_a_gateway_is_refused() {
+    for (command, flags, cure) in [
+        (
+            "loopback",
+            "--total 100",
+            "add --bytes, --file or --duration",
+        ),
+        (
+            "sim",
+            "--workload http --total 1k",
+            "add --requests or --duration",
+        ),
+        (
+            "loopback",
+            "--set population.gateway=198.18.9.9",
+            "no router",
+        ),
+        ("sim", "--set population.gateway=198.18.9.9", "no router"),
+    ] {
+        let message = refusal(command, flags);
+        assert!(message.contains(cure), "{message}");
+    }
+    scenario("sim", "--total 1 --duration 1s");
+    scenario("sim", "--total 1 --set population.server.workload.bytes=1");
 }

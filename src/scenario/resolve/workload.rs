@@ -27,7 +27,7 @@ pub fn resolve(own: &Keys, shared: &Keys, role: Role) -> Result<Workload> {
         _ => true,
     };
     let verify = own.verify.or(&shared.verify);
-    let verify = verify.get_if(receives, "this side sends, and receives nothing to check");
+    let verify = verify.get_or_note(receives, "this side sends, and receives nothing to check");
     Ok(Workload {
         protocol,
         verify: verify.unwrap_or(false),
@@ -86,8 +86,10 @@ fn exchange(own: &Keys, shared: &Keys, role: Role, request: Sizes, response: Siz
     let requests = own.requests.or(&shared.requests).get();
     let think = own.think.or(&shared.think);
     let think = match role {
-        Role::Client => think.get_if(requests != Some(1), "one request leaves no pause to make"),
-        Role::Server => think.get_if(false, "only a client pauses between transactions"),
+        Role::Client => {
+            think.get_or_note(requests != Some(1), "one request leaves no pause to make")
+        }
+        Role::Server => think.get_or_note(false, "only a client pauses between transactions"),
     };
     Exchange {
         request_size: request,
@@ -102,9 +104,10 @@ fn http(own: &Keys, shared: &Keys, role: Role) -> Result<Protocol> {
     const ANSWERS: &str = "in http it shapes a server's responses, and a client takes any";
     let client = role == Role::Client;
     let request = own.request_size.or(&shared.request_size);
-    let request = request.get_if(client, ASKS).unwrap_or(Sizes::fixed(0));
+    let request = request.get_or_note(client, "in http the client decides that size");
+    let request = request.unwrap_or(Sizes::fixed(0));
     let response = own.response_size.or(&shared.response_size);
-    let response = response.get_if(!client, ANSWERS);
+    let response = response.get_or_note(!client, "in http the server decides that size");
     let response = response.unwrap_or(Sizes::fixed(DEFAULT_HTTP_RESPONSE));
 
     let (method, path) = (own.method.or(&shared.method), own.path.or(&shared.path));
@@ -118,8 +121,10 @@ fn http(own: &Keys, shared: &Keys, role: Role) -> Result<Protocol> {
         false => "GET",
     };
     let head = Http {
-        method: method.get_if(client, ASKS).unwrap_or(default_method.into()),
-        path: path.get_if(client, ASKS).unwrap_or("/".into()),
+        method: method
+            .get_or_note(client, ASKS)
+            .unwrap_or(default_method.into()),
+        path: path.get_or_note(client, ASKS).unwrap_or("/".into()),
         headers: headers.get().unwrap_or_default(),
     };
 

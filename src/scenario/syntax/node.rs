@@ -17,6 +17,8 @@ pub struct Source {
     name: String,
     used: Cell<bool>,
     why_unused: Cell<Option<&'static str>>,
+    /// If it is unused, that is worth a note and is no error.
+    is_harmless: Cell<bool>,
 }
 
 impl Source {
@@ -26,6 +28,7 @@ impl Source {
             name,
             used: Cell::new(false),
             why_unused: Cell::new(None),
+            is_harmless: Cell::new(false),
         })
     }
 
@@ -51,14 +54,25 @@ impl Source {
         self.why_unused.set(self.why_unused.get().or(Some(why)));
     }
 
-    /// Refuses a value that nothing has used.
-    pub fn require_used(&self) -> Result<()> {
+    pub fn mark_harmless(&self) {
+        self.is_harmless.set(true);
+    }
+
+    /// Refuses a value that nothing has used, or if it is harmless adds to `notes`.
+    pub fn require_used(&self, notes: &mut Vec<String>) -> Result<()> {
         if self.used.get() {
             return Ok(());
         }
         let why = self.why_unused.get();
         let why = why.unwrap_or("every population sets its own");
-        Err(Error::Usage(format!("{self} has no effect: {why}")))
+        let words = format!("{self} has no effect: {why}");
+        if !self.is_harmless.get() {
+            return Err(Error::Usage(words));
+        }
+        if !notes.contains(&words) {
+            notes.push(words);
+        }
+        Ok(())
     }
 }
 
