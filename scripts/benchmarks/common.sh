@@ -11,11 +11,11 @@ chmod 755 "$work"
 mkdir "$work/samples"
 touch "$work/pids" "$work/namespaces" "$work/rows"
 
-# Every DPDK program gets hugepages if 2 GiB are free, and none does otherwise.
-if (($(awk '/^HugePages_Free/ { n = $2 } /^Hugepagesize/ { print n * $2 }' /proc/meminfo) >= 2 << 20)); then
+# Every DPDK program gets hugepages if 4 GiB are free, and none does otherwise.
+if (($(awk '/^HugePages_Free/ { n = $2 } /^Hugepagesize/ { print n * $2 }' /proc/meminfo) >= 4 << 20)); then
     export PAGES=hugepages EAL_MEMORY='--in-memory --single-file-segments'
 else
-    export PAGES='no hugepages' EAL_MEMORY='--no-huge -m 1024 --no-shconf'
+    export PAGES='no hugepages' EAL_MEMORY='--no-huge -m 2048 --no-shconf'
 fi
 
 clean_up() {

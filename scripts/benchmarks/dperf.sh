@@ -18,7 +18,6 @@ mode $1
 cpu $2
 duration 120s
 port 0000:00:00.0 $3 $4 02:00:00:00:00:0$((3 - $5))
-client $CLIENT_IP ${DPERF_SOURCES:-4}
 server $SERVER_IP 1
 listen 80 1
 ${6//,/$'\n'}
@@ -29,27 +28,28 @@ CONF
 }
 
 dperf_has_run() {
-    grep -q "^seconds $((DPERF_RAMP + SAMPLE + 1))" "$work/client.log"
+    (($(grep -c '^ierrors' "$work/client.log") >= DPERF_RAMP + SAMPLE))
 }
 
-# dperf_rate COUNTER FACTOR SERVER_SETTINGS CLIENT_SETTINGS: the client's best $SAMPLE seconds in a
-# row, ramp included, so that it is not held against dperf if it collapses at the top.
+# dperf_rate FIRST COUNTER FACTOR SHARED_SETTINGS SERVER_SETTINGS CLIENT_SETTINGS: the client's best
+# $SAMPLE seconds in a row, of those from second FIRST on.
 dperf_rate() {
+    local first=$1 counter=$2 factor=$3 both="tx_burst 128,$4"
     rm -f "$work/link"
-    dperf_side server "$SERVER_CPU" "$SERVER_IP" "$CLIENT_IP" 2 "$3"
+    dperf_side server "$SERVER_CPU" "$SERVER_IP" "$CLIENT_IP" 2 "$both,$5"
     await grep -q '^seconds' "$work/server.log"
-    dperf_side client "$CLIENT_CPU" "$CLIENT_IP" "$SERVER_IP" 1 "wait 1,slow_start $DPERF_RAMP,$4"
+    dperf_side client "$CLIENT_CPU" "$CLIENT_IP" "$SERVER_IP" 1 "wait 1,slow_start $DPERF_RAMP,$both,$6"
     sleep $((DPERF_RAMP + SAMPLE))
     await dperf_has_run
     stop_all KILL
     sed 's/\x1b\[[0-9;]*m//g; s/,//g' "$work/client.log" |
-        awk -v counter="$1" -v factor="$2" -v seconds="$SAMPLE" '
+        awk -v first="$first" -v counter="$counter" -v factor="$factor" -v seconds="$SAMPLE" '
             {
                 for (field = 1; field < NF; field++) {
                     if ($field != counter) continue
                     value[++count] = $(field + 1)
                     sum += value[count] - value[count - seconds]
-                    if (sum > best) best = sum
+                    if (count >= first + seconds && sum > best) best = sum
                 }
             }
             END { print best / seconds * factor }'

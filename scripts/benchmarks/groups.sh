@@ -4,7 +4,7 @@
 : "${work:?}" "${dperf?}"
 readonly RR='--workload rr --request-size 1 --response-size 1'
 readonly NO_WAIT='--set tcp.time_wait=0s'
-readonly CONNECTIONS='--connections 512'
+readonly CONNECTIONS='--connections 2048'
 
 sample_dperf() {
     [[ -z $dperf ]] || sample "$1" dperf_rate "${@:2}"
@@ -41,8 +41,8 @@ connection_rate() {
 
 pair_connections() {
     sample cps connection_rate "$NO_WAIT"
-    sample_dperf cps-dperf skClose 1 "tx_burst 128,payload_size 1" \
-        "tx_burst 128,payload_size 1,launch_num 10,cps 4m"
+    # dperf has no closed loop, and collapses above its peak, so its best seconds on a ramp count.
+    sample_dperf cps-dperf 0 skClose 1 "payload_size 1,client $CLIENT_IP 62" '' "launch_num 10,cps 2m"
     sample cps-wait connection_rate ''
     sample cps-wrk wrk_rate 1 1 -c 64 -H 'Connection: close'
 }
@@ -55,8 +55,8 @@ group_transactions() {
 
 pair_transactions() {
     sample tps freshet_rate memif transactions_per_second "$RR" '--connections 2000'
-    sample_dperf tps-dperf tcpRsp 1 "tx_burst 128,payload_size 1,keepalive 1s" \
-        "tx_burst 128,payload_size 1,cps 2000,cc 2000,keepalive 0us"
+    sample_dperf tps-dperf "$DPERF_RAMP" tcpRsp 1 "payload_size 1,client $CLIENT_IP 1" "keepalive 1s" \
+        "cps 2000,cc 2000,keepalive 0us"
     sample tps-wrk wrk_rate 1 1 -c 2000
 }
 
@@ -70,9 +70,8 @@ pair_http() {
     freshet_pair memif '--workload http --response-size 1M' \
         "--workload http --connections 32 --ramp-up 500ms --duration ${SAMPLE}s"
     sample http result '.sustain.transactions_per_second * 8e6'
-    local both="tx_burst 128,protocol http"
-    sample_dperf http-dperf http2XX 8e6 "$both,payload_size 1000000,send_window 16,keepalive 1s" \
-        "$both,cps 100,cc 32,keepalive 0us"
+    sample_dperf http-dperf "$DPERF_RAMP" http2XX 8e6 "protocol http,client $CLIENT_IP 1" \
+        "payload_size 1000000,send_window 16,keepalive 1s" "cps 100,cc 32,keepalive 0us"
     sample http-wrk wrk_rate 1000000 8e6 -c 32
 }
 

@@ -17,7 +17,7 @@ has_counted_seconds() {
 
 # testpmd_rate LINK: bits of frames a second, on rings like freshet's.
 testpmd_rate() {
-    local memif=net_memif0,socket=$work/link,socket-abstract=no,rsize=10,bsize=1600
+    local memif=net_memif0,socket=$work/link,socket-abstract=no,rsize=12,bsize=1600
     local receiver=$memif,role=server sender=$memif,role=client
     if [[ $1 == virtio ]]; then
         receiver=net_vhost0,iface=$work/link sender=net_virtio_user0,path=$work/link,queue_size=1024
