@@ -36,19 +36,26 @@ pub fn matching(bytes: &[u8; 16], byte: u8) -> u32 {
     (0..16).fold(0, |bits, at| bits | u32::from(bytes[at] == byte) << at)
 }
 
-/// Runs `work` compiled for the widest vectors that this CPU has.
+/// Runs `work` compiled for x86-64-v3 if this CPU has it: AVX2, and the byte-swapping loads and
+/// three-operand shifts that shorten header code.
 ///
 /// Only code that is inlined into `work` gains.
 #[inline(always)]
-pub fn vectorized<R>(work: impl FnOnce() -> R) -> R {
+pub fn accelerated<R>(work: impl FnOnce() -> R) -> R {
     #[cfg(target_arch = "x86_64")]
-    if std::arch::is_x86_feature_detected!("avx2") {
-        #[target_feature(enable = "avx2")]
-        fn with_avx2<R>(work: impl FnOnce() -> R) -> R {
+    {
+        use std::arch::is_x86_feature_detected as has;
+        static HAS_V3: std::sync::LazyLock<bool> = std::sync::LazyLock::new(|| {
+            has!("avx2") && has!("bmi1") && has!("bmi2") && has!("lzcnt") && has!("movbe")
+        });
+        #[target_feature(enable = "avx2,bmi1,bmi2,lzcnt,movbe")]
+        fn with_v3<R>(work: impl FnOnce() -> R) -> R {
             work()
         }
-        // SAFETY: the CPU has AVX2, as checked above.
-        return unsafe { with_avx2(work) };
+        if *HAS_V3 {
+            // SAFETY: the CPU has each of those features, as checked above.
+            return unsafe { with_v3(work) };
+        }
     }
     work()
 }

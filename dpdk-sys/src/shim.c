@@ -13,6 +13,7 @@
 #include <rte_ethdev.h>
 #include <rte_lcore.h>
 #include <rte_log.h>
+#include <rte_malloc.h>
 #include <rte_mbuf.h>
 #include <rte_mbuf_pool_ops.h>
 #include <rte_mempool.h>
@@ -26,6 +27,7 @@
 
 SAME_FIELD(buf_addr);
 SAME_FIELD(data_off);
+SAME_FIELD(nb_segs);
 SAME_FIELD(ol_flags);
 SAME_FIELD(pkt_len);
 SAME_FIELD(data_len);
@@ -107,10 +109,47 @@ uint32_t fr_pool_take(struct rte_mempool *pool, struct rte_mbuf **mbufs, uint32_
 	return count;
 }
 
+static void give_buffer(struct rte_mempool *pool, void *shared, void *object, unsigned int index)
+{
+	const struct rte_mbuf *model = shared;
+	struct rte_mbuf *mbuf = object;
+
+	RTE_SET_USED(pool);
+	RTE_SET_USED(index);
+	mbuf->buf_addr = model->buf_addr;
+	mbuf->buf_len = model->buf_len;
+	rte_mbuf_iova_set(mbuf, rte_malloc_virt2iova(model->buf_addr));
+}
+
+int fr_pool_share_buffer(struct rte_mempool *pool, const uint8_t *bytes, uint16_t len)
+{
+	struct rte_mbuf model = {0};
+
+	model.buf_addr = rte_malloc_socket(NULL, len, RTE_CACHE_LINE_SIZE, pool->socket_id);
+	if (model.buf_addr == NULL)
+		return -ENOMEM;
+	model.buf_len = len;
+	memcpy(model.buf_addr, bytes, len);
+	rte_mempool_obj_iter(pool, give_buffer, &model);
+	return 0;
+}
+
+void fr_mbuf_set_next(struct rte_mbuf *mbuf, struct rte_mbuf *next)
+{
+	mbuf->next = next;
+}
+
 void fr_mbufs_free(struct rte_mbuf *const *mbufs, uint32_t count)
 {
 	uint32_t first = 0;
 
+	for (uint32_t i = 0; i < count; i++) {
+		if (unlikely(mbufs[i]->nb_segs > 1)) {
+			rte_pktmbuf_free(mbufs[i]->next);
+			mbufs[i]->next = NULL;
+			mbufs[i]->nb_segs = 1;
+		}
+	}
 	for (uint32_t next = 1; next <= count; next++) {
 		if (next < count && mbufs[next]->pool == mbufs[first]->pool)
 			continue;
@@ -175,6 +214,8 @@ int fr_port_configure(uint16_t port, const struct fr_port_config *config)
 
 	if (status < 0)
 		return status;
+	if (config->chains)
+		conf.txmode.offloads |= RTE_ETH_TX_OFFLOAD_MULTI_SEGS;
 	if (config->rss) {
 		conf.rxmode.mq_mode = RTE_ETH_MQ_RX_RSS;
 		conf.rx_adv_conf.rss_conf.rss_hf = info.flow_type_rss_offloads & RSS_TCP;

@@ -25,12 +25,14 @@ struct fr_mbuf_head {
 	uint8_t *buf_addr;
 	uint8_t unused_0[8];
 	uint16_t data_off;
-	uint8_t unused_1[6];
+	uint8_t unused_1[2];
+	uint16_t nb_segs;
+	uint8_t unused_2[2];
 	uint64_t ol_flags;
-	uint8_t unused_2[4];
+	uint8_t unused_3[4];
 	uint32_t pkt_len;
 	uint16_t data_len;
-	uint8_t unused_3[12];
+	uint8_t unused_4[12];
 	uint16_t buf_len;
 };
 
@@ -56,6 +58,8 @@ struct fr_port_config {
 	uint16_t queues;
 	uint16_t mtu;
 	bool rss;
+	/* Frames of two mbufs will be sent. */
+	bool chains;
 };
 
 struct fr_rss {
@@ -92,7 +96,10 @@ int fr_pool_create(const char *name, uint32_t count, uint32_t cache, uint16_t ro
 		   enum fr_pool_layout layout, int socket, struct rte_mempool **pool);
 /* Takes up to `count` mbufs, with stale lengths and flags, and returns how many. */
 uint32_t fr_pool_take(struct rte_mempool *pool, struct rte_mbuf **mbufs, uint32_t count);
-/* Returns unchained, unshared mbufs to their pools. */
+/* Gives every mbuf of a new pool the same buffer: a copy of `bytes` that devices can read. */
+int fr_pool_share_buffer(struct rte_mempool *pool, const uint8_t *bytes, uint16_t len);
+void fr_mbuf_set_next(struct rte_mbuf *mbuf, struct rte_mbuf *next);
+/* Returns unshared mbufs, and any that are chained to them, to their pools. */
 void fr_mbufs_free(struct rte_mbuf *const *mbufs, uint32_t count);
 
 int fr_device_probe(const char *devargs);

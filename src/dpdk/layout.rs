@@ -73,6 +73,11 @@ impl Driver {
         }
     }
 
+    /// It sends a frame of two mbufs about as fast as a frame of one.
+    fn reads_chains(self) -> bool {
+        matches!(self, Self::Memif | Self::Vhost | Self::Virtio)
+    }
+
     /// What queue N sends reaches the peer's queue N.
     pub fn is_queue_to_queue(self) -> bool {
         use Driver::*;
@@ -88,6 +93,8 @@ pub struct Layout {
     pub(super) pool: PoolSize,
     /// One for each queue, where received frames need far larger buffers than sent ones.
     pub(super) receive_pool: Option<PoolSize>,
+    /// One for each worker, where payload is sent in place.
+    pub(super) window_pool: Option<PoolSize>,
 }
 
 impl Layout {
@@ -123,6 +130,9 @@ impl Layout {
             driver,
             pool: pool(in_use, 4 * BURST, frame.max(2048), packing),
             receive_pool: (driver == Driver::AfPacket).then_some(super_frames),
+            window_pool: driver
+                .reads_chains()
+                .then(|| pool(in_use, 4 * BURST, 0, packing)),
         }
     }
 
@@ -130,7 +140,8 @@ impl Layout {
     pub fn heap_bytes(layouts: &[Self]) -> u64 {
         const EAL_AND_DRIVERS: u64 = 16 << 20;
         let pools = layouts.iter().map(|layout| {
-            let each = layout.pool.bytes() + layout.receive_pool.map_or(0, |pool| pool.bytes());
+            let pools = [Some(layout.pool), layout.receive_pool, layout.window_pool];
+            let each: u64 = pools.iter().flatten().map(PoolSize::bytes).sum();
             each * layout.config.workers() as u64
         });
         EAL_AND_DRIVERS + pools.sum::<u64>()

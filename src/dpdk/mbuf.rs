@@ -1,6 +1,7 @@
 //! Packet buffers, their pools, and a worker's stash of free ones.
 
 use std::io;
+use std::ops::Range;
 use std::ptr::{self, NonNull};
 use std::sync::atomic::{AtomicUsize, Ordering};
 
@@ -11,7 +12,7 @@ use crate::engine::device::{BURST, Frame, RxChecksum};
 
 const HEADROOM: usize = sys::FR_HEADROOM as usize;
 
-/// The only reference to an mbuf that is unchained and owns its buffer.
+/// The only reference to an mbuf. One that is being sent may have a window chained to it.
 #[derive(Debug)]
 #[repr(transparent)]
 pub struct Mbuf(NonNull<sys::fr_mbuf_head>);
@@ -31,6 +32,20 @@ impl Mbuf {
         let head = self.head();
         let start = head.buf_addr.wrapping_add(head.data_off.into());
         ptr::slice_from_raw_parts_mut(start, head.data_len.into())
+    }
+
+    /// Makes `range` of `tail`'s buffer the end of this frame, which has no tail yet.
+    #[inline]
+    pub(super) fn chain(&mut self, mut tail: Self, range: Range<usize>) {
+        // SAFETY: as in `head`. Both are borrowed exclusively, and they are different mbufs.
+        let (head, window) = unsafe { (self.0.as_mut(), tail.0.as_mut()) };
+        assert!(head.nb_segs == 1 && range.start < range.end && range.end <= window.buf_len.into());
+        (window.data_off, window.data_len) = (range.start as u16, range.len() as u16);
+        head.pkt_len += range.len() as u32;
+        head.nb_segs = 2;
+        // SAFETY: the head now owns the tail, and frees it with itself.
+        unsafe { sys::fr_mbuf_set_next(self.0.as_ptr().cast(), tail.0.as_ptr().cast()) };
+        std::mem::forget(tail);
     }
 }
 
@@ -72,7 +87,7 @@ impl Frame for Mbuf {
 
 impl Drop for Mbuf {
     fn drop(&mut self) {
-        // SAFETY: `self` is one pointer to a plain mbuf, which is not used again.
+        // SAFETY: `self` is one pointer to an unshared mbuf, which is not used again.
         unsafe { sys::fr_mbufs_free(ptr::from_mut(self).cast(), 1) }
     }
 }
@@ -81,7 +96,7 @@ impl Drop for Mbuf {
 #[inline]
 pub(super) fn free_beyond(mbufs: &mut Vec<Mbuf>, keep: usize) {
     if let Some(excess @ [_, ..]) = mbufs.get(keep..) {
-        // SAFETY: these are plain mbufs, and the vector forgets them.
+        // SAFETY: these mbufs are unshared, and the vector forgets them.
         unsafe {
             sys::fr_mbufs_free(excess.as_ptr().cast(), excess.len() as u32);
             mbufs.set_len(keep);

@@ -14,6 +14,7 @@ mod pci;
 mod port;
 mod queue;
 mod socket;
+mod window;
 
 use std::ffi::{CString, c_int};
 use std::io;

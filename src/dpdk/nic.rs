@@ -16,6 +16,7 @@ use super::mbuf::{Pool, PoolSize, Stash};
 use super::memif::Memif;
 use super::port::{Port, Started};
 use super::queue::{FORWARDED_SLOTS, Guests, Path, PortHealth, Queue, Ring, STALL};
+use super::window::{WindowPool, Windows};
 use super::{Eal, socket};
 use crate::engine::Steering;
 use crate::engine::device::RxChecksum;
@@ -33,6 +34,8 @@ pub struct Nic {
     started: Started,
     /// One for each worker.
     pools: Vec<Pool>,
+    /// One for each worker, or none.
+    window_pools: Vec<WindowPool>,
     mac: Mac,
     steering: Steering,
     packet_sockets: Sockets,
@@ -104,6 +107,13 @@ impl Nic {
                 Some(size) => make_pools(eal, size, queues, info.socket)?,
                 None => pools[..queues].to_vec(),
             };
+            let windows = layout
+                .window_pool
+                .iter()
+                .flat_map(|&size| vec![size; workers]);
+            let window_pools = windows
+                .map(|size| WindowPool::new(eal, size))
+                .collect::<io::Result<_>>()?;
             let started = (it.port).start(config, layout.driver.descriptors(), &receive_pools)?;
             adjust(layout, &started.port, &it.packet_sockets)?;
             Ok(Self {
@@ -113,6 +123,7 @@ impl Nic {
                 steering: choose_steering(layout, &started, config.rss),
                 started,
                 pools,
+                window_pools,
                 packet_sockets: it.packet_sockets,
                 health: Arc::default(),
                 losses: fr_port_losses::default(),
@@ -148,6 +159,7 @@ impl Nic {
             Queue {
                 mac: self.mac,
                 stash: Stash::new(self.pools[worker]),
+                windows: self.window_pools.get(worker).copied().map(Windows::new),
                 reuses_received: self.layout.receive_pool.is_none(),
                 path,
                 reports: (worker == 0).then(|| Arc::clone(&self.health)),
@@ -304,7 +316,13 @@ fn port_config(layout: &Layout, info: &fr_port_info) -> Result<fr_port_config> {
     }
     // tap offers RSS and ignores it.
     let rss = queues > 1 && info.has_rss && layout.driver == Driver::Pci;
-    Ok(fr_port_config { queues, mtu, rss })
+    let chains = layout.window_pool.is_some();
+    Ok(fr_port_config {
+        queues,
+        mtu,
+        rss,
+        chains,
+    })
 }
 
 /// Settings that only a running port takes.

@@ -1,5 +1,6 @@
 //! What one worker has of a port.
 
+use std::ops::Range;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, AtomicU64, Ordering};
 use std::time::Duration;
@@ -9,6 +10,7 @@ use crossbeam::queue::ArrayQueue;
 use super::mbuf::{Mbuf, Stash, free_beyond};
 use super::memif::Pass;
 use super::port::QueuePair;
+use super::window::Windows;
 use crate::engine::device::{BURST, Device};
 use crate::stats::{DropReason, Drops};
 use crate::timer::Time;
@@ -36,6 +38,7 @@ pub(super) struct PortHealth {
 pub struct Queue {
     pub(super) mac: Mac,
     pub(super) stash: Stash,
+    pub(super) windows: Option<Windows>,
     /// Received mbufs are of a kind to send in.
     pub(super) reuses_received: bool,
     pub(super) path: Path,
@@ -74,6 +77,18 @@ impl Device for Queue {
     #[inline]
     fn reserve(&mut self, wanted: usize) -> usize {
         self.stash.reserve(wanted)
+    }
+
+    #[inline]
+    fn reserve_pattern(&mut self) -> bool {
+        self.windows.as_mut().is_some_and(Windows::reserve)
+    }
+
+    #[inline]
+    fn append_pattern(&mut self, frame: &mut Mbuf, range: Range<usize>) {
+        if let Some(windows) = &mut self.windows {
+            windows.append(frame, range);
+        }
     }
 
     #[inline]

@@ -1,5 +1,7 @@
 //! What a worker needs of a queue pair. DPDK and the simulator each provide it.
 
+use std::ops::Range;
+
 use crate::timer::Time;
 use crate::wire::Mac;
 
@@ -53,6 +55,15 @@ pub trait Device {
 
     /// A frame to fill, or `None` if the pool is empty.
     fn allocate(&mut self) -> Option<Self::Frame>;
+
+    /// Whether [`Device::append_pattern`] may now be called once.
+    fn reserve_pattern(&mut self) -> bool {
+        false
+    }
+
+    /// Ends `frame` with a range of [`crate::workload::pattern`] that the device reads in place, so
+    /// that it is not copied. Nothing more may be done with the frame but to send or drop it.
+    fn append_pattern(&mut self, _frame: &mut Self::Frame, _range: Range<usize>) {}
 
     /// Sends frames from the front of `frames`, and leaves there those that the ring has no room
     /// for. A worker calls it on every turn, with no frames too.

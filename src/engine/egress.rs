@@ -1,5 +1,7 @@
 //! Frames on their way to the device. A full ring is back-pressure here, never loss.
 
+use std::ops::Range;
+
 use super::device::{BURST, Device, Frame, MAX_STAGED};
 use crate::timer::Time;
 
@@ -48,6 +50,21 @@ impl<D: Device> Egress<D> {
     pub fn stage(&mut self, len: usize, write: impl FnOnce(&mut [u8])) {
         if let Some(mut frame) = self.device.allocate() {
             write(frame.reset(len));
+            self.staged.push(frame);
+        }
+    }
+
+    /// The same, for a frame that ends with a range of the pattern. That too must be reserved.
+    #[inline(always)]
+    pub fn stage_with_pattern(
+        &mut self,
+        len: usize,
+        range: Range<usize>,
+        write: impl FnOnce(&mut [u8]),
+    ) {
+        if let Some(mut frame) = self.device.allocate() {
+            write(frame.reset(len));
+            self.device.append_pattern(&mut frame, range);
             self.staged.push(frame);
         }
     }

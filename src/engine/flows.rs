@@ -142,7 +142,7 @@ impl Flows {
     }
 
     /// Takes a slot for `key`. There must be one.
-    #[inline]
+    #[inline(always)]
     pub fn insert(&mut self, key: &Key, hash: Hash) -> u32 {
         let id = match self.free {
             NONE => self.used,
@@ -168,7 +168,7 @@ impl Flows {
         })
     }
 
-    #[inline]
+    #[inline(always)]
     pub fn remove(&mut self, id: u32, paths: &Paths) {
         self.table.remove(self.hash_of(id, paths), id);
         self.wheel.cancel(&mut self.slots, id);
@@ -178,7 +178,7 @@ impl Flows {
     }
 
     /// Moves a flow to a stage, and keeps the lists of half-open and TIME-WAIT flows in step.
-    #[inline]
+    #[inline(always)]
     pub fn set_stage(&mut self, id: u32, stage: Stage) {
         match std::mem::replace(&mut self[id].stage, stage) {
             Stage::HalfOpen(links) => self.half_open.unlink(&mut self.slots, links),

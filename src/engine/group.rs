@@ -14,11 +14,11 @@ use super::tuples::Tuples;
 use crate::error::Result;
 use crate::machine;
 use crate::scenario::{DeviceKind, Endpoints, NextHop};
-use crate::stats::PopulationMeasurements;
-use crate::tcp::Profile;
+use crate::stats::{Drops, PopulationMeasurements};
+use crate::tcp::{Context, Pools, Profile};
 use crate::timer::Time;
 use crate::wire::Mac;
-use crate::workload::Script;
+use crate::workload::{Reading, Script, Session};
 
 #[derive(Debug)]
 pub(super) struct Group {
@@ -110,6 +110,50 @@ impl Group {
                     upcoming: VecDeque::with_capacity(Opener::LOOK_AHEAD),
                 }
             });
+    }
+
+    /// What one of its connections needs for a call.
+    #[inline(always)]
+    pub fn context<'a>(
+        &'a mut self,
+        pools: &'a mut Pools,
+        drops: &'a mut Drops,
+        now: Time,
+    ) -> Context<'a> {
+        Context {
+            now,
+            profile: &self.profile,
+            pools,
+            stats: &mut self.stats,
+            drops,
+        }
+    }
+
+    /// The same, for a call that may deliver data to `session`.
+    #[inline(always)]
+    pub fn lend<'a>(
+        &'a mut self,
+        session: &'a mut Session,
+        pools: &'a mut Pools,
+        drops: &'a mut Drops,
+        now: Time,
+    ) -> (Reading<'a>, Context<'a>) {
+        let reading = Reading {
+            session,
+            script: &mut self.script,
+            now,
+            failure: None,
+        };
+        (
+            reading,
+            Context {
+                now,
+                profile: &self.profile,
+                pools,
+                stats: &mut self.stats,
+                drops,
+            },
+        )
     }
 
     /// When pacing next lets it send.

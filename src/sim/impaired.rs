@@ -123,6 +123,17 @@ impl<D: Device> Device for Impaired<D> {
     }
 
     #[inline]
+    fn reserve_pattern(&mut self) -> bool {
+        // The model copies and damages frames, so it needs them whole.
+        self.model.is_none() && self.device.reserve_pattern()
+    }
+
+    #[inline]
+    fn append_pattern(&mut self, frame: &mut Self::Frame, range: std::ops::Range<usize>) {
+        self.device.append_pattern(frame, range);
+    }
+
+    #[inline]
     fn reserve(&mut self, wanted: usize) -> usize {
         self.device.reserve(wanted)
     }

@@ -70,7 +70,7 @@ impl Connection {
     }
 
     #[inline(always)]
-    fn advance(&mut self, segment: &Segment, cx: &mut Context) {
+    pub(super) fn advance(&mut self, segment: &Segment, cx: &mut Context) {
         cx.stats.counters.bytes_acked += u64::from(segment.ack.min(self.snd_end) - self.snd_una);
         self.measure(segment, cx);
         self.snd_una = segment.ack;
@@ -80,7 +80,7 @@ impl Connection {
 
     /// RFC 6298 5.2 and 5.3.
     #[inline(always)]
-    fn restart_timer(&mut self, cx: &Context) {
+    pub(super) fn restart_timer(&mut self, cx: &Context) {
         match self.flight() {
             0 => self.start_idle_timer(cx),
             _ => self.start_flight_timer(cx),

@@ -222,10 +222,10 @@ impl Connection {
         unsent
     }
 
-    /// Whether it has an ACK to send that cannot be delayed.
+    /// Whether it has an ACK to send at once for something other than new data, such as a SYN.
     #[inline]
-    pub fn must_acknowledge(&self) -> bool {
-        self.is(Status::SEND_ACK)
+    pub fn owes_control_ack(&self) -> bool {
+        self.status & (Status::SEND_ACK | Status::ACK_OWED) == Status::SEND_ACK
     }
 
     /// Stops delaying an ACK, because the peer is waiting for it.
@@ -267,13 +267,18 @@ impl Connection {
     #[inline]
     pub fn release(&mut self, pools: &mut Pools) {
         if let Some(index) = self.extra_index() {
-            let extra = &mut pools.extras[index];
-            extra.recovery.release(&mut pools.runs);
-            extra.reassembly.clear(&mut pools.pieces, &mut pools.bytes);
-            pools.extras.take_back(index);
-            self.extra = 0;
-            self.status -= Status::RECOVERING;
+            self.return_extra(index, pools);
         }
+    }
+
+    #[inline(never)]
+    fn return_extra(&mut self, index: u32, pools: &mut Pools) {
+        let extra = &mut pools.extras[index];
+        extra.recovery.release(&mut pools.runs);
+        extra.reassembly.clear(&mut pools.pieces, &mut pools.bytes);
+        pools.extras.take_back(index);
+        self.extra = 0;
+        self.status -= Status::RECOVERING;
     }
 
     pub fn info(&self, cx: &Context) -> Info {

@@ -12,7 +12,7 @@ const ECN_REQUEST: Flags = Flags::ECE.union(Flags::CWR);
 
 impl Connection {
     /// An active open. Its SYN is the first thing that it transmits.
-    #[inline]
+    #[inline(always)]
     pub fn connect(iss: Seq, profile: &Profile) -> Self {
         let config = &profile.config;
         let mut connection = Self::default();
@@ -33,7 +33,7 @@ impl Connection {
     }
 
     /// A passive open. Any data on `syn` is left for the peer to send again.
-    #[inline]
+    #[inline(always)]
     pub fn accept(iss: Seq, syn: &Segment, profile: &Profile) -> Self {
         let mut connection = Self::connect(iss, profile);
         connection.state = State::SynReceived;
@@ -42,7 +42,7 @@ impl Connection {
     }
 
     /// Takes in the peer's SYN, and keeps the options that both sides offered.
-    #[inline]
+    #[inline(always)]
     fn agree(&mut self, syn: &Segment, profile: &Profile) {
         let options = syn.syn_options();
         // RFC 3168 6.1.1
@@ -131,7 +131,14 @@ impl Connection {
         self.status = (self.status | Status::SEND_SYN | Status::SYN_RESENT) - Status::TIMING;
     }
 
-    pub(super) fn transmit_syn(&mut self, cx: &mut Context) -> Outgoing {
+    #[inline]
+    pub fn must_send_syn(&self) -> bool {
+        self.is(Status::SEND_SYN)
+    }
+
+    /// What [`Connection::poll_transmit`] gives while [`Connection::must_send_syn`].
+    #[inline(always)]
+    pub fn transmit_syn(&mut self, cx: &mut Context) -> Outgoing {
         let profile = cx.profile;
         self.status -= Status::SEND_SYN | Status::SEND_ACK;
         if self.has_resent_syn() {

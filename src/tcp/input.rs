@@ -3,7 +3,7 @@
 use std::ops::ControlFlow::{self, Break, Continue};
 
 use super::connection::{Connection, State, Status};
-use super::context::Context;
+use super::context::{Context, Profile};
 use super::receive::Reader;
 use super::timers::Timer;
 use crate::stats::{DropReason, Failure};
@@ -34,6 +34,9 @@ impl Connection {
         reader: &mut impl Reader,
         cx: &mut Context,
     ) -> Verdict {
+        if self.predicts(segment, cx.profile) {
+            return self.handle_predicted(segment, reader, cx);
+        }
         if let Break(verdict) = self.admit(segment, cx) {
             return verdict;
         }
@@ -53,6 +56,59 @@ impl Connection {
             Verdict::AnswerNow
         } else {
             Verdict::Taken
+        }
+    }
+
+    /// Header prediction: whether `segment` is the next in order, moves one stream or both forward,
+    /// and changes nothing else, on an established connection that is in no trouble.
+    #[inline(always)]
+    pub fn predicts(&self, segment: &Segment, profile: &Profile) -> bool {
+        let Some(timestamps) = segment.timestamps else {
+            return false;
+        };
+        let (acked, len) = (segment.ack - self.snd_una, segment.payload.len() as u32);
+        let window = u32::from(segment.window) << self.status.field(Status::SND_WSCALE);
+        self.state == State::Established
+            && self.status & (Status::TIMESTAMPS | Status::ECN) == Status::TIMESTAMPS
+            && self.extra_index().is_none()
+            && matches!(
+                self.timer,
+                Timer::Off | Timer::Retransmit | Timer::LossProbe
+            )
+            && segment.flags - Flags::PSH == Flags::ACK
+            && !segment.has_more_options()
+            && segment.seq == self.rcv_nxt
+            && timestamps.value.wrapping_sub(self.ts_recent) as i32 >= 0
+            && acked <= self.flight()
+            && acked | len != 0
+            && window == self.snd_wnd
+            && window != 0
+            && len <= self.rcv_wnd(profile)
+    }
+
+    /// The steps of [`Connection::handle_segment`] that a segment which it predicts can reach.
+    #[inline(always)]
+    pub fn handle_predicted(
+        &mut self,
+        segment: &Segment,
+        reader: &mut impl Reader,
+        cx: &mut Context,
+    ) -> Verdict {
+        self.remember_timestamp(segment);
+        self.snd_wl1 = segment.seq;
+        let acked = segment.ack - self.snd_una;
+        if acked > 0 {
+            self.advance(segment, cx);
+            self.grow(acked, cx.profile.config.slow_start_limit, cx);
+            self.restart_timer(cx);
+        }
+        if segment.payload.is_empty() {
+            return Verdict::Taken;
+        }
+        self.deliver(segment.payload, reader, cx);
+        match self.schedule_ack(segment.payload.len() as u32, cx) {
+            true => Verdict::AnswerNow,
+            false => Verdict::Taken,
         }
     }
 

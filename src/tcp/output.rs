@@ -81,8 +81,8 @@ impl Connection {
         !self.is(Self::PENDING) && self.flight() + next <= self.cwnd.min(self.snd_wnd)
     }
 
-    /// The short path of [`Connection::poll_transmit`]: a connection that is in no trouble, and
-    /// whose every word fits in one segment, gives that segment. It then has no more output.
+    /// The short path of [`Connection::poll_transmit`], for a connection that is in no trouble: all
+    /// that it has to send if that is one segment, or a bare ACK if it may not send its data.
     #[inline(always)]
     pub fn poll_single(&mut self, may_send_data: bool, cx: &Context) -> Option<Outgoing> {
         const UNUSUAL: Status = Status::SEND_RST
@@ -95,12 +95,16 @@ impl Connection {
         }
         let (unsent, smss) = (self.unsent(), self.smss());
         let options = Options::with_timestamps(self.timestamps(cx));
-        if unsent == 0 && !self.is(Status::SEND_FIN) {
+        let has_a_say = match unsent {
+            0 => self.is(Status::SEND_FIN),
+            _ => may_send_data,
+        };
+        if !has_a_say {
             let is_plain = self.is(Status::SEND_ACK) && self.flight() <= self.snd_wnd;
             return is_plain
                 .then(|| Outgoing::control(self.acknowledge(self.snd_nxt, options, cx)));
         }
-        if unsent > smss || (unsent > 0 && !may_send_data) || self.state == State::Closed {
+        if unsent > smss || self.state == State::Closed {
             return None;
         }
         self.restart_if_idle(cx);

@@ -131,7 +131,7 @@ impl Connection {
     }
 
     #[inline(always)]
-    fn deliver(&mut self, payload: &[u8], reader: &mut impl Reader, cx: &mut Context) {
+    pub(super) fn deliver(&mut self, payload: &[u8], reader: &mut impl Reader, cx: &mut Context) {
         if !payload.is_empty() {
             self.rcv_nxt += payload.len() as u32;
             cx.stats.counters.bytes_received += payload.len() as u64;
@@ -142,7 +142,7 @@ impl Connection {
     /// Every second segment is acknowledged, whatever its size. Returns whether that cannot wait
     /// for the end of the burst.
     #[inline(always)]
-    fn schedule_ack(&mut self, len: u32, cx: &Context) -> bool {
+    pub(super) fn schedule_ack(&mut self, len: u32, cx: &Context) -> bool {
         let delay = cx.profile.delayed_ack;
         let is_due = self.is(Status::ACK_OWED) || len >= 2 * self.smss() || delay == 0;
         self.status |= Status::ACK_OWED;

@@ -82,7 +82,7 @@ fn little_endian_sum(mut bytes: &[u8]) -> u64 {
 
 #[inline(never)]
 fn long_little_endian_sum(bytes: &[u8]) -> u64 {
-    machine::vectorized(
+    machine::accelerated(
         #[inline(always)]
         || fold(wide_little_endian_sum(bytes)).into(),
     )

@@ -16,6 +16,15 @@ pub struct Located {
     pub congested: bool,
 }
 
+impl Located {
+    #[inline(always)]
+    pub fn segment<'a>(&self, frame: &'a [u8]) -> &'a [u8] {
+        frame
+            .get(self.start as usize..self.end as usize)
+            .unwrap_or_default()
+    }
+}
+
 /// Recognises plain frames for one link.
 #[derive(Debug, Clone, Copy)]
 pub struct Sieve {

@@ -154,6 +154,18 @@ impl Route {
             0 => (0, 0),
             len => (len, fill(payload)),
         };
+        self.write_tcp_headers(headers, tuple, header, payload);
+    }
+
+    /// Fills `headers` for a payload that lies elsewhere. `payload` is its length and its sum.
+    #[inline(always)]
+    pub fn write_tcp_headers(
+        &self,
+        headers: &mut [u8],
+        tuple: &Tuple,
+        header: &Header,
+        payload: (usize, u64),
+    ) {
         // With constant lengths, the commonest headers are a run of stores with no branch.
         match (self.v6, header.options.words()) {
             (false, &[a, b, c]) => {

@@ -87,27 +87,30 @@ pub struct Segment<'a> {
 impl<'a> Segment<'a> {
     #[inline(always)]
     pub fn parse(bytes: &'a [u8], congested: bool) -> Option<Self> {
-        const STAMPED_LEN: usize = Header::MIN_LEN + Options::TIMESTAMPS_LEN as usize;
-        match bytes.split_first_chunk::<STAMPED_LEN>() {
-            Some((header, payload))
-                if header[12] >> 4 == STAMPED_LEN as u8 / 4
-                    && u32_at(header, 20) == ALIGNED_TIMESTAMPS =>
-            {
-                let timestamps = header.last_chunk().map(Timestamps::read);
-                Some(Self::new(header, congested, timestamps, &[], payload))
-            }
-            _ => {
-                let (fixed, rest) = bytes.split_first_chunk::<{ Header::MIN_LEN }>()?;
-                let options_len = (usize::from(fixed[12] >> 4) * 4).checked_sub(Header::MIN_LEN)?;
-                let (options, payload) = rest.split_at_checked(options_len)?;
-                let timestamps = if options.is_empty() {
-                    None
-                } else {
-                    find_timestamps(options)
-                };
-                Some(Self::new(fixed, congested, timestamps, options, payload))
-            }
+        if let Some(segment) = Self::parse_stamped(bytes, congested) {
+            return Some(segment);
         }
+        let (fixed, rest) = bytes.split_first_chunk::<{ Header::MIN_LEN }>()?;
+        let options_len = (usize::from(fixed[12] >> 4) * 4).checked_sub(Header::MIN_LEN)?;
+        let (options, payload) = rest.split_at_checked(options_len)?;
+        let timestamps = match usual_syn(options) {
+            Some((_, timestamps)) => Some(timestamps),
+            None if options.is_empty() => None,
+            None => find_timestamps(options),
+        };
+        Some(Self::new(fixed, congested, timestamps, options, payload))
+    }
+
+    /// `None` unless aligned timestamps are its only option.
+    #[inline(always)]
+    pub fn parse_stamped(bytes: &'a [u8], congested: bool) -> Option<Self> {
+        const LEN: usize = Header::MIN_LEN + Options::TIMESTAMPS_LEN as usize;
+        let (header, payload) = bytes.split_first_chunk::<LEN>()?;
+        if header[12] >> 4 != LEN as u8 / 4 || u32_at(header, 20) != ALIGNED_TIMESTAMPS {
+            return None;
+        }
+        let timestamps = header.last_chunk().map(Timestamps::read);
+        Some(Self::new(header, congested, timestamps, &[], payload))
     }
 
     #[inline(always)]
@@ -138,6 +141,9 @@ impl<'a> Segment<'a> {
     }
 
     pub fn syn_options(&self) -> SynOptions {
+        if let Some((usual, _)) = usual_syn(self.options) {
+            return usual;
+        }
         let mut found = SynOptions::default();
         for option in each_option(self.options) {
             match option {
@@ -164,6 +170,21 @@ impl<'a> Segment<'a> {
             end: Seq(u32_at(block, 4)),
         })
     }
+}
+
+/// Reads the layout of a SYN from Linux, or from freshet, in one look.
+#[inline(always)]
+fn usual_syn(options: &[u8]) -> Option<(SynOptions, Timestamps)> {
+    let options: &[u8; 20] = options.try_into().ok()?;
+    let is_usual = options[..2] == [MSS, 4]
+        && options[4..8] == [SACK_PERMITTED, 2, TIMESTAMPS, 10]
+        && options[16..19] == [NOP, WINDOW_SCALE, 3];
+    let syn = SynOptions {
+        mss: Some(u16_at(options, 2)),
+        window_scale: Some(options[19]),
+        sack_permitted: true,
+    };
+    is_usual.then_some((syn, Timestamps::read(super::array_at(options, 8)?)))
 }
 
 /// Each option's kind and data, up to the first whose length is impossible.
@@ -217,7 +238,7 @@ impl Options {
     }
 
     /// In the order that Linux uses, which every middlebox has seen.
-    #[inline]
+    #[inline(always)]
     pub fn for_syn(syn: SynOptions, timestamps: Option<Timestamps>) -> Self {
         let word = u32::from_be_bytes;
         let mut options = Self::default();

@@ -188,6 +188,23 @@ proptest! {
     }
 
     #[test]
+    fn the_short_path_takes_exactly_the_plain_frames_that_the_full_parsers_take(
+        payload in prop::collection::vec(any::<u8>(), 0..200),
+        padding in 0..4usize,
+        edits in prop::collection::vec((0..66usize, any::<u8>()), 0..2),
+    ) {
+        let mut frame = linux_like_segment(&payload);
+        frame.resize(frame.len() + padding, 0xee);
+        for (at, byte) in edits {
+            frame[at] = byte;
+        }
+        let is_ours = Ethernet::parse(&frame).is_some_and(|it| it.destination == HERE);
+        let sound = datagram(&frame).ok().filter(|ip| is_ours && ip.has_valid_checksum(&frame));
+        let sieve = Sieve::new(&Link { mac: HERE, vlan: None }, true);
+        prop_assert_eq!(sieve.sift(&frame, false), sound.and_then(|ip| ip.locate(&frame)));
+    }
+
+    #[test]
     fn a_damaged_frame_never_yields_bytes_from_outside_it(
         cut in 0..100usize,
         edits in prop::collection::vec((0..100usize, any::<u8>()), 0..6),

@@ -13,7 +13,7 @@ mod responder;
 mod script;
 mod session;
 
-pub use payload::Cursor;
+pub use payload::{Cursor, pattern};
 pub use script::Script;
 pub use session::{Cue, Ending, Need, Reading, Session};
 

@@ -1,5 +1,6 @@
 //! Payload as a function of its offset in a message.
 
+use std::ops::Range;
 use std::sync::{Arc, LazyLock};
 
 use crate::wire::checksum;
@@ -24,6 +25,7 @@ static PATTERN: LazyLock<Blob> = LazyLock::new(|| {
 struct Blob {
     bytes: Box<[u8]>,
     sums: Box<[u32]>,
+    total: u32,
 }
 
 impl Blob {
@@ -35,6 +37,7 @@ impl Blob {
         });
         Self {
             sums: [0].into_iter().chain(running).collect(),
+            total: sum,
             bytes: bytes.into(),
         }
     }
@@ -43,13 +46,20 @@ impl Blob {
     #[inline(always)]
     fn copy(&self, offset: usize, out: &mut [u8]) -> (usize, u64) {
         let len = out.len().min(self.bytes.len() - offset);
-        match &mut out[..len] {
-            [only] => *only = self.bytes[offset],
-            out => out.copy_from_slice(&self.bytes[offset..][..len]),
-        }
-        let sum = self.sums[offset + len] - self.sums[offset];
-        (len, checksum::shifted(sum.into(), offset))
+        out[..len].copy_from_slice(&self.bytes[offset..][..len]);
+        (len, self.sum(offset..offset + len))
     }
+
+    #[inline(always)]
+    fn sum(&self, range: Range<usize>) -> u64 {
+        let sum = self.sums[range.end] - self.sums[range.start];
+        checksum::shifted(sum.into(), range.start)
+    }
+}
+
+/// The bytes that [`Cursor::pattern_ahead`] gives ranges of.
+pub fn pattern() -> &'static [u8] {
+    &PATTERN.bytes
 }
 
 /// Whether `bytes` are the pattern from `offset` on.
@@ -152,15 +162,45 @@ impl Cursor<'_> {
     /// Fills `out` with the next bytes, and returns their sum.
     #[inline(always)]
     pub fn fill(&mut self, out: &mut [u8]) -> u64 {
-        match self.copy(out) {
-            (len, sum) if len == out.len() => sum,
-            (len, sum) => sum + self.fill_rest(out, len),
+        let start = &self.message.start;
+        if self.offset == 0 && out.len() == start.bytes.len() {
+            // The whole of a short message.
+            match (out, &*start.bytes) {
+                ([only], [byte]) => *only = *byte,
+                (out, bytes) => out.copy_from_slice(bytes),
+            }
+            self.offset = start.bytes.len() as u64;
+            return start.total.into();
         }
+        self.fill_any(out)
     }
 
     #[inline(never)]
-    fn fill_rest(&mut self, out: &mut [u8], mut done: usize) -> u64 {
-        let mut sum = 0;
+    fn fill_any(&mut self, out: &mut [u8]) -> u64 {
+        self.fill_parts(out)
+    }
+
+    /// The next `len` bytes as one range of the [`pattern`], with their sum, if they are one.
+    #[inline(always)]
+    pub fn pattern_ahead(&self, len: usize) -> Option<(Range<usize>, u64)> {
+        let Body::Pattern(pattern) = self.message.body else {
+            return None;
+        };
+        let start = (self.offset.checked_sub(self.message.head_len)? % PERIOD as u64) as usize;
+        let fits = len <= PERIOD && len as u64 <= self.message.len - self.offset;
+        fits.then(|| (start..start + len, pattern.sum(start..start + len)))
+    }
+
+    /// Passes over what [`Cursor::pattern_ahead`] has given.
+    #[inline(always)]
+    pub fn skip(&mut self, len: usize) {
+        self.offset += len as u64;
+    }
+
+    /// As [`Cursor::fill`], for a loop over a long message.
+    #[inline(always)]
+    pub fn fill_parts(&mut self, out: &mut [u8]) -> u64 {
+        let (mut done, mut sum) = (0, 0);
         while done < out.len() {
             let (len, part) = self.copy(&mut out[done..]);
             sum += checksum::shifted(part, done);

@@ -125,7 +125,7 @@ impl Session {
     }
 
     /// The connection is over. Returns what the session borrowed.
-    #[inline]
+    #[inline(always)]
     pub fn end(
         &mut self,
         connection: &Connection,

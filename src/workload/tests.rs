@@ -2,7 +2,7 @@ use proptest::prelude::*;
 
 use super::http::Parser;
 use super::inbound::{Codec, Head, Inbound};
-use super::payload::{Message, is_pattern};
+use super::payload::{Message, is_pattern, pattern};
 use crate::pool::ListPool;
 use crate::scenario::{Http, Role};
 use crate::stats::Failure;
@@ -176,5 +176,9 @@ proptest! {
         let sum = message.at(offset as u64).fill(&mut part);
         prop_assert!(part.iter().eq(whole.iter().cycle().skip(offset).take(len)));
         prop_assert_eq!(sum % 0xffff, checksum::of(&part) % 0xffff);
+        if let Some((range, in_place)) = message.at(offset as u64).pattern_ahead(len) {
+            prop_assert_eq!(&pattern()[range], &part[..]);
+            prop_assert_eq!(in_place % 0xffff, sum % 0xffff);
+        }
     }
 }

@@ -289,3 +289,12 @@ fn sizes_are_drawn_by_weight() {
         assert_near(large as f64, 5000.0, 0.05);
     }
 }
+
+#[test]
+fn busy_connections_on_a_full_link_shut_out_neither_new_ones_nor_each_other() {
+    // Delayed ACKs fall due long before a turn does, and must not carry requests past the queue.
+    let flags = "--workload rr --connections 20k --set tcp.delayed_ack=1ms --duration 300ms";
+    let ran = sim(flags).run();
+    assert_eq!(ran.client.connections_peak, 20_000);
+    ran.assert_completed(20_000);
+}

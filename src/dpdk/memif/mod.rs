@@ -28,7 +28,8 @@ use super::socket;
 use crate::error::{Error, Result};
 use crate::scenario::Role;
 
-const RING_LOG2: u32 = 10;
+/// By the time a slot is used again it has left the reader's own cache, and is quicker to take back.
+const RING_LOG2: u32 = 12;
 
 /// An odd number of cache lines, so that short frames do not crowd into a few cache sets.
 fn slot_bytes(mtu: u16) -> usize {

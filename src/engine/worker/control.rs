@@ -4,7 +4,7 @@ use super::lifecycle::End;
 use super::{Device, Worker};
 use crate::engine::flows::Key;
 use crate::stats::DropReason;
-use crate::tcp::{Context, Verdict};
+use crate::tcp::Verdict;
 use crate::timer::Time;
 use crate::wire::arp::Arp;
 use crate::wire::icmp::{Message, Outgoing, Problem, Quote};
@@ -151,13 +151,7 @@ impl<D: Device> Worker<D> {
             self.paths.note_mtu(quote.remote, mtu, now);
         }
         let group = &mut self.groups[usize::from(flow.group)];
-        let mut cx = Context {
-            now,
-            profile: &group.profile,
-            pools: &mut self.pools,
-            stats: &mut group.stats,
-            drops: &mut self.drops,
-        };
+        let mut cx = group.context(&mut self.pools, &mut self.drops, now);
         if let Verdict::Failed(failure) = flow.connection.handle_icmp(problem, quote.seq, &mut cx) {
             self.end(id, End::Failed(failure));
         }

@@ -34,7 +34,7 @@ pub(super) struct Place<'a> {
 impl<D: Device> Worker<D> {
     /// RFC 6528 section 3, on a clock of 64 ns so that a busy tuple's numbers still rise. `after`
     /// is where the tuple's last connection stopped, if that is known.
-    #[inline]
+    #[inline(always)]
     pub(super) fn initial_sequence(&self, key: &Key, after: Option<Seq>, now: Time) -> Seq {
         let tuple = &key.tuple;
         let mut hasher = self.sequence_key;
@@ -53,7 +53,7 @@ impl<D: Device> Worker<D> {
 
     /// Gives a new connection a slot, taking one from TIME-WAIT or a half-open connection if need
     /// be. Returns `None` if there is no room.
-    #[inline]
+    #[inline(always)]
     pub(super) fn create(
         &mut self,
         place: &Place,

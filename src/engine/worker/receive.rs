@@ -8,10 +8,10 @@ use crate::engine::flows::Key;
 use crate::engine::table::Hash;
 use crate::machine;
 use crate::stats::{DropReason, Failure};
-use crate::tcp::{Context, Verdict};
+use crate::tcp::Verdict;
 use crate::timer::Time;
 use crate::wire::{Datagram, Ethernet, Flags, Located, Protocol, Segment, Tuple};
-use crate::workload::{Reading, Session};
+use crate::workload::Session;
 
 /// A TCP segment whose checksums are sound.
 #[derive(Debug, Clone, Copy)]
@@ -69,15 +69,24 @@ impl<D: Device> Worker<D> {
     /// Makes an arrival of each TCP segment, and deals with every other kind of frame.
     #[inline(never)]
     fn sort(&mut self, frames: &[D::Frame], now: Time) {
+        machine::accelerated(
+            #[inline(always)]
+            || self.sort_each(frames, now),
+        );
+    }
+
+    #[inline(always)]
+    fn sort_each(&mut self, frames: &[D::Frame], now: Time) {
         for frame in frames {
             frame
                 .bytes()
                 .first_chunk::<{ 64 + 1 }>()
                 .map(machine::prefetch);
         }
+        let sieve = self.sieve;
         for (index, frame) in frames.iter().enumerate() {
             let is_vouched_for = frame.rx_checksum() == RxChecksum::Good;
-            match self.sieve.sift(frame.bytes(), is_vouched_for) {
+            match sieve.sift(frame.bytes(), is_vouched_for) {
                 Some(located) => self.expect(located, 0, frame.bytes(), index),
                 None => {
                     if let Err(reason) = self.sort_other(frame, index, now) {
@@ -131,25 +140,58 @@ impl<D: Device> Worker<D> {
 
     #[inline(never)]
     fn take_all(&mut self, arrivals: &[Arrival], frames: &[D::Frame], now: Time) {
-        for arrival in arrivals {
-            let frame = frames[usize::from(arrival.frame)].bytes();
-            if let Err(reason) = self.take(arrival, frame, now) {
-                self.drops[reason] += 1;
-            }
-        }
+        machine::accelerated(
+            #[inline(always)]
+            || {
+                for arrival in arrivals {
+                    let frame = frames[usize::from(arrival.frame)].bytes();
+                    if self.take_predicted(arrival, frame, now).is_none()
+                        && let Err(reason) = self.take(arrival, frame, now)
+                    {
+                        self.drops[reason] += 1;
+                    }
+                }
+            },
+        );
     }
 
+    /// The short path of [`Worker::take`]. `None` if the segment is not one for it.
     #[inline(always)]
+    fn take_predicted(&mut self, arrival: &Arrival, frame: &[u8], now: Time) -> Option<()> {
+        let (id, located) = (arrival.guess, &arrival.located);
+        if arrival.v6_start != 0 || !self.flows.holds_v4(id, located.tuple) {
+            return None;
+        }
+        let flow = &mut self.flows[id];
+        let group = &mut self.groups[usize::from(flow.group)];
+        let segment = Segment::parse_stamped(located.segment(frame), located.congested)?;
+        if !flow.connection.predicts(&segment, &group.profile) {
+            return None;
+        }
+        flow.touch(id, &mut self.touched);
+        let Stage::Working(session) = &mut flow.stage else {
+            return None;
+        };
+        let (mut reading, mut cx) = group.lend(session, &mut self.pools, &mut self.drops, now);
+        let verdict = flow
+            .connection
+            .handle_predicted(&segment, &mut reading, &mut cx);
+        if let Some(failure) = reading.failure {
+            self.end(id, End::Failed(failure));
+        }
+        if verdict == Verdict::AnswerNow {
+            self.service(id, now, false);
+        }
+        Some(())
+    }
+
+    #[inline(never)]
     fn take(&mut self, arrival: &Arrival, frame: &[u8], now: Time) -> Result<(), DropReason> {
-        let Located {
-            tuple,
-            start,
-            end,
-            congested,
-        } = arrival.located;
-        let bytes = frame.get(start as usize..end as usize).unwrap_or_default();
-        let segment = Segment::parse(bytes, congested).ok_or(DropReason::Malformed)?;
-        let found = match arrival.v6_start == 0 && self.flows.holds_v4(arrival.guess, tuple) {
+        let located = &arrival.located;
+        let segment = Segment::parse(located.segment(frame), located.congested);
+        let segment = segment.ok_or(DropReason::Malformed)?;
+        let found = match arrival.v6_start == 0 && self.flows.holds_v4(arrival.guess, located.tuple)
+        {
             true => Some(arrival.guess),
             false => self.find(arrival, frame),
         };
@@ -210,19 +252,7 @@ impl<D: Device> Worker<D> {
             Stage::Working(session) => session,
             _ => fresh.insert(Session::new(&group.script, now.micros())),
         };
-        let mut reading = Reading {
-            session,
-            script: &mut group.script,
-            now,
-            failure: None,
-        };
-        let mut cx = Context {
-            now,
-            profile: &group.profile,
-            pools: &mut self.pools,
-            stats: &mut group.stats,
-            drops: &mut self.drops,
-        };
+        let (mut reading, mut cx) = group.lend(session, &mut self.pools, &mut self.drops, now);
         let verdict = flow
             .connection
             .handle_segment(segment, &mut reading, &mut cx);
@@ -277,14 +307,6 @@ impl<D: Device> Worker<D> {
     #[inline]
     pub(super) fn touch(&mut self, id: u32) {
         self.flows[id].touch(id, &mut self.touched);
-    }
-
-    fn service_touched(&mut self, now: Time) {
-        for index in 0..self.touched.len() {
-            let id = self.touched[index];
-            self.service(id, now, false);
-        }
-        self.touched.clear();
     }
 }
 

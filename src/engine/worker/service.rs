@@ -5,13 +5,14 @@ use super::lifecycle::End;
 use super::transmit::Visit;
 use super::{Device, TIMER_BUDGET, Worker};
 use crate::engine::flow::{Marks, Stage};
+use crate::machine;
 use crate::stats::Failure;
-use crate::tcp::{Context, State};
+use crate::tcp::State;
 use crate::timer::Time;
 use crate::workload::{Cue, Need};
 
 /// How far down a ready queue flows are loaded ahead of their turn.
-const LOOK_AHEAD: usize = 4;
+const LOOK_AHEAD: usize = 8;
 
 impl<D: Device> Worker<D> {
     pub(super) fn fire_timers(&mut self, now: Time) -> bool {
@@ -31,13 +32,11 @@ impl<D: Device> Worker<D> {
             }
             let flow = &mut self.flows[id];
             let group = &mut self.groups[usize::from(flow.group)];
-            let failure = flow.connection.handle_timeout(&mut Context {
+            let failure = flow.connection.handle_timeout(&mut group.context(
+                &mut self.pools,
+                &mut self.drops,
                 now,
-                profile: &group.profile,
-                pools: &mut self.pools,
-                stats: &mut group.stats,
-                drops: &mut self.drops,
-            });
+            ));
             if let Some(failure) = failure {
                 self.end(id, End::Failed(failure));
             }
@@ -82,6 +81,27 @@ impl<D: Device> Worker<D> {
     /// `has_turn` is set for a flow from the front of its ready queue.
     #[inline(never)]
     pub(super) fn service(&mut self, id: u32, now: Time, has_turn: bool) {
+        self.service_inline(id, now, has_turn);
+    }
+
+    /// Lets every flow that a burst touched answer.
+    #[inline(never)]
+    pub(super) fn service_touched(&mut self, now: Time) {
+        let mut touched = std::mem::take(&mut self.touched);
+        machine::accelerated(
+            #[inline(always)]
+            || {
+                for &id in &touched {
+                    self.service_inline(id, now, false);
+                }
+            },
+        );
+        touched.clear();
+        self.touched = touched;
+    }
+
+    #[inline(always)]
+    fn service_inline(&mut self, id: u32, now: Time, has_turn: bool) {
         let flow = &mut self.flows[id];
         flow.marks -= Marks::TOUCHED;
         if !flow.marks.contains(Marks::IN_TABLE) {

@@ -2,7 +2,7 @@
 
 use crate::engine::device::Device;
 use crate::engine::egress::Egress;
-use crate::engine::flow::{Flow, Stage};
+use crate::engine::flow::{Flow, Marks, Stage};
 use crate::engine::group::Group;
 use crate::engine::paths::Paths;
 use crate::stats::Drops;
@@ -15,6 +15,8 @@ use crate::workload::{Cursor, Script};
 /// round soon.
 const ROUND: u32 = 4096;
 const SHORTEST_TURN: u32 = 4;
+/// Bytes of payload from which a second buffer costs less than a copy.
+const WORTH_NOT_COPYING: usize = 512;
 
 /// One flow, with all that it needs in order to send.
 pub(super) struct Visit<'a, D: Device> {
@@ -30,22 +32,18 @@ pub(super) struct Visit<'a, D: Device> {
 impl<D: Device> Visit<'_, D> {
     /// Stages what the flow may send. Returns whether it needs another turn.
     ///
-    /// A flow that is not next sends new data only if that costs no more than the ACK that it would
-    /// send anyway. One that pacing has not admitted sends none.
+    /// A flow that is not next sends no new data, but for a first segment that rides on the ACK that
+    /// ends its handshake. Later data may not ride on ACKs, or the flows that they answer would
+    /// fill the link for ever. One that pacing has not admitted sends none at all.
     #[inline(always)]
     pub fn transmit(&mut self, is_admitted: bool, is_next: bool) -> bool {
         if !self.egress.reserve_one() {
             return true;
         }
         let connection = &mut self.flow.connection;
-        let may_send_one = is_admitted && (is_next || connection.must_acknowledge());
-        let cx = Context {
-            now: self.now,
-            profile: &self.group.profile,
-            pools: self.pools,
-            stats: &mut self.group.stats,
-            drops: self.drops,
-        };
+        let is_new = connection.owes_control_ack() && !self.flow.marks.contains(Marks::QUEUED);
+        let may_send_one = is_admitted && (is_next || is_new);
+        let cx = self.group.context(self.pools, self.drops, self.now);
         if let Some(single) = connection.poll_single(may_send_one, &cx) {
             self.note(&single);
             let (flow, script) = (&*self.flow, &self.group.script);
@@ -57,6 +55,15 @@ impl<D: Device> Visit<'_, D> {
                 single.len,
                 #[inline(always)]
                 |payload| cursor(flow, script, &single).fill(payload),
+            );
+            return flow.connection.unsent() > 0;
+        }
+        if connection.must_send_syn() {
+            send_syn(
+                self.flow,
+                self.group.context(self.pools, self.drops, self.now),
+                self.egress,
+                self.paths,
             );
             return false;
         }
@@ -104,13 +111,7 @@ impl<D: Device> Visit<'_, D> {
             if allowance.segments == 0 {
                 return true;
             }
-            let mut cx = Context {
-                now: self.now,
-                profile: &self.group.profile,
-                pools: self.pools,
-                stats: &mut self.group.stats,
-                drops: self.drops,
-            };
+            let mut cx = self.group.context(self.pools, self.drops, self.now);
             let Some(outgoing) = self.flow.connection.poll_transmit(&mut allowance, &mut cx) else {
                 return allowance.fell_short;
             };
@@ -137,19 +138,41 @@ impl<D: Device> Visit<'_, D> {
     fn stage_data(&mut self, outgoing: &Outgoing) -> u32 {
         let mut cursor = cursor(self.flow, &self.group.script, outgoing);
         let mut segments = 0;
+        let (route, tuple) = (self.paths.route(self.flow.path), &self.flow.tuple);
+        let egress = &mut *self.egress;
         outgoing.for_each_segment(
             #[inline(always)]
             |header, len| {
                 segments += 1;
-                stage(
-                    self.egress,
-                    self.paths,
-                    self.flow,
-                    header,
-                    len,
-                    #[inline(always)]
-                    |payload| cursor.fill(payload),
-                );
+                let (headers_len, len) = (route.header_len() + header.wire_len(), len as usize);
+                if len >= WORTH_NOT_COPYING
+                    && egress.device.reserve_pattern()
+                    && let Some((range, sum)) = cursor.pattern_ahead(len)
+                {
+                    cursor.skip(len);
+                    egress.stage_with_pattern(
+                        headers_len,
+                        range,
+                        #[inline(always)]
+                        |headers| {
+                            route.write_tcp_headers(headers, tuple, header, (len, sum));
+                        },
+                    );
+                } else {
+                    egress.stage(
+                        headers_len + len,
+                        #[inline(always)]
+                        |frame| {
+                            route.write_tcp(
+                                frame,
+                                tuple,
+                                header,
+                                #[inline(always)]
+                                |out| cursor.fill_parts(out),
+                            );
+                        },
+                    );
+                }
             },
         );
         segments
@@ -161,6 +184,12 @@ impl<D: Device> Visit<'_, D> {
             pacer.note_sent(outgoing.len);
         }
     }
+}
+
+#[inline(never)]
+fn send_syn<D: Device>(flow: &mut Flow, mut cx: Context, egress: &mut Egress<D>, paths: &Paths) {
+    let syn = flow.connection.transmit_syn(&mut cx);
+    stage(egress, paths, flow, &syn.header, 0, |_| 0);
 }
 
 #[inline(always)]
