@@ -123,7 +123,7 @@ static void give_buffer(struct rte_mempool *pool, void *shared, void *object, un
 
 int fr_pool_share_buffer(struct rte_mempool *pool, const uint8_t *bytes, uint16_t len)
 {
-	struct rte_mbuf model = {0};
+	struct rte_mbuf model;
 
 	model.buf_addr = rte_malloc_socket(NULL, len, RTE_CACHE_LINE_SIZE, pool->socket_id);
 	if (model.buf_addr == NULL)

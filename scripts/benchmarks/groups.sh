@@ -23,7 +23,7 @@ pair_bulk() {
     local link
     for link in memif virtio; do
         sample "bulk-$link" freshet_rate "$link" goodput_bps '' ''
-        sample "testpmd-$link" testpmd_rate "$link"
+        sample "testpmd-$link" testpmd_rate "$link" 1514 $((1514 * 8))
     done
     sample iperf iperf_goodput
 }
@@ -51,12 +51,15 @@ group_transactions() {
     interleave pair_transactions
     versus "Transactions on 2,000 connections, millions a second" 1e6 tps tps-wrk "wrk and nginx"
     versus "The same" 1e6 tps tps-dperf dperf '>= 1.2'
+    versus "The same" 1e6 tps tps-testpmd "testpmd's echoes"
 }
 
 pair_transactions() {
     sample tps freshet_rate memif transactions_per_second "$RR" '--connections 2000'
     sample_dperf tps-dperf "$DPERF_RAMP" tcpRsp 1 "payload_size 1,client $CLIENT_IP 1" "keepalive 1s" \
         "cps 2000,cc 2000,keepalive 0us"
+    # flowgen leaves four bytes of its length for a CRC, so these frames are freshet's 67 bytes.
+    sample tps-testpmd testpmd_rate memif 71 1 echo
     sample tps-wrk wrk_rate 1 1 -c 2000
 }
 

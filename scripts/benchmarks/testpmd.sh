@@ -1,5 +1,5 @@
 #!/usr/bin/env bash
-# The link's own limit, for scripts/bench: testpmd sends full frames one way, and drops them unread.
+# The link's own limit, for scripts/bench: testpmd moves frames and does nothing else.
 
 : "${work:?}"
 
@@ -12,23 +12,28 @@ testpmd() {
 }
 
 has_counted_seconds() {
-    (($(grep -c 'Rx-pps: *[1-9]' "$work/receiver.log") > SAMPLE))
+    (($(grep -c 'Rx-pps: *[1-9]' "$1") > SAMPLE))
 }
 
-# testpmd_rate LINK: bits of frames a second, on rings like freshet's.
+# testpmd_rate LINK BYTES FACTOR [echo]: frames a second times a factor, on rings like freshet's.
+# They go one way, or with `echo` there and back.
 testpmd_rate() {
     local memif=net_memif0,socket=$work/link,socket-abstract=no,rsize=12,bsize=1600
-    local receiver=$memif,role=server sender=$memif,role=client
+    local server=$memif,role=server client=$memif,role=client
     if [[ $1 == virtio ]]; then
-        receiver=net_vhost0,iface=$work/link sender=net_virtio_user0,path=$work/link,queue_size=1024
+        server=net_vhost0,iface=$work/link client=net_virtio_user0,path=$work/link,queue_size=1024
     fi
+    local server_mode=rxonly client_mode=txonly counter=$work/server.log
+    [[ -z ${4:-} ]] || server_mode=macswap client_mode=flowgen counter=$work/client.log
     rm -f "$work/link"
-    testpmd receiver.log "$SERVER_CPU" "$receiver" --forward-mode rxonly
+    testpmd server.log "$SERVER_CPU" "$server" --forward-mode "$server_mode"
     await test -S "$work/link"
-    testpmd sender.log "$CLIENT_CPU" "$sender" --forward-mode txonly --txpkts 1514
-    await has_counted_seconds
+    testpmd client.log "$CLIENT_CPU" "$client" --forward-mode "$client_mode" --txpkts "$2"
+    sleep "$SAMPLE"
+    await has_counted_seconds "$counter"
     stop_all KILL
     # The first second with traffic is only partly used.
-    awk -v seconds="$SAMPLE" '/Rx-pps: *[1-9]/ && seen++ && seen <= seconds + 1 { sum += $2 }
-        END { print sum / seconds * 1514 * 8 }' "$work/receiver.log"
+    awk -v seconds="$SAMPLE" -v factor="$3" '
+        /Rx-pps: *[1-9]/ && seen++ && seen <= seconds + 1 { sum += $2 }
+        END { print sum / seconds * factor }' "$counter"
 }
