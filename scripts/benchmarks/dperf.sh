@@ -12,7 +12,7 @@ fi
 
 # dperf_side ROLE CPU ADDRESS PEER MAC_BYTE SETTINGS: the settings are separated by commas.
 dperf_side() {
-    local memif=net_memif0,role=$1,socket=$work/link,socket-abstract=no,rsize=12,bsize=1600
+    local memif=net_memif0,role=$1,socket=$work/link,socket-abstract=no,rsize=12,bsize=1664
     cat >"$work/$1.conf" <<CONF
 mode $1
 cpu $2

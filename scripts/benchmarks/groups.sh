@@ -5,6 +5,8 @@
 readonly RR='--workload rr --request-size 1 --response-size 1'
 readonly NO_WAIT='--set tcp.time_wait=0s'
 readonly CONNECTIONS='--connections 2048'
+# freshet's frame with one byte of payload, and the CRC that testpmd's flowgen allows for.
+readonly SHORT_FRAME=71
 
 sample_dperf() {
     [[ -z $dperf ]] || sample "$1" dperf_rate "${@:2}"
@@ -32,6 +34,7 @@ group_connections() {
     interleave pair_connections
     versus "Connections, millions a second" 1e6 cps cps-wrk "wrk and nginx"
     versus "The same" 1e6 cps cps-dperf dperf '>= 1.2'
+    versus "The same" 1e6 cps cps-testpmd "a third of testpmd's echoes"
     row "The same with TIME-WAIT" 1e6 cps-wait
 }
 
@@ -43,6 +46,7 @@ pair_connections() {
     sample cps connection_rate "$NO_WAIT"
     # dperf has no closed loop, and collapses above its peak, so its best seconds on a ramp count.
     sample_dperf cps-dperf 0 skClose 1 "payload_size 1,client $CLIENT_IP 62" '' "launch_num 10,cps 2m"
+    sample cps-testpmd testpmd_rate memif "$SHORT_FRAME" 0.3333 echo
     sample cps-wait connection_rate ''
     sample cps-wrk wrk_rate 1 1 -c 64 -H 'Connection: close'
 }
@@ -58,8 +62,7 @@ pair_transactions() {
     sample tps freshet_rate memif transactions_per_second "$RR" '--connections 2000'
     sample_dperf tps-dperf "$DPERF_RAMP" tcpRsp 1 "payload_size 1,client $CLIENT_IP 1" "keepalive 1s" \
         "cps 2000,cc 2000,keepalive 0us"
-    # flowgen leaves four bytes of its length for a CRC, so these frames are freshet's 67 bytes.
-    sample tps-testpmd testpmd_rate memif 71 1 echo
+    sample tps-testpmd testpmd_rate memif "$SHORT_FRAME" 1 echo
     sample tps-wrk wrk_rate 1 1 -c 2000
 }
 
@@ -67,6 +70,7 @@ group_http() {
     interleave pair_http
     versus "Goodput with 1 MB responses, Gbit/s" 1e9 http http-wrk "wrk and nginx"
     versus "The same" 1e9 http http-dperf dperf '>= 1.5'
+    versus "The same" 1e9 http http-testpmd "testpmd's payload"
 }
 
 pair_http() {
@@ -75,6 +79,7 @@ pair_http() {
     sample http result '.sustain.transactions_per_second * 8e6'
     sample_dperf http-dperf "$DPERF_RAMP" http2XX 8e6 "protocol http,client $CLIENT_IP 1" \
         "payload_size 1000000,send_window 16,keepalive 1s" "cps 100,cc 32,keepalive 0us"
+    sample http-testpmd testpmd_rate memif 1514 $((1448 * 8))
     sample http-wrk wrk_rate 1000000 8e6 -c 32
 }
 

@@ -31,9 +31,10 @@ use crate::scenario::Role;
 /// By the time a slot is used again it has left the reader's own cache, and is quicker to take back.
 const RING_LOG2: u32 = 12;
 
-/// An odd number of cache lines, so that short frames do not crowd into a few cache sets.
+/// An odd number of cache-line pairs: a short frame is fetched as one pair, and such frames do not
+/// crowd into a few cache sets.
 fn slot_bytes(mtu: u16) -> usize {
-    ((usize::from(mtu.max(1500)) + FRAMING).div_ceil(64) | 1) * 64
+    ((usize::from(mtu.max(1500)) + FRAMING).div_ceil(128) | 1) * 128
 }
 
 pub(super) fn shared_bytes(mtu: u16, queues: usize) -> u64 {

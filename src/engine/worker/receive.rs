@@ -8,7 +8,7 @@ use crate::engine::flows::Key;
 use crate::engine::table::Hash;
 use crate::machine;
 use crate::stats::{DropReason, Failure};
-use crate::tcp::Verdict;
+use crate::tcp::{State, Verdict};
 use crate::timer::Time;
 use crate::wire::{Datagram, Ethernet, Flags, Located, Protocol, Segment, Tuple};
 use crate::workload::Session;
@@ -163,6 +163,9 @@ impl<D: Device> Worker<D> {
             return None;
         }
         let flow = &mut self.flows[id];
+        if flow.connection.state() != State::Established {
+            return None;
+        }
         let group = &mut self.groups[usize::from(flow.group)];
         let segment = Segment::parse_stamped(located.segment(frame), located.congested)?;
         if !flow.connection.predicts(&segment, &group.profile) {
