@@ -18,9 +18,11 @@ else
     export PAGES='no hugepages' EAL_MEMORY='--no-huge -m 2048 --no-shconf'
 fi
 
+# However the run ends, what was measured is printed.
 clean_up() {
     local namespace
     stop_all KILL
+    print_table
     while read -r namespace; do
         ip netns delete "$namespace"
     done <"$work/namespaces"
