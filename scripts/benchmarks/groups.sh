@@ -120,7 +120,7 @@ hold() {
 group_memory() {
     local count side
     for count in 1 10; do
-        hold "${count}M" 60s '--duration 8s'
+        hold "${count}M" 60s "--duration $((2 * count + 2))s"
         (($(result .totals.connections_peak) == count * 1000000)) || fail "$count M were not held"
         for side in client server; do
             cat "$work/$side.rss" >>"$work/$side.growth"
@@ -135,7 +135,7 @@ group_memory() {
 }
 
 group_held() {
-    hold 50M 60s '--ramp-up 60s --duration 65s'
+    hold 50M 60s '--ramp-up 120s --duration 60s'
     sample held result .sustain.connections_at_end
     sample held-rate result .sustain.transactions_per_second
     sample held-failed result '.totals.connections_failed + .totals.connections_open'
@@ -145,7 +145,7 @@ group_held() {
 }
 
 group_lateness() {
-    hold 10M 10s '--ramp-up 10s --duration 12s'
+    hold 10M 20s '--ramp-up 40s --duration 20s'
     sample lateness result .timer_lateness_us.p99
     row "Timer lateness at p99 with 10 million armed, while receiving, ms" 1e3 lateness '< 2'
 }
