@@ -6,6 +6,7 @@ mod lifecycle;
 mod open;
 mod phases;
 mod receive;
+mod segments;
 mod service;
 mod transmit;
 

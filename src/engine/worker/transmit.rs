@@ -15,8 +15,6 @@ use crate::workload::{Cursor, Script};
 /// round soon.
 const ROUND: u32 = 4096;
 const SHORTEST_TURN: u32 = 4;
-/// Bytes of payload from which a second buffer costs less than a copy.
-const WORTH_NOT_COPYING: usize = 512;
 
 /// One flow, with all that it needs in order to send.
 pub(super) struct Visit<'a, D: Device> {
@@ -133,51 +131,6 @@ impl<D: Device> Visit<'_, D> {
         false
     }
 
-    /// Returns how many segments that made.
-    #[inline(never)]
-    fn stage_data(&mut self, outgoing: &Outgoing) -> u32 {
-        let mut cursor = cursor(self.flow, &self.group.script, outgoing);
-        let mut segments = 0;
-        let (route, tuple) = (self.paths.route(self.flow.path), &self.flow.tuple);
-        let egress = &mut *self.egress;
-        outgoing.for_each_segment(
-            #[inline(always)]
-            |header, len| {
-                segments += 1;
-                let (headers_len, len) = (route.header_len() + header.wire_len(), len as usize);
-                if len >= WORTH_NOT_COPYING
-                    && egress.device.reserve_pattern()
-                    && let Some((range, sum)) = cursor.pattern_ahead(len)
-                {
-                    cursor.skip(len);
-                    egress.stage_with_pattern(
-                        headers_len,
-                        range,
-                        #[inline(always)]
-                        |headers| {
-                            route.write_tcp_headers(headers, tuple, header, (len, sum));
-                        },
-                    );
-                } else {
-                    egress.stage(
-                        headers_len + len,
-                        #[inline(always)]
-                        |frame| {
-                            route.write_tcp(
-                                frame,
-                                tuple,
-                                header,
-                                #[inline(always)]
-                                |out| cursor.fill_parts(out),
-                            );
-                        },
-                    );
-                }
-            },
-        );
-        segments
-    }
-
     #[inline(always)]
     fn note(&mut self, outgoing: &Outgoing) {
         if let Some(pacer) = self.group.pacer.as_mut().filter(|_| outgoing.is_new_data) {
@@ -193,7 +146,7 @@ fn send_syn<D: Device>(flow: &mut Flow, mut cx: Context, egress: &mut Egress<D>,
 }
 
 #[inline(always)]
-fn cursor<'a>(flow: &Flow, script: &'a Script, outgoing: &Outgoing) -> Cursor<'a> {
+pub(super) fn cursor<'a>(flow: &Flow, script: &'a Script, outgoing: &Outgoing) -> Cursor<'a> {
     let Stage::Working(session) = &flow.stage else {
         unreachable!("only a session writes data");
     };
