@@ -38,6 +38,7 @@ fn search(flags: &str, mut change: impl FnMut(u64, &mut Measurements)) -> (Value
             client: Some(side),
             server: None,
             notes: Vec::new(),
+            ..Outcome::default()
         })
     };
     trials.run(false, run).unwrap();

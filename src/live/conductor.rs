@@ -86,6 +86,7 @@ impl<'a> Conductor<'a> {
             notes: (self.nics.iter_mut().flat_map(Nic::take_notes))
                 .chain(self.stall.note)
                 .collect(),
+            ..Outcome::default()
         })
     }
 

@@ -40,6 +40,7 @@ pub fn unreachable(experiment: &Experiment, cause: &str) -> Value {
         client: nothing(Role::Client),
         server: nothing(Role::Server),
         notes: Vec::new(),
+        ..Outcome::default()
     };
     let mut result = result(&Report::new(experiment, &outcome));
     extend(&mut result, json!({ "passed": false, "error": cause }));

@@ -27,6 +27,7 @@ fn report(flags: &str, count: u64, change: impl FnOnce(&mut Measurements)) -> (V
         client: Some(client),
         server: Some(Measurements::default()),
         notes: Vec::new(),
+        ..Outcome::default()
     };
     let experiment = experiment.unwrap();
     let report = Report::new(&experiment, &outcome);

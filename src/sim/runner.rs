@@ -153,6 +153,7 @@ impl<'a> Runner<'a> {
             client: Some(client),
             server: Some(server),
             notes: self.notes,
+            ..Outcome::default()
         }
     }
 }

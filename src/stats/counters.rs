@@ -2,9 +2,14 @@
 
 use std::ops::{AddAssign, Sub};
 
+use schemars::JsonSchema;
+use serde::{Deserialize, Serialize};
+
 macro_rules! counters {
     ($($(#[$doc:meta])* $name:ident,)*) => {
         #[derive(Debug, Clone, Copy, Default, PartialEq, Eq)]
+        #[derive(Serialize, Deserialize, JsonSchema)]
+        #[serde(default)]
         pub struct Counters {
             $($(#[$doc])* pub $name: u64,)*
         }

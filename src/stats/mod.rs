@@ -4,6 +4,8 @@ mod counters;
 mod measurements;
 mod outcome;
 mod reasons;
+mod second;
+mod trace;
 
 pub use counters::Counters;
 pub use measurements::{
@@ -11,3 +13,5 @@ pub use measurements::{
 };
 pub use outcome::{Outcome, Phase, Progress};
 pub use reasons::{DropReason, Drops, Failure, Failures, Limit, Limits, Reason, Tally};
+pub use second::{Asked, Percentiles, Second, Series, SideSecond};
+pub use trace::{EventKind, Trace, TraceEvent};

@@ -2,9 +2,15 @@
 
 use std::time::Duration;
 
-use super::{Measurements, Snapshot};
+use schemars::JsonSchema;
+use serde::{Deserialize, Serialize};
 
-#[derive(Debug, Clone, Copy, PartialEq, Eq, Default, PartialOrd, Ord)]
+use super::{Measurements, Second, Snapshot, Trace};
+
+#[derive(
+    Debug, Clone, Copy, PartialEq, Eq, Default, PartialOrd, Ord, Serialize, Deserialize, JsonSchema,
+)]
+#[serde(rename_all = "snake_case")]
 pub enum Phase {
     /// Resolving neighbours, or waiting for the start.
     #[default]
@@ -26,7 +32,7 @@ pub struct Progress {
 }
 
 /// A finished run. A side is `None` if the scenario has no device for it.
-#[derive(Debug, Clone, PartialEq)]
+#[derive(Debug, Clone, Default, PartialEq)]
 pub struct Outcome {
     pub interrupted: bool,
     /// From the start of the load until the last worker finished.
@@ -35,4 +41,8 @@ pub struct Outcome {
     pub server: Option<Measurements>,
     /// Things about the devices that the user should know, one sentence each.
     pub notes: Vec<String>,
+    /// At most [`super::Series::MAX_RECORDS`], which add up to the totals.
+    pub series: Vec<Second>,
+    /// Empty without `--trace`.
+    pub traces: Vec<Trace>,
 }
