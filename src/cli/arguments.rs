@@ -1,10 +1,12 @@
 //! The command line's grammar, and the experiment that it asks for.
 
 use std::path::PathBuf;
+use std::time::SystemTime;
 
 use clap::{Arg, ArgAction, ArgMatches, Command, value_parser};
 
 use super::flags::{self, Mode};
+use super::group;
 use crate::error::{Error, Result};
 use crate::scenario::{Document, Experiment, Node, Options};
 
@@ -53,13 +55,16 @@ pub fn command() -> Command {
             .about("Answer any client, until Ctrl-C or --duration"),
             from_flags("sim", Mode::Pair, "--impair loss=1%,delay=10ms --seed 1")
                 .about("Run a client and a server in virtual time, over a modelled link")
-                .mut_arg("eal", |arg| arg.hide(true)),
+                .mut_arg("eal", |arg| arg.hide(true))
+                .mut_arg("start-at", |arg| arg.hide(true)),
             from_file("run")
                 .about("Run a scenario: devices, populations, phases and thresholds")
                 .args([sim(), json()]),
             from_file("check").about("Validate a scenario and print its plan, touching no device"),
             from_file("search")
                 .about("Find the highest load that still meets a scenario's thresholds")
+                .mut_arg("shard", |arg| arg.hide(true))
+                .mut_arg("start-at", |arg| arg.hide(true))
                 .args([sim(), json()]),
         ])
 }
@@ -83,7 +88,7 @@ fn from_file(name: &'static str) -> Command {
         .after_help(UNITS)
 }
 
-fn common() -> [Arg; 3] {
+fn common() -> [Arg; 5] {
     [
         (Arg::new("set").long("set").value_name("KEY=VALUE"))
             .action(ArgAction::Append)
@@ -95,6 +100,11 @@ fn common() -> [Arg; 3] {
         (Arg::new("allow-public").long("allow-public"))
             .action(ArgAction::SetTrue)
             .help("Allow globally routable addresses"),
+        (Arg::new("shard").long("shard").value_name("I/N"))
+            .help("Run the Ith of N disjoint shares of the addresses and the load; I is from 1"),
+        (Arg::new("start-at").long("start-at").value_name("TIME")).help(
+            "Get ready, and start the load at this time: 2031-05-17T09:30:00Z, or Unix seconds",
+        ),
     ]
 }
 
@@ -124,8 +134,11 @@ pub fn experiment(name: &str, matches: &ArgMatches) -> Result<Experiment> {
         _ if name == "server" => flags::document(Mode::Server, matches)?,
         _ => flags::document(Mode::Client, matches)?,
     };
-    if let Some(seed) = matches.get_one::<String>("seed") {
-        document.set(&Node::flag("--seed", seed).under("seed"))?;
+    for flag in ["seed", "shard", "start-at"] {
+        if let Some(value) = matches.get_one::<String>(flag) {
+            let node = Node::flag(&format!("--{flag}"), value);
+            document.set(&node.under(&flag.replace('-', "_")))?;
+        }
     }
     for assignment in matches.get_many::<String>("set").into_iter().flatten() {
         if assignment.trim().starts_with("search.") && !matches!(name, "search" | "check") {
@@ -137,8 +150,10 @@ pub fn experiment(name: &str, matches: &ArgMatches) -> Result<Experiment> {
     if is_pair {
         document.address_pair();
     }
-    document.resolve(Options {
+    let mut experiment = document.resolve(Options {
         allow_public: matches.get_flag("allow-public"),
         simulate: is_simulated(name, matches),
-    })
+    })?;
+    group::admit(name, &mut experiment, SystemTime::now())?;
+    Ok(experiment)
 }

@@ -3,6 +3,7 @@
 mod arguments;
 mod check;
 mod flags;
+mod group;
 mod invocation;
 mod run;
 mod runner;

@@ -6,7 +6,7 @@ use super::flows::Flows;
 use super::steering::Owners;
 use super::tuples::Tuples;
 use crate::error::{Error, Result};
-use crate::scenario::{Content, Population, Protocol, Role, Scenario};
+use crate::scenario::{Content, Population, Protocol, Role, Scenario, Shard};
 
 /// Room for TIME-WAIT beyond a client's open connections, which also use what they leave free.
 const TIME_WAIT_ROOM: u64 = 1 << 16;
@@ -131,7 +131,7 @@ fn share_load(scenario: &Scenario) -> Result<Vec<Vec<Share>>> {
                 connections: wanted.min(tuples_of(population)),
                 is_short_of_tuples: wanted > tuples_of(population),
                 rate,
-                offset: index as f64 / scenario.populations.len() as f64,
+                offset: offset(scenario, index),
                 total,
             };
             Ok(share_among_workers(
@@ -141,6 +141,13 @@ fn share_load(scenario: &Scenario) -> Result<Vec<Vec<Share>>> {
             ))
         })
         .collect()
+}
+
+/// Shards take turns, so that together they open connections as evenly as one machine would.
+fn offset(scenario: &Scenario, population: usize) -> f64 {
+    let shard = scenario.shard.unwrap_or(Shard::WHOLE);
+    let within_shard = population as f64 / scenario.populations.len() as f64;
+    (f64::from(shard.index - 1) + within_shard) / f64::from(shard.count)
 }
 
 /// Each population starts at another worker, so that the remainders do not pile up on one.
@@ -258,10 +265,12 @@ fn too_few_tuples(scenario: &Scenario, population: &Population, wanted: u64) -> 
         .iter()
         .filter(|it| it.remote.is_some())
         .count();
-    let whose = match clients {
+    let mut whose = match clients {
         1 => String::new(),
         _ => format!(" in population {:?}", population.name),
     };
+    whose.extend(scenario.shard.map(|shard| format!(" in shard {shard}")));
+    let shards = scenario.shard.map_or(1, |shard| shard.count.into());
     Error::Usage(format!(
         "too few tuples for {wanted} connections{whose}: {} source addresses x {} source ports x \
          {targets} target addresses and ports = {} tuples. Give --local at least {} addresses, or \
@@ -269,7 +278,7 @@ fn too_few_tuples(scenario: &Scenario, population: &Population, wanted: u64) -> 
         local.addresses.count(),
         local.ports.count(),
         tuples_of(population),
-        wanted.div_ceil(per_address),
+        wanted.div_ceil(per_address) * shards,
     ))
 }
 

@@ -6,6 +6,7 @@ use std::time::Duration;
 
 use crossbeam::channel::Receiver;
 
+use super::appointment::Appointment;
 use super::poller::{Orders, Report, Stage};
 use super::seconds::Seconds;
 use super::stall::Stall;
@@ -35,6 +36,8 @@ pub struct Conductor<'a> {
     stages: Vec<(Role, Stage)>,
     seconds: Seconds,
     stall: Stall,
+    /// A note, if the load started after its date.
+    lateness: Option<String>,
     last_finish: Option<Time>,
     measured: Vec<(Role, Box<Measurements>)>,
 }
@@ -61,6 +64,7 @@ impl<'a> Conductor<'a> {
             seconds: Seconds::new(stages.len()),
             stages,
             stall: Stall::default(),
+            lateness: None,
             last_finish: None,
             measured: Vec::new(),
         }
@@ -84,6 +88,7 @@ impl<'a> Conductor<'a> {
             client: self.total(Role::Client),
             server: self.total(Role::Server),
             notes: (self.nics.iter_mut().flat_map(Nic::take_notes))
+                .chain(self.lateness)
                 .chain(self.stall.note)
                 .collect(),
             ..Outcome::default()
@@ -95,7 +100,24 @@ impl<'a> Conductor<'a> {
         self.wait_until(|this| this.all(Stage::Built))?;
         self.nics.iter_mut().try_for_each(Nic::invite_peer)?;
         self.await_links()?;
-        self.wait_until(|this| this.all(Stage::Ready))
+        self.wait_until(|this| this.all(Stage::Ready))?;
+        self.await_date()
+    }
+
+    /// The workers go on answering ARP and ND meanwhile, and servers accept connections.
+    fn await_date(&mut self) -> Result<()> {
+        let Some(date) = self.scenario.start_at.filter(|_| !self.abandoned()) else {
+            return Ok(());
+        };
+        let appointment = Appointment(date);
+        say(&appointment.announcement());
+        self.wait_until(|_| appointment.is_near())?;
+        if !self.abandoned() {
+            let (wait, lateness) = appointment.keep(NOTICE);
+            self.orders.start.get_or_init(|| self.orders.now() + wait);
+            self.lateness = lateness;
+        }
+        Ok(())
     }
 
     /// Lets the workers poll once all links are up, since any device may be another's neighbour.

@@ -1,5 +1,6 @@
 //! Runs a scenario on DPDK devices, in real time.
 
+mod appointment;
 mod conductor;
 mod cpus;
 pub(crate) mod memory;

@@ -97,6 +97,14 @@ impl Addresses {
         Self::new(left)
     }
 
+    /// Those that are also in `other`, if any are.
+    pub fn within(&self, other: &Self) -> Option<Self> {
+        match self.without(other) {
+            Some(outside) => self.without(&outside),
+            None => Some(self.clone()),
+        }
+    }
+
     pub fn iter(&self) -> impl Iterator<Item = Address> {
         std::iter::successors(Some(self.first()), |&address| self.after(address))
     }

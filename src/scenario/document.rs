@@ -31,6 +31,10 @@ section! {
         seed: Key<Count<0, { u64::MAX }>>,
         /// More arguments for DPDK's EAL.
         eal: Key<Words>,
+        /// "I/N": run the Ith of N disjoint shares of the addresses and the load, from 1.
+        shard: Key<Part>,
+        /// When the load starts: RFC 3339, or seconds since 1970. Default: as soon as all is ready.
+        start_at: Key<Date>,
         /// A port to send and receive on, or a list of them.
         device: Several<Device>,
         /// Connections that share addresses, a workload and a TCP, or a list of such groups.

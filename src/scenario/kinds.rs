@@ -4,12 +4,12 @@ use std::fmt::Debug;
 use std::marker::PhantomData;
 use std::path::PathBuf;
 use std::sync::Arc;
-use std::time::Duration;
+use std::time::{Duration, SystemTime};
 
 use schemars::{Schema, json_schema};
 
-use super::syntax::{Node, Parsed, Shape, devices, http, network, quote, suggest, units};
-use super::{Addresses, Arrivals, DeviceKind, Endpoints, Ports, Role, Sizes, Variable};
+use super::syntax::{Node, Parsed, Shape, devices, group, http, network, quote, suggest, units};
+use super::{Addresses, Arrivals, DeviceKind, Endpoints, Ports, Role, Shard, Sizes, Variable};
 use crate::tcp::config::{Congestion, Estimator, Preset};
 use crate::wire::{Address, Mac};
 
@@ -58,6 +58,8 @@ kinds! {
     Quantity: String, ["number", "string"], |node| node.text().map(String::from);
     Switch: bool, "boolean", |node| switch(node.text()?);
     Format: (), "integer", |node| format(node.text()?);
+    Part: Shard, "string", |node| group::shard(node.text()?);
+    Date: SystemTime, ["string", "number"], |node| group::date(node.text()?);
     Name: String, "string", |node| name(node.text()?);
     Dev: DeviceKind, "string", |node| devices::device(node.text()?, &node.source);
     Cores: Vec<usize>, ["string", "integer", "array"],

@@ -12,6 +12,7 @@ mod pair;
 mod public;
 mod resolve;
 mod section;
+mod shard;
 mod syntax;
 
 pub use addresses::{Addresses, Endpoints, Ports};
@@ -19,4 +20,6 @@ pub use document::Document;
 pub use experiment::{Experiment, Latency, Metric, Percentile, Search, Threshold, Variable};
 pub use model::*;
 pub use resolve::Options;
+pub use shard::Shard;
 pub use syntax::Node;
+pub use syntax::group::rfc3339;

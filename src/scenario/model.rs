@@ -2,9 +2,9 @@
 
 use std::path::PathBuf;
 use std::sync::Arc;
-use std::time::Duration;
+use std::time::{Duration, SystemTime};
 
-use super::Endpoints;
+use super::{Endpoints, Shard};
 use crate::tcp;
 use crate::wire::{Address, Mac};
 
@@ -19,6 +19,11 @@ pub struct Scenario {
     pub phases: Phases,
     /// More arguments for DPDK's EAL.
     pub eal: Vec<String>,
+    /// Which share of a larger scenario this is. The populations' addresses, the load and the
+    /// experiment's thresholds are already this share's alone.
+    pub shard: Option<Shard>,
+    /// When the load starts, from 1970 to 9999. `None` is as soon as all is ready.
+    pub start_at: Option<SystemTime>,
 }
 
 impl Scenario {

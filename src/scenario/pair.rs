@@ -66,7 +66,9 @@ impl Document {
             in_time.max(total).min(OPEN_LOOP_TUPLES)
         });
         let ports = client.local_ports.get().unwrap_or(Ports::EPHEMERAL).count();
-        let count = u128::from((held.max(opened).div_ceil(ports.into())).min(MAX_SOURCES));
+        let shards = self.shard.get().map_or(1, |shard| shard.count.into());
+        let count = (held.max(opened).div_ceil(ports.into())).next_multiple_of(shards);
+        let count = u128::from(count.min(MAX_SOURCES));
         let sources = [source, target].into_iter().find_map(|first| {
             Addresses::new(vec![(first, Address(first.0 + count - 1))])
                 .filter(|sources| sources.first_shared(&to.addresses).is_none())

@@ -59,7 +59,8 @@ fn load(document: &Document, populations: &[Population], search: Option<&Search>
     let arrivals = (keys.arrivals).get_if(load.rate.is_some(), "it spaces a rate, and none is set");
     load.arrivals = arrivals.unwrap_or(Arrivals::Even);
     if load.rate.is_none() && count > 0 {
-        load.connections.get_or_insert(count);
+        let shards = document.shard.get().map_or(1, |shard| shard.count);
+        load.connections.get_or_insert(count * u64::from(shards));
     }
     match load.connections {
         Some(connections) if connections < count => Err(keys.connections.error(format!(

@@ -3,6 +3,7 @@
 mod devices;
 mod load;
 mod populations;
+mod shard;
 mod tcp;
 mod thresholds;
 mod workload;
@@ -38,17 +39,23 @@ impl Document {
             load,
             phases,
             eal: eal.unwrap_or_default(),
+            shard: self.shard.get(),
+            start_at: (self.start_at).get_if(!options.simulate, "virtual time has no date"),
         };
         let thresholds = thresholds::resolve(&self.thresholds, &scenario);
         let mut notes = Vec::new();
         self.require_used(&mut notes)?;
         load::require_an_end(self, &scenario)?;
-        Ok(Experiment {
+        let mut experiment = Experiment {
             scenario,
             thresholds,
             search,
             notes,
-        })
+        };
+        if let Some(shard) = experiment.scenario.shard {
+            shard::narrow(self, &mut experiment, shard)?;
+        }
+        Ok(experiment)
     }
 }
 

@@ -3,6 +3,7 @@
 pub mod devices;
 mod encoding;
 pub mod file;
+pub mod group;
 pub mod http;
 pub mod network;
 mod node;

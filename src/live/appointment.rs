@@ -1,0 +1,63 @@
+//! The date at which a run is to start, by the wall clock that machines have in common.
+
+use std::time::{Duration, SystemTime};
+
+use crate::report::figures;
+use crate::scenario::rfc3339;
+
+/// From here the monotonic clock takes over. Until then, corrections of the wall clock count.
+const NEAR: Duration = Duration::from_millis(200);
+
+pub struct Appointment(pub SystemTime);
+
+impl Appointment {
+    pub fn announcement(&self) -> String {
+        let date = rfc3339(self.0);
+        match self.0.duration_since(SystemTime::now()) {
+            Ok(left) => format!("ready; starting at {date}, in {}", figures::time(left)),
+            Err(_) => format!("ready only after {date}; starting now"),
+        }
+    }
+
+    pub fn is_near(&self) -> bool {
+        SystemTime::now() + NEAR >= self.0
+    }
+
+    /// How long from now the load starts, which is at least `notice`, and a note if that is late.
+    pub fn keep(&self, notice: Duration) -> (Duration, Option<String>) {
+        match self.0.duration_since(SystemTime::now() + notice) {
+            Ok(spare) => (notice + spare, None),
+            Err(missed) => {
+                let (late, date) = (figures::time(missed.duration()), rfc3339(self.0));
+                let note = format!(
+                    "The load started {late} after {date}, because the run was not ready in time, \
+                     so it did not line up with others: give --start-at a later time."
+                );
+                (notice, Some(note))
+            }
+        }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    const NOTICE: Duration = Duration::from_millis(2);
+    const HOUR: Duration = Duration::from_secs(3600);
+
+    #[test]
+    fn a_date_that_was_missed_starts_the_load_at_once_and_says_how_late() {
+        let (wait, note) = Appointment(SystemTime::now() - HOUR).keep(NOTICE);
+        assert_eq!(wait, NOTICE);
+        assert!(note.unwrap().starts_with("The load started 36"));
+    }
+
+    #[test]
+    fn a_date_ahead_is_waited_for() {
+        let appointment = Appointment(SystemTime::now() + HOUR);
+        let (wait, note) = appointment.keep(NOTICE);
+        assert!(!appointment.is_near() && note.is_none());
+        assert!((HOUR / 2..=HOUR).contains(&wait));
+    }
+}
