@@ -6,6 +6,8 @@
 #[doc(hidden)]
 pub mod cli;
 #[doc(hidden)]
+pub mod doctor;
+#[doc(hidden)]
 pub mod dpdk;
 #[doc(hidden)]
 pub mod engine;

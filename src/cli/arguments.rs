@@ -67,6 +67,8 @@ pub fn command() -> Command {
                 .mut_arg("start-at", |arg| arg.hide(true))
                 .args([sim(), json()]),
         ])
+        .subcommand(super::doctor::command())
+        .subcommands(super::manuals::commands())
 }
 
 fn from_flags(name: &'static str, mode: Mode, example: &str) -> Command {

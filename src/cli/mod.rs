@@ -2,9 +2,11 @@
 
 mod arguments;
 mod check;
+mod doctor;
 mod flags;
 mod group;
 mod invocation;
+mod manuals;
 mod run;
 mod runner;
 mod search;
@@ -34,11 +36,14 @@ pub fn main() -> ExitCode {
 /// Returns whether the command passed.
 fn execute(matches: &ArgMatches) -> Result<bool> {
     let (command, matches) = subcommand(matches)?;
-    let invocation = Invocation::new(command, matches)?;
+    let invocation = || Invocation::new(command, matches);
     match command {
-        "check" => check::check(&invocation).map(|()| true),
-        "search" => search::search(invocation),
-        _ => run::run(invocation),
+        "check" => check::check(&invocation()?).map(|()| true),
+        "completions" => manuals::completions(matches),
+        "doctor" => doctor::doctor(matches),
+        "man-pages" => manuals::man_pages(matches),
+        "search" => search::search(invocation()?),
+        _ => run::run(invocation()?),
     }
 }
 

@@ -145,9 +145,13 @@ fn share_load(scenario: &Scenario) -> Result<Vec<Vec<Share>>> {
 
 /// Shards take turns, so that together they open connections as evenly as one machine would.
 fn offset(scenario: &Scenario, population: usize) -> f64 {
-    let shard = scenario.shard.unwrap_or(Shard::WHOLE);
-    let within_shard = population as f64 / scenario.populations.len() as f64;
-    (f64::from(shard.index - 1) + within_shard) / f64::from(shard.count)
+    /// Keeps rounding from moving a connection that is due at the very end into the run.
+    const NUDGE: f64 = 1e-7;
+    let own = population as f64 / scenario.populations.len() as f64;
+    match scenario.shard {
+        Some(Shard { index, count }) => (f64::from(index - 1) + own) / f64::from(count) + NUDGE,
+        None => own,
+    }
 }
 
 /// Each population starts at another worker, so that the remainders do not pile up on one.

@@ -23,3 +23,9 @@ pub use resolve::Options;
 pub use shard::Shard;
 pub use syntax::Node;
 pub use syntax::group::rfc3339;
+
+/// The device that a flag names, outside any scenario.
+pub fn device(flag: &str, text: &str) -> crate::error::Result<DeviceKind> {
+    let node = Node::flag(flag, text);
+    <kinds::Dev as kinds::Kind>::parse(&node).map_err(|problem| node.source.error(problem))
+}

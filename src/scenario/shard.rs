@@ -18,8 +18,6 @@ pub struct Shard {
 
 impl Shard {
     pub const MAX_COUNT: u32 = 4096;
-    /// What a run that is not sharded amounts to.
-    pub const WHOLE: Self = Self { index: 1, count: 1 };
 
     /// Its part of a number. The first shards take the remainder, one each.
     pub fn part(self, whole: u64) -> u64 {

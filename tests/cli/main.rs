@@ -1,9 +1,11 @@
 //! The `freshet` command as a user meets it. Traffic stays in the simulator and on DPDK's rings.
 
+mod doctor;
 mod examples;
 mod output;
 mod results;
 mod search;
+mod shards;
 mod signals;
 mod usage;
 

@@ -1,6 +1,7 @@
 //! The `freshet` binary on real DPDK devices, against itself and against Linux.
 
 mod bad_input;
+mod bind_nic;
 mod harness;
 mod http_client;
 mod http_server;
@@ -12,3 +13,4 @@ mod on_the_wire;
 mod routing;
 mod shared_memory;
 mod sockets;
+mod start_at;
