@@ -6,18 +6,24 @@ use crate::error::{Error, Result};
 /// Starts loading `value`: its first cache line, and its second if its type is larger than one.
 #[inline(always)]
 pub fn prefetch<T>(value: &T) {
+    let start = std::ptr::from_ref(value).addr();
+    prefetch_address(start);
+    if size_of::<T>() > 64 {
+        prefetch_address(start + 64);
+    }
+}
+
+/// Starts loading the cache line at any address, mapped or not.
+#[inline(always)]
+pub fn prefetch_address(address: usize) {
     #[cfg(target_arch = "x86_64")]
     // SAFETY: a prefetch is a hint that cannot fault, and SSE is part of x86-64.
     unsafe {
         use std::arch::x86_64::{_MM_HINT_T0, _mm_prefetch};
-        let start = std::ptr::from_ref(value).cast::<i8>();
-        _mm_prefetch::<_MM_HINT_T0>(start);
-        if size_of::<T>() > 64 {
-            _mm_prefetch::<_MM_HINT_T0>(start.wrapping_add(64));
-        }
+        _mm_prefetch::<_MM_HINT_T0>(std::ptr::without_provenance(address));
     }
     #[cfg(not(target_arch = "x86_64"))]
-    let _ = value;
+    let _ = address;
 }
 
 /// A bit for each of `bytes` that equals `byte`, lowest first.

@@ -3,10 +3,13 @@
 //! A worker holds its pass from one burst to the next, so while the link is up it pays one load of
 //! a line that nobody writes.
 
-use std::sync::Arc;
 use std::sync::atomic::AtomicUsize;
 use std::sync::atomic::Ordering::{Relaxed, SeqCst};
+use std::sync::{Arc, Mutex};
 use std::time::Duration;
+
+use super::lookahead::Lookahead;
+use super::rings::Ring;
 
 /// More bursts than the longest ring holds.
 const LAST_BURSTS: u32 = 1024;
@@ -17,10 +20,16 @@ pub struct Gate {
     /// Queues below this number are connected.
     open: AtomicUsize,
     holders: AtomicUsize,
+    /// Each queue's inbound ring. A worker takes the lock once for each peer.
+    rings: Mutex<Vec<Option<Ring>>>,
 }
 
 impl Gate {
-    pub fn open(&self, queues: usize) {
+    pub fn open(&self, rings: Vec<Option<Ring>>) {
+        let queues = rings.len();
+        if let Ok(mut shared) = self.rings.lock() {
+            *shared = rings;
+        }
         self.open.store(queues, SeqCst);
     }
 
@@ -44,6 +53,8 @@ pub struct Pass {
     queue: usize,
     /// Nonzero while the pass is held: how many more bursts it allows once the gate has closed.
     bursts_left: u32,
+    /// Only while the pass is held.
+    lookahead: Option<Lookahead>,
 }
 
 impl Pass {
@@ -52,6 +63,7 @@ impl Pass {
             gate,
             queue,
             bursts_left: 0,
+            lookahead: None,
         }
     }
 
@@ -72,6 +84,10 @@ impl Pass {
             // Pairs with `close`, so that the peer's last frames are visible.
             std::sync::atomic::fence(SeqCst);
         }
+        if let Some(lookahead) = &mut self.lookahead {
+            // SAFETY: the pass is held, so the driver keeps this ring mapped.
+            unsafe { lookahead.fetch() };
+        }
         match burst() {
             _ if connected => {}
             1.. if self.bursts_left > 1 => self.bursts_left -= 1,
@@ -87,12 +103,15 @@ impl Pass {
         let open = self.queue < self.gate.open.load(SeqCst);
         if !open {
             self.leave();
+        } else if let Ok(rings) = self.gate.rings.lock() {
+            self.lookahead = rings[self.queue].map(Lookahead::new);
         }
         open
     }
 
     #[cold]
     fn leave(&mut self) {
+        self.lookahead = None;
         if std::mem::take(&mut self.bursts_left) > 0 {
             self.gate.holders.fetch_sub(1, SeqCst);
         }
@@ -114,7 +133,7 @@ mod tests {
         let gate = Arc::new(Gate::default());
         let mut passes = [0, 1].map(|queue| Pass::new(Arc::clone(&gate), queue));
         passes[0].receive(|| panic!("the gate is closed"));
-        gate.open(1);
+        gate.open(vec![None]);
         assert!(passes[0].may_transmit());
         assert!(!passes[1].may_transmit());
         passes[1].receive(|| panic!("the peer has one queue"));
@@ -124,7 +143,7 @@ mod tests {
     fn closing_waits_until_the_ring_has_been_emptied() {
         let gate = Arc::new(Gate::default());
         let mut pass = Pass::new(Arc::clone(&gate), 0);
-        gate.open(1);
+        gate.open(vec![None]);
         assert!(pass.may_transmit());
         std::thread::scope(|scope| {
             let closing = scope.spawn(|| gate.close());

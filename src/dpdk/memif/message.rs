@@ -10,19 +10,21 @@ use rustix::net::{
     SendAncillaryMessage, SendFlags, recvmsg, sendmsg,
 };
 
+use super::rings::Offer;
+
 const LEN: usize = 128;
+const ADD_REGION: u16 = 4;
 const ADD_RING: u16 = 5;
 const CONNECTED: u16 = 7;
 const DISCONNECT: u16 = 8;
 /// Where a disconnect keeps its reason, after the type and a code.
 const REASON: std::ops::Range<usize> = 6..102;
 
-pub enum Meaning {
+pub enum Meaning<'a> {
+    /// The client shares the memory that its rings lie in.
+    FirstRegion(&'a OwnedFd),
     /// The client offers a ring for one direction of one queue.
-    AddRing {
-        to_server: bool,
-        queue: usize,
-    },
+    AddRing(Offer),
     /// The last message of the handshake.
     Connected,
     Disconnect(String),
@@ -44,13 +46,20 @@ impl Message {
         Self { bytes, file: None }
     }
 
-    pub fn meaning(&self) -> Meaning {
+    pub fn meaning(&self) -> Meaning<'_> {
         let word = |at: usize| u16::from_ne_bytes([self.bytes[at], self.bytes[at + 1]]);
         match word(0) {
-            ADD_RING => Meaning::AddRing {
+            ADD_REGION if word(2) == 0 => self
+                .file
+                .as_ref()
+                .map_or(Meaning::Other, Meaning::FirstRegion),
+            ADD_RING => Meaning::AddRing(Offer {
                 to_server: word(2) & 1 != 0,
                 queue: word(4).into(),
-            },
+                region: word(6),
+                offset: u32::from_ne_bytes(std::array::from_fn(|at| self.bytes[8 + at])),
+                log2_slots: self.bytes[12],
+            }),
             CONNECTED => Meaning::Connected,
             DISCONNECT => {
                 let text = self.bytes[REASON].iter().take_while(|&&byte| byte >= b' ');

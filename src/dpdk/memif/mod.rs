@@ -6,8 +6,10 @@
 
 mod address;
 mod gate;
+mod lookahead;
 mod message;
 mod relay;
+mod rings;
 
 use std::io;
 use std::os::fd::OwnedFd;
@@ -128,6 +130,7 @@ impl Memif {
         let relay = Relay {
             port: Arc::clone(port),
             queues,
+            is_server: self.listens(),
             gate: Arc::clone(&self.gate),
             stop: Arc::clone(&self.stop),
             news: self.news.0.clone(),

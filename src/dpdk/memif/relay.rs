@@ -13,6 +13,7 @@ use rustix::net::{Shutdown, shutdown};
 use super::address::{Address, Listener};
 use super::gate::Gate;
 use super::message::{Meaning, Message};
+use super::rings::Survey;
 use crate::dpdk::port::Port;
 use crate::dpdk::socket::{self, PATIENCE, RETRY};
 use crate::error::{Error, Result};
@@ -23,6 +24,7 @@ const SILENCE: Duration = Duration::from_secs(20);
 pub struct Relay {
     pub port: Arc<Port>,
     pub queues: usize,
+    pub is_server: bool,
     pub gate: Arc<Gate>,
     /// Readable once the relay is to end.
     pub stop: Arc<OwnedFd>,
@@ -39,7 +41,7 @@ impl Relay {
                 continue;
             };
             match self.handshake(&client, &driver) {
-                Ok(queues) => self.stay_connected(queues, &client, Some(clients)),
+                Ok(survey) => self.stay_connected(&survey, &client, Some(clients)),
                 Err(cause) => self.note(format!("a memif client did not connect: {cause}")),
             }
             self.release(&driver);
@@ -54,8 +56,8 @@ impl Relay {
         };
         let server = self.reach(server)?;
         let driver = driver.accept().map_err(failed)?;
-        let joined = self.handshake(&server, &driver).map(|queues| {
-            self.stay_connected(queues, &server, None);
+        let joined = self.handshake(&server, &driver).map(|survey| {
+            self.stay_connected(&survey, &server, None);
             self.note(format!("the memif server on {shown} left during the run"));
         });
         self.release(&driver);
@@ -76,42 +78,48 @@ impl Relay {
         }
     }
 
-    /// Passes messages on until the link is up, and returns how many queues it has.
-    fn handshake(&self, peer: &OwnedFd, driver: &OwnedFd) -> io::Result<usize> {
+    /// Passes messages on until the link is up.
+    fn handshake(&self, peer: &OwnedFd, driver: &OwnedFd) -> io::Result<Survey> {
         let ends = [peer, driver];
-        let mut rings = [0; 2];
+        let mut survey = Survey::default();
         loop {
             let from = self.wait(ends, Some(SILENCE))?;
             let message = Message::receive(ends[from])?;
             let meaning = message.meaning();
-            if let Meaning::AddRing { to_server, queue } = meaning {
+            match meaning {
                 // A ring out of order would leave a queue below it unmapped.
-                if queue >= self.queues || queue != rings[usize::from(to_server)] {
+                Meaning::AddRing(ring)
+                    if ring.queue >= self.queues || ring.queue != survey.rings(ring.to_server) =>
+                {
                     return Err(refuse(peer, &too_many_queues(self.queues)));
                 }
-                rings[usize::from(to_server)] += 1;
+                Meaning::AddRing(ring) => survey.note_ring(ring),
+                Meaning::FirstRegion(file) => survey.note_first_region(file),
+                _ => {}
             }
             let passed_on = message.send(ends[1 - from]);
             match meaning {
                 Meaning::Disconnect(reason) => return Err(io::Error::other(reason)),
-                Meaning::Connected => return self.await_link(driver, rings[0].min(rings[1])),
+                Meaning::Connected => return self.await_link(driver).map(|()| survey),
                 _ => passed_on?,
             }
         }
     }
 
     /// The driver acts on the last message in its own time.
-    fn await_link(&self, driver: &OwnedFd, queues: usize) -> io::Result<usize> {
+    fn await_link(&self, driver: &OwnedFd) -> io::Result<()> {
         while !self.port.link_is_up() {
             if readable(&[driver, &self.stop], Some(Duration::from_millis(1))).is_some() {
                 return Err(io::Error::other("its rings are not usable"));
             }
         }
-        Ok(queues)
+        Ok(())
     }
 
     /// Lets the workers in until the peer leaves. It has nothing else to say after a handshake.
-    fn stay_connected(&self, queues: usize, peer: &OwnedFd, others: Option<&Listener>) {
+    fn stay_connected(&self, survey: &Survey, peer: &OwnedFd, others: Option<&Listener>) {
+        let rings = survey.locate(self.is_server);
+        let queues = rings.len();
         if queues < self.queues {
             self.note(format!(
                 "the memif peer had queues for only {queues} of {} workers: \
@@ -119,7 +127,7 @@ impl Relay {
                 self.queues
             ));
         }
-        self.gate.open(queues);
+        self.gate.open(rings);
         let knock = others.map_or(peer, |others| &others.socket);
         while let Ok(1) = self.wait([peer, knock], None) {
             if let Some(Ok(other)) = others.map(Listener::accept) {

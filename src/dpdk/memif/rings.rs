@@ -1,0 +1,126 @@
+//! Where the driver has mapped a link's rings, worked out from the handshake.
+
+use std::ops::Range;
+use std::os::fd::OwnedFd;
+
+/// A ring that lies whole and aligned in the first region.
+#[derive(Debug, Clone, Copy)]
+pub struct Ring {
+    pub region: usize,
+    pub start: usize,
+    /// A power of two.
+    pub slots: u16,
+    pub to_server: bool,
+}
+
+impl Ring {
+    pub const HEADER: usize = 128;
+    pub const DESCRIPTOR: usize = 16;
+}
+
+/// What a client says of a ring.
+#[derive(Debug, Clone, Copy)]
+pub struct Offer {
+    pub to_server: bool,
+    pub queue: usize,
+    pub region: u16,
+    pub offset: u32,
+    pub log2_slots: u8,
+}
+
+/// What a handshake has said so far.
+#[derive(Debug, Default)]
+pub struct Survey {
+    /// The first region's inode.
+    inode: Option<u64>,
+    /// To the client, then to the server, by queue.
+    offers: [Vec<Offer>; 2],
+}
+
+impl Survey {
+    pub fn note_first_region(&mut self, file: &OwnedFd) {
+        self.inode = rustix::fs::fstat(file).ok().map(|status| status.st_ino);
+    }
+
+    pub fn note_ring(&mut self, offer: Offer) {
+        self.offers[usize::from(offer.to_server)].push(offer);
+    }
+
+    pub fn rings(&self, to_server: bool) -> usize {
+        self.offers[usize::from(to_server)].len()
+    }
+
+    /// Each queue's inbound ring, where it can be found.
+    pub fn locate(&self, is_server: bool) -> Vec<Option<Ring>> {
+        let maps = std::fs::read_to_string("/proc/self/maps").unwrap_or_default();
+        let region = self.inode.and_then(|inode| mapping(&maps, inode));
+        let inbound = self.offers[usize::from(is_server)].iter();
+        let complete = inbound.take(self.rings(!is_server));
+        complete
+            .map(|offer| place(offer, region.as_ref()?))
+            .collect()
+    }
+}
+
+/// The only mapping of a memfd, unless there are none or several.
+fn mapping(maps: &str, inode: u64) -> Option<Range<usize>> {
+    let mut found = maps.lines().filter_map(|line| {
+        let fields: Vec<_> = line.split_whitespace().collect();
+        let [addresses, _, _, _, number, name, ..] = fields[..] else {
+            return None;
+        };
+        let (start, end) = addresses.split_once('-')?;
+        let [start, end] = [start, end].map(|hex| usize::from_str_radix(hex, 16).ok());
+        (name.starts_with("/memfd:") && number.parse() == Ok(inode)).then_some(start?..end?)
+    });
+    found.next().filter(|_| found.next().is_none())
+}
+
+fn place(offer: &Offer, region: &Range<usize>) -> Option<Ring> {
+    let slots = 1u16.checked_shl(offer.log2_slots.into())?;
+    let start = region.start + offer.offset as usize;
+    let end = start + Ring::HEADER + Ring::DESCRIPTOR * usize::from(slots);
+    (offer.region == 0 && start.is_multiple_of(4) && end <= region.end).then_some(Ring {
+        region: region.start,
+        start,
+        slots,
+        to_server: offer.to_server,
+    })
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_region_is_found_only_if_it_is_mapped_once() {
+        let line = "7f00a000-7f00c000 rw-s 00000000 00:01 1027   /memfd:memif_region_0 (deleted)\n";
+        let others =
+            "1000-2000 r--p 00000000 fe:00 1027   /usr/bin/freshet\n3000-4000 rw-p 0 00:00 0\n";
+        let maps = format!("{others}{line}");
+        assert_eq!(mapping(&maps, 1027), Some(0x7f00_a000..0x7f00_c000));
+        assert_eq!(mapping(&maps, 1028), None);
+        assert_eq!(mapping(&line.repeat(2), 1027), None);
+    }
+
+    #[test]
+    fn a_ring_must_lie_whole_and_aligned_in_the_first_region() {
+        let fits = |region, offset, log2_slots| {
+            let offer = Offer {
+                to_server: true,
+                queue: 0,
+                region,
+                offset,
+                log2_slots,
+            };
+            place(&offer, &(0x1000..0x2000)).is_some()
+        };
+        // 128 slots take 128 + 128 * 16 bytes.
+        assert!(fits(0, 4096 - 2176, 7));
+        assert!(!fits(0, 4096 - 2172, 7));
+        assert!(!fits(0, 2, 7));
+        assert!(!fits(1, 0, 7));
+        assert!(!fits(0, u32::MAX - 3, 7));
+        assert!(!fits(0, 0, 16));
+    }
+}
