@@ -15,8 +15,7 @@ const LIBRARIES: [&str; 7] = [
 ];
 
 fn main() {
-    println!("cargo::rerun-if-changed=src/shim.c");
-    println!("cargo::rerun-if-changed=src/shim.h");
+    println!("cargo::rerun-if-changed=src");
     let dpdk = find_dpdk();
     compile_shim();
     for path in &dpdk.link_paths {
@@ -51,7 +50,8 @@ fn compile_shim() {
     for flag in String::from_utf8_lossy(&flags).split_whitespace() {
         build.flag(flag);
     }
-    build.file("src/shim.c").opt_level(3).compile("shim");
+    let files = ["src/shim.c", "src/port.c", "src/burst.c"];
+    build.files(files).opt_level(3).compile("shim");
 }
 
 fn generate_bindings() {

@@ -66,6 +66,16 @@ pub fn accelerated<R>(work: impl FnOnce() -> R) -> R {
     work()
 }
 
+/// The CPUs that one of the kernel's files lists, as in `0-3,8`.
+pub fn cpu_list(file: impl AsRef<std::path::Path>) -> Vec<usize> {
+    let list = std::fs::read_to_string(file).unwrap_or_default();
+    let range = |range: &str| {
+        let (first, last) = range.split_once('-').unwrap_or((range, range));
+        Some(first.parse::<usize>().ok()?..=last.parse().ok()?)
+    };
+    list.trim().split(',').filter_map(range).flatten().collect()
+}
+
 /// An empty vector with room for `capacity` items. Its pages cost nothing until they are written.
 pub fn reserve<T>(capacity: usize) -> Result<Vec<T>> {
     let mut items = Vec::new();

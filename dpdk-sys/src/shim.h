@@ -20,6 +20,18 @@ struct rte_ring;
 #define FR_RX_CHECKSUM_GOOD 0x100
 #define FR_RX_CHECKSUM_PARTIAL 0x108
 
+/* What a device can do, or is asked to. */
+#define FR_OFFLOAD_RX_CHECKSUM 0x01
+#define FR_OFFLOAD_TX_CHECKSUM 0x02
+#define FR_OFFLOAD_TSO 0x04
+#define FR_OFFLOAD_FAST_FREE 0x08
+/* It hashes TCP's addresses and ports. */
+#define FR_OFFLOAD_RSS 0x10
+/* It sends frames of several mbufs. */
+#define FR_OFFLOAD_CHAINS 0x20
+#define FR_OFFLOAD_IP_CHECKSUM 0x40
+#define FR_OFFLOAD_VLAN_FILTER 0x80
+
 /* The start of struct rte_mbuf. shim.c asserts the place and size of every field in use. */
 struct fr_mbuf_head {
 	uint8_t *buf_addr;
@@ -46,10 +58,12 @@ enum fr_pool_layout {
 };
 
 struct fr_port_info {
+	uint8_t driver[32];
 	uint16_t max_queues;
 	uint16_t max_mtu;
-	/* The device hashes TCP's addresses and ports. */
-	bool has_rss;
+	/* The most mbufs in a frame for TSO. */
+	uint16_t max_chain;
+	uint32_t offloads;
 	/* The NUMA node, or -1. */
 	int socket;
 };
@@ -57,16 +71,15 @@ struct fr_port_info {
 struct fr_port_config {
 	uint16_t queues;
 	uint16_t mtu;
-	bool rss;
-	/* Frames of two mbufs will be sent. */
-	bool chains;
+	uint16_t rx_descriptors;
+	uint16_t tx_descriptors;
+	uint32_t offloads;
 };
 
-struct fr_rss {
-	uint8_t key[FR_RSS_KEY_MAX];
-	uint16_t key_len;
-	uint16_t table[FR_RSS_TABLE_MAX];
-	uint16_t table_len;
+/* One of a driver's own counters. */
+struct fr_counter {
+	uint8_t name[64];
+	uint64_t value;
 };
 
 struct fr_port_losses {
@@ -78,10 +91,24 @@ struct fr_port_losses {
 struct fr_rx {
 	uint16_t port;
 	uint16_t queue;
-	/* Replaces the FR_RX_CHECKSUM_MASK bits of every frame. */
+	/* The flags that `checksum` replaces on every frame: none where the NIC's word is taken. */
+	uint64_t replaced;
 	uint64_t checksum;
+	/* Counts frames whose checksum the NIC vouched for. */
+	uint64_t vouched;
 	/* Counts frames that were discarded because they fit no single buffer. */
 	uint64_t discarded;
+};
+
+/* One transmit queue. Its counts are of packets on the wire. */
+struct fr_tx {
+	uint16_t port;
+	uint16_t queue;
+	uint32_t offloads;
+	uint64_t checksummed;
+	uint64_t segmented;
+	/* In frames for TSO that the driver would not take. Those are dropped. */
+	uint64_t refused;
 };
 
 int fr_eal_init(int argc, char **argv);
@@ -99,6 +126,9 @@ uint32_t fr_pool_take(struct rte_mempool *pool, struct rte_mbuf **mbufs, uint32_
 /* Gives every mbuf of a new pool the same buffer: a copy of `bytes` that devices can read. */
 int fr_pool_share_buffer(struct rte_mempool *pool, const uint8_t *bytes, uint16_t len);
 void fr_mbuf_set_next(struct rte_mbuf *mbuf, struct rte_mbuf *next);
+/* Makes a finished TCP frame the first segment of a frame for TSO. Returns its payload's length. */
+uint16_t fr_mbuf_begin_tso(struct rte_mbuf *mbuf);
+uint32_t fr_mbuf_segments(const struct rte_mbuf *mbuf);
 /* Returns unshared mbufs, and any that are chained to them, to their pools. */
 void fr_mbufs_free(struct rte_mbuf *const *mbufs, uint32_t count);
 
@@ -111,21 +141,31 @@ int fr_port_from_rings(const char *name, struct rte_ring *const *rx, struct rte_
 		       uint16_t queues);
 
 int fr_port_get_info(uint16_t port, struct fr_port_info *info);
-int fr_port_configure(uint16_t port, const struct fr_port_config *config);
-int fr_port_setup_queue(uint16_t port, uint16_t queue, uint16_t descriptors,
+/* Also fits the numbers of descriptors to the device's limits. */
+int fr_port_configure(uint16_t port, struct fr_port_config *config);
+int fr_port_setup_queue(uint16_t port, uint16_t queue, const struct fr_port_config *config,
 			struct rte_mempool *pool);
 int fr_port_start(uint16_t port);
 int fr_port_set_mtu(uint16_t port, uint16_t mtu);
 int fr_port_accept_multicast(uint16_t port);
+int fr_port_accept_vlan(uint16_t port, uint16_t vlan);
+int fr_port_accept_all(uint16_t port);
 void fr_port_close(uint16_t port);
 int fr_port_get_mac(uint16_t port, uint8_t mac[6]);
-/* The key and table that the device really uses. */
-int fr_port_get_rss(uint16_t port, struct fr_rss *rss);
+/* The key and table that the device says it uses. Both return a length. */
+int fr_port_get_rss_key(uint16_t port, uint8_t key[FR_RSS_KEY_MAX]);
+int fr_port_get_rss_table(uint16_t port, uint16_t table[FR_RSS_TABLE_MAX]);
+/* DPDK's Toeplitz hash, of words in host order. The key's bytes are a word longer. */
+uint32_t fr_soft_rss(uint32_t *input, uint32_t words, const uint32_t *key);
 int fr_port_get_losses(uint16_t port, struct fr_port_losses *losses);
-bool fr_port_link_is_up(uint16_t port);
+/* Returns how many there are, and writes them only if there is room. */
+int fr_port_get_counters(uint16_t port, struct fr_counter *counters, uint32_t room);
+/* Whether the link is up. Its speed is zero if unknown. */
+bool fr_port_get_link(uint16_t port, uint32_t *megabits);
 /* One more than the highest queue that a vhost port's peer has enabled since the last call. */
 uint16_t fr_vhost_enabled_queues(uint16_t port);
 
 /* Every mbuf received is unchained and unshared, and owns its buffer. */
 uint16_t fr_receive(struct fr_rx *rx, struct rte_mbuf **mbufs, uint16_t count);
-uint16_t fr_transmit(uint16_t port, uint16_t queue, struct rte_mbuf **mbufs, uint16_t count);
+/* Returns how many mbufs it took. */
+uint16_t fr_transmit(struct fr_tx *tx, struct rte_mbuf **mbufs, uint16_t count);

@@ -205,6 +205,9 @@ impl Layout {
             DeviceKind::Vdev(_) => "Check the driver's name and arguments; ",
             DeviceKind::Tap(_) => "Choose a name that no other interface has; ",
             DeviceKind::AfXdp(_) => "Check that no other XDP program is on it, or use af_packet; ",
+            DeviceKind::Pci(_) => {
+                "Check that DPDK's driver for it is installed, and that no other process has it; "
+            }
             _ => "",
         };
         Error::Machine(format!(

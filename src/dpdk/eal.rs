@@ -30,9 +30,12 @@ impl Eal {
     pub fn start(layouts: &[Layout], cpus: &[usize], extra: &[String]) -> Result<Self> {
         static STARTED: AtomicBool = AtomicBool::new(false);
         let arguments = arguments(layouts, cpus, extra)?;
+        let heap = Layout::heap_bytes(layouts);
         if Self::uses_hugepages(layouts, extra) {
-            pci::check_hugepages(Layout::heap_bytes(layouts))?;
+            pci::check_hugepages(heap)?;
         }
+        let mut nics = layouts.iter().filter_map(Layout::pci_device);
+        nics.try_for_each(|device| pci::check_locked_memory(device, heap))?;
         if STARTED.swap(true, Ordering::Relaxed) {
             return Err(Error::Machine("DPDK starts only once in a process".into()));
         }

@@ -1,8 +1,8 @@
 //! What a device needs, worked out before anything is allocated.
 
-use super::af_packet;
 use super::mbuf::{Packing, PoolSize, Stash};
 use super::queue::FORWARDED_SLOTS;
+use super::{af_packet, pci};
 use crate::engine::device::{BURST, MAX_STAGED};
 use crate::scenario::{DeviceConfig, DeviceKind};
 
@@ -64,12 +64,17 @@ impl Driver {
     }
 
     /// The most mbufs that one queue pair keeps.
-    fn mbufs_kept(self) -> usize {
+    fn mbufs_kept(self, config: &DeviceConfig) -> usize {
+        // A NIC may have rings no shorter than the default.
+        let slots = usize::from(self.descriptors().max(config.nic.descriptors.unwrap_or(0)));
         match self {
             Self::AfPacket | Self::Memif | Self::Vhost | Self::Null => 0,
             // The fill, receive, transmit and completion rings, whose sizes are the driver's.
             Self::AfXdp => 5 * 2048,
-            _ => 2 * usize::from(self.descriptors()),
+            // vmxnet3 fills two receive rings, and virtio sends up to seven mbufs from one slot.
+            Self::Pci if config.nic.tso && pci::is_virtio(&config.kind) => (2 + 7) * slots,
+            Self::Pci => (2 + 1) * slots,
+            _ => 2 * slots,
         }
     }
 
@@ -93,7 +98,7 @@ pub struct Layout {
     pub(super) pool: PoolSize,
     /// One for each queue, where received frames need far larger buffers than sent ones.
     pub(super) receive_pool: Option<PoolSize>,
-    /// One for each worker, where payload is sent in place.
+    /// One for each worker, where payload may be sent in place.
     pub(super) window_pool: Option<PoolSize>,
 }
 
@@ -119,7 +124,7 @@ impl Layout {
         };
         // NICs count their buffers in whole KiB.
         let frame = (usize::from(config.mtu) + FRAMING).next_multiple_of(1024);
-        let in_use = driver.mbufs_kept()
+        let in_use = driver.mbufs_kept(config)
             + MAX_STAGED
             + Stash::CAPACITY
             + held
@@ -130,8 +135,7 @@ impl Layout {
             driver,
             pool: pool(in_use, 4 * BURST, frame.max(2048), packing),
             receive_pool: (driver == Driver::AfPacket).then_some(super_frames),
-            window_pool: driver
-                .reads_chains()
+            window_pool: (driver.reads_chains() || config.nic.tso)
                 .then(|| pool(in_use, 4 * BURST, 0, packing)),
         }
     }

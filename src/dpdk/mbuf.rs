@@ -12,7 +12,7 @@ use crate::engine::device::{BURST, Frame, RxChecksum};
 
 const HEADROOM: usize = sys::FR_HEADROOM as usize;
 
-/// The only reference to an mbuf. One that is being sent may have a window chained to it.
+/// The only reference to an mbuf. One that is being sent may have others chained to it.
 #[derive(Debug)]
 #[repr(transparent)]
 pub struct Mbuf(NonNull<sys::fr_mbuf_head>);
@@ -34,17 +34,49 @@ impl Mbuf {
         ptr::slice_from_raw_parts_mut(start, head.data_len.into())
     }
 
-    /// Makes `range` of `tail`'s buffer the end of this frame, which has no tail yet.
+    /// Makes `range` of its buffer its data.
     #[inline]
-    pub(super) fn chain(&mut self, mut tail: Self, range: Range<usize>) {
-        // SAFETY: as in `head`. Both are borrowed exclusively, and they are different mbufs.
-        let (head, window) = unsafe { (self.0.as_mut(), tail.0.as_mut()) };
-        assert!(head.nb_segs == 1 && range.start < range.end && range.end <= window.buf_len.into());
-        (window.data_off, window.data_len) = (range.start as u16, range.len() as u16);
-        head.pkt_len += range.len() as u32;
-        head.nb_segs = 2;
-        // SAFETY: the head now owns the tail, and frees it with itself.
-        unsafe { sys::fr_mbuf_set_next(self.0.as_ptr().cast(), tail.0.as_ptr().cast()) };
+    pub(super) fn select(&mut self, range: Range<usize>) {
+        // SAFETY: as in `head`, and the borrow is exclusive.
+        let head = unsafe { self.0.as_mut() };
+        assert!(range.start < range.end && range.end <= head.buf_len.into());
+        (head.data_off, head.data_len) = (range.start as u16, range.len() as u16);
+    }
+
+    /// Has the NIC cut what is chained to this finished TCP frame into segments as long as its
+    /// own. Returns that length.
+    pub(super) fn begin_tso(&mut self) -> usize {
+        // SAFETY: the mbuf is ours, and any buffer is longer than the headers that are read.
+        let segment_len = unsafe { sys::fr_mbuf_begin_tso(self.0.as_ptr().cast()) };
+        assert!(segment_len > 0);
+        segment_len.into()
+    }
+}
+
+/// A frame that is being made of several mbufs.
+pub(super) struct Chain<'a> {
+    first: &'a mut Mbuf,
+    last: NonNull<sys::fr_mbuf_head>,
+}
+
+impl<'a> Chain<'a> {
+    #[inline]
+    pub fn new(first: &'a mut Mbuf) -> Self {
+        assert!(first.head().nb_segs == 1);
+        let last = first.0;
+        Self { first, last }
+    }
+
+    /// `tail` has nothing chained to it.
+    #[inline]
+    pub fn push(&mut self, tail: Mbuf) {
+        // SAFETY: as in `Mbuf::head`, and the borrow is exclusive.
+        let head = unsafe { self.first.0.as_mut() };
+        head.pkt_len += u32::from(tail.head().data_len);
+        head.nb_segs += 1;
+        // SAFETY: the first mbuf owns the last. It now owns the tail too, and frees it with itself.
+        unsafe { sys::fr_mbuf_set_next(self.last.as_ptr().cast(), tail.0.as_ptr().cast()) };
+        self.last = tail.0;
         std::mem::forget(tail);
     }
 }
@@ -82,6 +114,11 @@ impl Frame for Mbuf {
             sys::FR_RX_CHECKSUM_PARTIAL => RxChecksum::MaybePartial,
             _ => RxChecksum::Unknown,
         }
+    }
+
+    fn segments(&self) -> u32 {
+        // SAFETY: as in `head`.
+        unsafe { sys::fr_mbuf_segments(self.0.as_ptr().cast()) }
     }
 }
 

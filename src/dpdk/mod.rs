@@ -3,6 +3,7 @@
 
 mod af_packet;
 mod attach;
+mod counters;
 mod eal;
 mod interface;
 mod layout;
@@ -10,10 +11,16 @@ mod log;
 mod mbuf;
 mod memif;
 mod nic;
+mod offloads;
+mod pair;
 mod pci;
+mod pools;
 mod port;
 mod queue;
+mod rss;
+mod setup;
 mod socket;
+mod tso;
 mod window;
 
 use std::ffi::{CString, c_int};
@@ -23,7 +30,10 @@ pub use eal::Eal;
 pub use layout::Layout;
 pub use mbuf::Mbuf;
 pub use nic::Nic;
+pub use pci::cpus_near;
 pub use queue::Queue;
+#[cfg(test)]
+pub use rss::{DEFAULT_RSS_KEY, soft_rss};
 
 /// The shim's convention: a negative errno, or a result.
 fn check(status: c_int) -> io::Result<c_int> {
@@ -35,4 +45,10 @@ fn check(status: c_int) -> io::Result<c_int> {
 
 fn c_string(text: &str) -> io::Result<CString> {
     Ok(CString::new(text)?)
+}
+
+/// The text in an array that C has filled.
+fn text_of(bytes: &[u8]) -> String {
+    let text = bytes.split(|&byte| byte == 0).next().unwrap_or_default();
+    String::from_utf8_lossy(text).into_owned()
 }

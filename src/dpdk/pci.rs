@@ -1,11 +1,16 @@
 //! What a PCI device needs of the machine, checked before DPDK is asked.
 
 use std::fs;
-use std::path::Path;
+use std::path::{Path, PathBuf};
 
 use rustix::fs::{Access, access};
+use rustix::process::{Resource, getrlimit};
+use rustix::thread::CapabilitySet;
 
+use super::interface::has_capability;
 use crate::error::{Error, Result};
+use crate::machine::cpu_list;
+use crate::scenario::DeviceKind;
 
 /// A fault, with its cure.
 type Verdict = std::result::Result<(), String>;
@@ -14,16 +19,60 @@ const USERSPACE_DRIVERS: [&str; 3] = ["vfio-pci", "igb_uio", "uio_pci_generic"];
 /// Kernel drivers that DPDK works through, rather than replaces.
 const SHARED_DRIVERS: [&str; 3] = ["mlx4_core", "mlx5_core", "mana"];
 
+const VIRTIO: &str = "0x1af4";
+const MELLANOX: &str = "0x15b3";
+const DEVICES: &str = "/sys/bus/pci/devices";
+
 pub(super) fn check_device(device: &str) -> Result<()> {
-    check_device_under(Path::new("/sys/bus/pci/devices"), device).map_err(Error::Machine)
+    check_device_under(Path::new(DEVICES), device).map_err(Error::Machine)
+}
+
+/// One of the files that describe a PCI device.
+fn attribute(kind: &DeviceKind, name: &str) -> Option<PathBuf> {
+    let DeviceKind::Pci(device) = kind else {
+        return None;
+    };
+    Some(Path::new(DEVICES).join(address_of(device)).join(name))
+}
+
+/// The CPUs of a PCI device's NUMA node.
+pub fn cpus_near(kind: &DeviceKind) -> Option<Vec<usize>> {
+    Some(cpu_list(attribute(kind, "local_cpulist")?)).filter(|cpus| !cpus.is_empty())
+}
+
+pub(super) fn is_virtio(kind: &DeviceKind) -> bool {
+    let vendor = attribute(kind, "vendor").and_then(|file| fs::read_to_string(file).ok());
+    vendor.is_some_and(|vendor| vendor.trim() == VIRTIO)
+}
+
+/// Fails unless a NIC can be given `bytes` of memory to read and write.
+pub(super) fn check_locked_memory(device: &str, bytes: u64) -> Result<()> {
+    let driver = link_name(&Path::new(DEVICES).join(address_of(device)).join("driver"));
+    let pins = driver.is_some_and(|it| it == "vfio-pci" || SHARED_DRIVERS.contains(&&*it));
+    let is_limited = pins && !has_capability(CapabilitySet::IPC_LOCK);
+    match getrlimit(Resource::Memlock).current {
+        Some(limit) if is_limited && limit < bytes => Err(Error::Machine(format!(
+            "PCI device {} needs {} MiB of locked memory, and the limit is {} MiB: \
+             raise `ulimit -l`, or give freshet the capability cap_ipc_lock",
+            address_of(device),
+            bytes.div_ceil(1 << 20),
+            limit >> 20
+        ))),
+        _ => Ok(()),
+    }
 }
 
 pub(super) fn check_hugepages(bytes: u64) -> Result<()> {
     check_hugepages_under(Path::new("/sys/kernel/mm/hugepages"), bytes).map_err(Error::Machine)
 }
 
+/// Without the driver's arguments.
+fn address_of(device: &str) -> &str {
+    device.split(',').next().unwrap_or_default()
+}
+
 fn check_device_under(devices: &Path, device: &str) -> Verdict {
-    let address = device.split(',').next().unwrap_or_default();
+    let address = address_of(device);
     let folder = devices.join(address);
     let Ok(class) = fs::read_to_string(folder.join("class")) else {
         return Err(format!(
@@ -36,11 +85,16 @@ fn check_device_under(devices: &Path, device: &str) -> Verdict {
         ));
     }
     let bind = format!("`modprobe vfio-pci && dpdk-devbind.py --bind=vfio-pci {address}`");
+    let vendor = fs::read_to_string(folder.join("vendor")).unwrap_or_default();
     match link_name(&folder.join("driver")).as_deref() {
+        Some(driver) if SHARED_DRIVERS.contains(&driver) => check_verbs(address, &folder, driver),
+        _ if vendor.trim() == MELLANOX => Err(format!(
+            "PCI device {address} is a Mellanox NIC, which DPDK uses through its kernel driver: \
+             run `dpdk-devbind.py --bind=mlx5_core {address}`"
+        )),
         None => Err(format!("PCI device {address} has no driver: run {bind}")),
         Some("vfio-pci") => check_vfio_group(address, &folder),
         Some(driver) if USERSPACE_DRIVERS.contains(&driver) => Ok(()),
-        Some(driver) if SHARED_DRIVERS.contains(&driver) => Ok(()),
         Some(driver) => Err(format!(
             "PCI device {address} belongs to the kernel's {driver} driver: \
              if the machine can spare it, run {bind}; or use af_packet or af_xdp"
@@ -48,10 +102,40 @@ fn check_device_under(devices: &Path, device: &str) -> Verdict {
     }
 }
 
+/// A bifurcated driver gives DPDK its queues through the kernel's RDMA interface.
+fn check_verbs(address: &str, folder: &Path, driver: &str) -> Verdict {
+    let Some(verbs) = entries(&folder.join("infiniband_verbs")).next() else {
+        return Err(format!(
+            "PCI device {address} has no RDMA interface for DPDK to use: \
+             run `modprobe -a ib_uverbs {}_ib`",
+            driver.trim_end_matches("_core")
+        ));
+    };
+    check_access(address, &format!("/dev/infiniband/{}", name_of(&verbs)))
+}
+
 fn check_vfio_group(address: &str, folder: &Path) -> Verdict {
-    let group = link_name(&folder.join("iommu_group")).unwrap_or_default();
-    let node = format!("/dev/vfio/{group}");
-    match access(&node, Access::READ_OK | Access::WRITE_OK) {
+    let group = folder.join("iommu_group");
+    // vfio opens a group only if no other device in it can be made to write to memory.
+    for member in entries(&group.join("devices")) {
+        let driver = link_name(&member.join("driver"));
+        let is_harmless = |it: &String| ["vfio-pci", "pci-stub", "pcieport"].contains(&it.as_str());
+        let class = fs::read_to_string(member.join("class")).unwrap_or_default();
+        if let Some(driver) = driver.filter(|it| !is_harmless(it) && !class.starts_with("0x06")) {
+            return Err(format!(
+                "PCI device {address} shares its IOMMU group with {}, which the kernel's {driver} \
+                 driver has: bind that to vfio-pci too, or move the NIC to another slot",
+                name_of(&member)
+            ));
+        }
+    }
+    let number = link_name(&group).unwrap_or_default();
+    check_access(address, &format!("/dev/vfio/{number}"))?;
+    check_access(address, &format!("/dev/vfio/noiommu-{number}"))
+}
+
+fn check_access(address: &str, node: &str) -> Verdict {
+    match access(node, Access::READ_OK | Access::WRITE_OK) {
         Err(rustix::io::Errno::ACCESS) => Err(format!(
             "no permission to open PCI device {address}: run as root, or get access to {node}"
         )),
@@ -59,19 +143,36 @@ fn check_vfio_group(address: &str, folder: &Path) -> Verdict {
     }
 }
 
+fn entries(folder: &Path) -> impl Iterator<Item = PathBuf> + use<> {
+    let entries = fs::read_dir(folder).into_iter().flatten().flatten();
+    entries.map(|entry| entry.path())
+}
+
+fn name_of(path: &Path) -> String {
+    let name = path.file_name().unwrap_or_default();
+    name.to_string_lossy().into_owned()
+}
+
 fn link_name(link: &Path) -> Option<String> {
-    Some(fs::read_link(link).ok()?.file_name()?.to_str()?.to_owned())
+    Some(name_of(&fs::read_link(link).ok()?))
 }
 
 fn check_hugepages_under(sizes: &Path, bytes: u64) -> Verdict {
-    let free_bytes = |folder: fs::DirEntry| {
-        let name = folder.file_name().into_string().ok()?;
+    let free_bytes = |folder: PathBuf| {
+        let name = name_of(&folder);
         let kibibytes = name.strip_prefix("hugepages-")?.strip_suffix("kB")?;
-        let pages = fs::read_to_string(folder.path().join("free_hugepages")).ok()?;
-        Some(kibibytes.parse::<u64>().ok()? * 1024 * pages.trim().parse::<u64>().ok()?)
+        let pages = |file| {
+            fs::read_to_string(folder.join(file))
+                .ok()?
+                .trim()
+                .parse::<u64>()
+                .ok()
+        };
+        // Pages that are promised to another process still count as free.
+        let pages = pages("free_hugepages")?.saturating_sub(pages("resv_hugepages").unwrap_or(0));
+        Some(kibibytes.parse::<u64>().ok()? * 1024 * pages)
     };
-    let folders = fs::read_dir(sizes).into_iter().flatten().flatten();
-    let free: u64 = folders.filter_map(free_bytes).sum();
+    let free: u64 = entries(sizes).filter_map(free_bytes).sum();
     if free >= bytes {
         return Ok(());
     }
@@ -85,55 +186,5 @@ fn check_hugepages_under(sizes: &Path, bytes: u64) -> Verdict {
 }
 
 #[cfg(test)]
-mod tests {
-    use super::*;
-
-    const ADDRESS: &str = "0000:3b:00.0";
-
-    fn check_with(class: &str, driver: Option<&str>) -> Verdict {
-        let devices = tempfile::tempdir().unwrap();
-        let folder = devices.path().join(ADDRESS);
-        fs::create_dir(&folder).unwrap();
-        fs::write(folder.join("class"), class).unwrap();
-        if let Some(driver) = driver {
-            let target = format!("../../drivers/{driver}");
-            std::os::unix::fs::symlink(target, folder.join("driver")).unwrap();
-        }
-        check_device_under(devices.path(), &format!("{ADDRESS},key=value"))
-    }
-
-    #[test]
-    fn a_nic_that_dpdk_cannot_have_is_refused_with_the_command_that_binds_it() {
-        for driver in [None, Some("ixgbe")] {
-            let message = check_with("0x020000\n", driver).unwrap_err();
-            assert!(
-                message.contains("--bind=vfio-pci 0000:3b:00.0`"),
-                "{message}"
-            );
-        }
-    }
-
-    #[test]
-    fn a_nic_is_taken_from_a_userspace_driver_or_through_a_shared_one() {
-        assert_eq!(check_with("0x020000\n", Some("igb_uio")), Ok(()));
-        assert_eq!(check_with("0x020000\n", Some("mlx5_core")), Ok(()));
-    }
-
-    #[test]
-    fn a_disk_controller_is_not_offered_for_binding() {
-        let message = check_with("0x010802\n", Some("nvme")).unwrap_err();
-        assert!(message.contains("not a NIC"), "{message}");
-    }
-
-    #[test]
-    fn free_hugepages_of_every_size_count() {
-        let sizes = tempfile::tempdir().unwrap();
-        for (size, free) in [("hugepages-2048kB", "3\n"), ("hugepages-1048576kB", "1\n")] {
-            fs::create_dir(sizes.path().join(size)).unwrap();
-            fs::write(sizes.path().join(size).join("free_hugepages"), free).unwrap();
-        }
-        assert_eq!(check_hugepages_under(sizes.path(), 1030 << 20), Ok(()));
-        let message = check_hugepages_under(sizes.path(), 1031 << 20).unwrap_err();
-        assert!(message.contains("1032 MiB of hugepages and 1030 MiB are free"));
-    }
-}
+#[path = "pci_tests.rs"]
+mod tests;

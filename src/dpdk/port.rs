@@ -1,4 +1,4 @@
-//! An Ethernet port: its control calls, and exclusive use of each of its queue pairs.
+//! An Ethernet port: its control calls, and the right to each of its queue pairs.
 
 use std::io;
 use std::ptr;
@@ -6,9 +6,11 @@ use std::sync::Arc;
 
 use dpdk_sys as sys;
 
-use super::mbuf::{Mbuf, Pool};
-use super::{Eal, c_string, check};
-use crate::engine::device::{BURST, RxChecksum};
+use super::mbuf::Pool;
+use super::offloads::Offloads;
+use super::pair::QueuePair;
+use super::{Eal, c_string, check, text_of};
+use crate::engine::device::RxChecksum;
 use crate::wire::Mac;
 
 /// Closed when dropped.
@@ -64,24 +66,20 @@ impl Port {
     }
 
     /// Starts one queue pair for each of `pools`, which it receives into.
-    pub fn start(
-        self,
-        config: sys::fr_port_config,
-        descriptors: u16,
-        pools: &[Pool],
-    ) -> io::Result<Started> {
+    pub fn start(self, mut config: sys::fr_port_config, pools: &[Pool]) -> io::Result<Started> {
         assert_eq!(usize::from(config.queues), pools.len());
         // SAFETY: the port is open and has no queue in use. The pools are never freed.
         unsafe {
-            check(sys::fr_port_configure(self.id, &config))?;
+            check(sys::fr_port_configure(self.id, &mut config))?;
             for (queue, pool) in (0..).zip(pools) {
                 let pool = pool.as_ptr();
-                check(sys::fr_port_setup_queue(self.id, queue, descriptors, pool))?;
+                check(sys::fr_port_setup_queue(self.id, queue, &config, pool))?;
             }
             check(sys::fr_port_start(self.id))?;
         }
         Ok(Started {
             port: Arc::new(self),
+            config,
             claims: pools.iter().map(|_| Arc::new(())).collect(),
         })
     }
@@ -96,6 +94,17 @@ impl Port {
         check(unsafe { sys::fr_port_accept_multicast(self.id) }).map(drop)
     }
 
+    pub fn accept_vlan(&self, vlan: u16) -> io::Result<()> {
+        // SAFETY: the port is open.
+        check(unsafe { sys::fr_port_accept_vlan(self.id, vlan) }).map(drop)
+    }
+
+    /// Promiscuous mode.
+    pub fn accept_all(&self) -> io::Result<()> {
+        // SAFETY: the port is open.
+        check(unsafe { sys::fr_port_accept_all(self.id) }).map(drop)
+    }
+
     pub fn mac(&self) -> io::Result<Mac> {
         let mut mac = Mac::default();
         // SAFETY: the port is open, and the array has the six bytes that are written.
@@ -103,13 +112,29 @@ impl Port {
         Ok(mac)
     }
 
-    /// The key and the redirection table.
-    pub fn rss(&self) -> io::Result<(Vec<u8>, Vec<u16>)> {
-        let mut rss = sys::fr_rss::default();
-        // SAFETY: the port is open, and `rss` outlives the call.
-        check(unsafe { sys::fr_port_get_rss(self.id, &mut rss) })?;
-        let key = rss.key[..rss.key_len.into()].to_vec();
-        Ok((key, rss.table[..rss.table_len.into()].to_vec()))
+    pub fn rss_key(&self) -> io::Result<Vec<u8>> {
+        let mut key = [0; sys::FR_RSS_KEY_MAX as usize];
+        // SAFETY: the port is open, and the array is as long as the shim asks.
+        let len = check(unsafe { sys::fr_port_get_rss_key(self.id, key.as_mut_ptr()) })?;
+        Ok(key[..len as usize].to_vec())
+    }
+
+    pub fn rss_table(&self) -> io::Result<Vec<u16>> {
+        let mut table = [0; sys::FR_RSS_TABLE_MAX as usize];
+        // SAFETY: the port is open, and the array is as long as the shim asks.
+        let len = check(unsafe { sys::fr_port_get_rss_table(self.id, table.as_mut_ptr()) })?;
+        Ok(table[..len as usize].to_vec())
+    }
+
+    /// All of the driver's own, by name.
+    pub fn counters(&self) -> io::Result<Vec<(String, u64)>> {
+        let read = |all: &mut [sys::fr_counter]| {
+            // SAFETY: the port is open, and the shim writes no more than there is room for.
+            check(unsafe { sys::fr_port_get_counters(self.id, all.as_mut_ptr(), all.len() as u32) })
+        };
+        let mut all = vec![sys::fr_counter::default(); read(&mut [])? as usize];
+        read(&mut all)?;
+        Ok(all.iter().map(|it| (text_of(&it.name), it.value)).collect())
     }
 
     pub fn losses(&self) -> io::Result<sys::fr_port_losses> {
@@ -120,8 +145,15 @@ impl Port {
     }
 
     pub fn link_is_up(&self) -> bool {
-        // SAFETY: the port is open.
-        unsafe { sys::fr_port_link_is_up(self.id) }
+        self.link().is_some()
+    }
+
+    /// The link's bits a second if it is up: zero if the driver does not know.
+    pub fn link(&self) -> Option<u64> {
+        let mut megabits = 0;
+        // SAFETY: the port is open, and `megabits` outlives the call.
+        let is_up = unsafe { sys::fr_port_get_link(self.id, &mut megabits) };
+        is_up.then_some(u64::from(megabits) * 1_000_000)
     }
 
     /// How many queues a vhost port's peer has come to use since the last call, or zero.
@@ -141,6 +173,8 @@ impl Drop for Port {
 /// A port that is running.
 pub(super) struct Started {
     pub port: Arc<Port>,
+    /// As the device took it.
+    pub config: sys::fr_port_config,
     /// For each queue, shared with the `QueuePair` that has it.
     claims: Vec<Arc<()>>,
 }
@@ -150,72 +184,30 @@ impl Started {
         self.claims.len()
     }
 
+    pub fn offloads(&self) -> Offloads {
+        Offloads::from_bits_retain(self.config.offloads)
+    }
+
+    /// `checksum` is what is known of received frames, unless the NIC says.
+    ///
     /// # Panics
     /// If the queue has been claimed and not yet dropped.
     pub fn claim(&mut self, queue: usize, checksum: RxChecksum) -> QueuePair {
+        let offloads = self.offloads();
         let claim = &mut self.claims[queue];
         assert!(Arc::get_mut(claim).is_some(), "queue {queue} is in use");
-        let checksum = match checksum {
-            RxChecksum::Unknown => 0,
-            RxChecksum::Good => sys::FR_RX_CHECKSUM_GOOD,
-            RxChecksum::MaybePartial => sys::FR_RX_CHECKSUM_PARTIAL,
+        let claim = Claim {
+            port: self.port.id,
+            queue: queue as u16,
+            _held: (Arc::clone(claim), Arc::clone(&self.port)),
         };
-        QueuePair {
-            rx: sys::fr_rx {
-                port: self.port.id,
-                queue: queue as u16,
-                checksum: checksum.into(),
-                discarded: 0,
-            },
-            _claim: Arc::clone(claim),
-            _port: Arc::clone(&self.port),
-        }
+        QueuePair::new(claim, offloads, checksum)
     }
 }
 
-/// The only user of a receive queue and the transmit queue of the same number.
-pub(super) struct QueuePair {
-    rx: sys::fr_rx,
-    _claim: Arc<()>,
-    _port: Arc<Port>,
-}
-
-impl QueuePair {
-    /// Appends a burst, or as much of one as `frames` has room for, and returns its length.
-    #[inline]
-    pub fn receive(&mut self, frames: &mut Vec<Mbuf>) -> usize {
-        let len = frames.len();
-        let room = BURST.min(frames.capacity() - len) as u16;
-        // SAFETY: the queue is running and is ours alone. The vector has room, and the shim fills
-        // the slots that it reports with plain mbufs that are now ours.
-        unsafe {
-            let spare = frames.as_mut_ptr().add(len).cast();
-            let received = usize::from(sys::fr_receive(&mut self.rx, spare, room));
-            frames.set_len(len + received);
-            received
-        }
-    }
-
-    /// Sends frames from the front, and returns how many.
-    #[inline]
-    pub fn transmit(&mut self, frames: &mut Vec<Mbuf>) -> usize {
-        let (first, len) = (frames.as_mut_ptr(), frames.len());
-        let offered = u16::try_from(len).unwrap_or(u16::MAX);
-        // SAFETY: the queue is running and is ours alone. The driver now owns the first `sent`
-        // mbufs, so the rest move over them without a drop.
-        unsafe {
-            let sent = sys::fr_transmit(self.rx.port, self.rx.queue, first.cast(), offered);
-            let sent = usize::from(sent);
-            if sent < len {
-                ptr::copy(first.add(sent), first, len - sent);
-            }
-            frames.set_len(len - sent);
-            sent
-        }
-    }
-
-    /// Received frames that were too long for a buffer.
-    pub fn discarded(&self) -> u64 {
-        self.rx.discarded
-    }
+/// The sole right to a queue pair. It keeps the port running.
+pub(super) struct Claim {
+    pub port: u16,
+    pub queue: u16,
+    _held: (Arc<()>, Arc<Port>),
 }

@@ -1,20 +1,22 @@
 //! What one worker has of a port.
 
 use std::ops::Range;
-use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, AtomicU64, Ordering};
+use std::sync::{Arc, Mutex};
 use std::time::Duration;
 
 use crossbeam::queue::ArrayQueue;
 
-use super::mbuf::{Mbuf, Stash, free_beyond};
+use super::mbuf::{Chain, Mbuf, Stash, free_beyond};
 use super::memif::Pass;
-use super::port::QueuePair;
+use super::pair::QueuePair;
+use super::tso::Tso;
 use super::window::Windows;
-use crate::engine::device::{BURST, Device};
-use crate::stats::{DropReason, Drops};
+use crate::engine::device::{BURST, Device, Frame};
+use crate::stats::{DropReason, Drops, Offloaded};
 use crate::timer::Time;
 use crate::wire::Mac;
+use crate::workload::Cursor;
 
 /// A ring that takes nothing for this long has lost its peer. Its frames are then dropped, as on a
 /// cut cable, so that the run can still end.
@@ -32,6 +34,10 @@ pub(super) struct PortHealth {
     pub lost_receiving: AtomicU64,
     pub lost_transmitting: AtomicU64,
     pub stalled: AtomicBool,
+    /// The driver has refused a frame for TSO, so no more are made.
+    pub refused_tso: AtomicBool,
+    /// By the queues that have ended.
+    pub offloaded: Mutex<Offloaded>,
 }
 
 /// A queue pair, or a share in another worker's, with a stash of free mbufs.
@@ -39,13 +45,19 @@ pub struct Queue {
     pub(super) mac: Mac,
     pub(super) stash: Stash,
     pub(super) windows: Option<Windows>,
+    pub(super) tso: Option<Tso>,
     /// Received mbufs are of a kind to send in.
     pub(super) reuses_received: bool,
     pub(super) path: Path,
-    /// On the one queue that reports the port's losses.
-    pub(super) reports: Option<Arc<PortHealth>>,
+    pub(super) health: Arc<PortHealth>,
+    /// It is the one queue that reports the port's losses.
+    pub(super) reports: bool,
 }
 
+#[allow(
+    clippy::large_enum_variant,
+    reason = "a box would be one more load for each burst"
+)]
 pub(super) enum Path {
     Own(Ring, Option<Guests>),
     Through(Forwarded),
@@ -87,7 +99,28 @@ impl Device for Queue {
     #[inline]
     fn append_pattern(&mut self, frame: &mut Mbuf, range: Range<usize>) {
         if let Some(windows) = &mut self.windows {
-            windows.append(frame, range);
+            windows.append(&mut Chain::new(frame), range);
+        }
+    }
+
+    #[inline]
+    fn most_segments(&self, segment_len: u32) -> u32 {
+        match self.tso {
+            Some(tso) if !self.health.refused_tso.load(Ordering::Relaxed) => {
+                tso.most_segments(segment_len)
+            }
+            _ => 1,
+        }
+    }
+
+    fn append_segments(&mut self, frame: &mut Mbuf, payload: &mut Cursor, len: usize) {
+        if let Some(tso) = self.tso {
+            tso.append(
+                frame,
+                (payload, len),
+                &mut self.stash,
+                self.windows.as_mut(),
+            );
         }
     }
 
@@ -109,9 +142,10 @@ impl Device for Queue {
         let mut drops = Drops::default();
         if let Path::Own(ring, _) = &self.path {
             drops[DropReason::DeviceReceive] = ring.pair.discarded();
-            drops[DropReason::DeviceTransmit] = ring.abandoned;
+            drops[DropReason::DeviceTransmit] = ring.abandoned + ring.pair.refused();
         }
-        if let Some(port) = &self.reports {
+        if self.reports {
+            let port = &self.health;
             drops[DropReason::DeviceReceive] += port.lost_receiving.load(Ordering::Relaxed);
             drops[DropReason::DeviceTransmit] += port.lost_transmitting.load(Ordering::Relaxed);
         }
@@ -158,6 +192,9 @@ impl Ring {
             self.abandon(frames);
         } else if self.pair.transmit(frames) > 0 {
             self.refusing_since = None;
+            if self.pair.refused() > 0 {
+                self.give_up_tso();
+            }
         } else if now - *self.refusing_since.get_or_insert(now) >= STALL {
             self.health.stalled.store(true, Ordering::Relaxed);
             self.abandon(frames);
@@ -166,8 +203,27 @@ impl Ring {
 
     #[cold]
     fn abandon(&mut self, frames: &mut Vec<Mbuf>) {
-        self.abandoned += frames.len() as u64;
+        let packets = frames.iter().map(|frame| u64::from(frame.segments()));
+        self.abandoned += packets.sum::<u64>();
         free_beyond(frames, 0);
+    }
+
+    #[cold]
+    fn give_up_tso(&self) {
+        if !self.health.refused_tso.load(Ordering::Relaxed) {
+            self.health.refused_tso.store(true, Ordering::Relaxed);
+        }
+    }
+}
+
+impl Drop for Ring {
+    fn drop(&mut self) {
+        if let Ok(mut all) = self.health.offloaded.lock() {
+            let own = self.pair.offloaded();
+            all.rx_checksum += own.rx_checksum;
+            all.tx_checksum += own.tx_checksum;
+            all.tso += own.tso;
+        }
     }
 }
 

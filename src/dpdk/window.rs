@@ -9,7 +9,7 @@ use std::ops::Range;
 
 use dpdk_sys as sys;
 
-use super::mbuf::{Mbuf, Pool, PoolSize, Stash};
+use super::mbuf::{Chain, Pool, PoolSize, Stash};
 use super::{Eal, check};
 use crate::workload;
 
@@ -18,8 +18,8 @@ use crate::workload;
 pub(super) struct WindowPool(Pool);
 
 impl WindowPool {
-    pub fn new(eal: Eal, size: PoolSize) -> io::Result<Self> {
-        let pool = Pool::new(eal, size, -1)?;
+    pub fn new(eal: Eal, size: PoolSize, socket: i32) -> io::Result<Self> {
+        let pool = Pool::new(eal, size, socket)?;
         let pattern = workload::pattern();
         let len = u16::try_from(pattern.len()).map_err(io::Error::other)?;
         // SAFETY: the pool is new, so none of its mbufs is in use, and the shim copies `len` bytes.
@@ -44,9 +44,10 @@ impl Windows {
 
     /// A window must have been reserved.
     #[inline]
-    pub fn append(&mut self, frame: &mut Mbuf, range: Range<usize>) {
-        if let Some(window) = self.0.take() {
-            frame.chain(window, range);
+    pub fn append(&mut self, frame: &mut Chain, range: Range<usize>) {
+        if let Some(mut window) = self.0.take() {
+            window.select(range);
+            frame.push(window);
         }
     }
 }

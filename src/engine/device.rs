@@ -4,6 +4,7 @@ use std::ops::Range;
 
 use crate::timer::Time;
 use crate::wire::Mac;
+use crate::workload::Cursor;
 
 /// The most frames that one call of [`Device::receive`] returns.
 pub const BURST: usize = 64;
@@ -35,6 +36,11 @@ pub trait Frame: Send + 'static {
     fn reset(&mut self, len: usize) -> &mut [u8];
 
     fn rx_checksum(&self) -> RxChecksum;
+
+    /// How many packets it will be on the wire.
+    fn segments(&self) -> u32 {
+        1
+    }
 }
 
 /// One queue pair with its pool. No method blocks, locks or allocates from the heap.
@@ -64,6 +70,17 @@ pub trait Device {
     /// Ends `frame` with a range of [`crate::workload::pattern`] that the device reads in place, so
     /// that it is not copied. Nothing more may be done with the frame but to send or drop it.
     fn append_pattern(&mut self, _frame: &mut Self::Frame, _range: Range<usize>) {}
+
+    /// How many segments of `segment_len` bytes the device will cut one frame into (TSO). A wrapper
+    /// that has to see each packet keeps this default.
+    fn most_segments(&self, _segment_len: u32) -> u32 {
+        1
+    }
+
+    /// Adds the next `len` bytes of `payload` to a frame that holds one whole segment, and whose IP
+    /// header counts them already. A frame must have been reserved for each segment. Nothing more
+    /// may be done with the frame but to send or drop it.
+    fn append_segments(&mut self, _frame: &mut Self::Frame, _payload: &mut Cursor, _len: usize) {}
 
     /// Sends frames from the front of `frames`, and leaves there those that the ring has no room
     /// for. A worker calls it on every turn, with no frames too.

@@ -4,15 +4,18 @@ use std::ops::Range;
 
 use super::device::{BURST, Device, Frame, MAX_STAGED};
 use crate::timer::Time;
+use crate::workload::Cursor;
 
-/// New data and new connections wait while this many frames are staged. The rest of the room is
-/// for ACKs, retransmissions and short answers, which so go first.
+/// New data and new connections wait while this many packets are staged. The rest of the room
+/// is for ACKs, retransmissions and short answers, which so go first.
 const NEW_WORK_LIMIT: usize = BURST;
 
 pub(super) struct Egress<D: Device> {
     pub device: D,
     staged: Vec<D::Frame>,
-    /// Frames that the device has taken.
+    /// Packets that the staged frames will make beyond one each, by TSO.
+    folded: usize,
+    /// Packets that the device has taken.
     pub sent: u64,
     /// The device left frames behind last time.
     pub is_blocked: bool,
@@ -23,6 +26,7 @@ impl<D: Device> Egress<D> {
         Self {
             device,
             staged: Vec::with_capacity(MAX_STAGED),
+            folded: 0,
             sent: 0,
             is_blocked: false,
         }
@@ -32,17 +36,17 @@ impl<D: Device> Egress<D> {
         self.staged.is_empty()
     }
 
-    /// How many more frames new work may stage.
+    /// How many more packets new work may stage.
     #[inline]
     pub fn room_for_new_work(&self) -> u32 {
-        NEW_WORK_LIMIT.saturating_sub(self.staged.len()) as u32
+        NEW_WORK_LIMIT.saturating_sub(self.staged.len() + self.folded) as u32
     }
 
     /// How many frames, up to `wanted`, can now be staged.
     #[inline]
     pub fn reserve(&mut self, wanted: u32) -> u32 {
-        let room = (MAX_STAGED - self.staged.len()).min(BURST);
-        self.device.reserve(room.min(wanted as usize)) as u32
+        let room = MAX_STAGED.saturating_sub(self.staged.len() + self.folded);
+        self.device.reserve(room.min(BURST).min(wanted as usize)) as u32
     }
 
     /// Stages a frame of `len` bytes that `write` fills. One must have been reserved.
@@ -69,6 +73,24 @@ impl<D: Device> Egress<D> {
         }
     }
 
+    /// The same, for a first segment that `more` bytes of `payload` follow, for the device to cut.
+    #[inline]
+    pub fn stage_segments(
+        &mut self,
+        len: usize,
+        (payload, more): (&mut Cursor, usize),
+        write: impl FnOnce(&mut [u8], &mut Cursor),
+    ) {
+        if let Some(mut frame) = self.device.allocate() {
+            write(frame.reset(len), payload);
+            if more > 0 {
+                self.device.append_segments(&mut frame, payload, more);
+                self.folded += frame.segments() as usize - 1;
+            }
+            self.staged.push(frame);
+        }
+    }
+
     /// Whether one more frame can now be staged.
     #[inline(always)]
     pub fn reserve_one(&mut self) -> bool {
@@ -82,6 +104,20 @@ impl<D: Device> Egress<D> {
         self.device.transmit(now, &mut self.staged);
         self.is_blocked = !self.staged.is_empty();
         self.sent += (before - self.staged.len()) as u64;
+        if self.folded > 0 {
+            self.count_folded();
+        }
         before > self.staged.len()
+    }
+
+    #[inline(never)]
+    fn count_folded(&mut self) {
+        let left = self
+            .staged
+            .iter()
+            .map(|it| it.segments() as usize - 1)
+            .sum();
+        self.sent += (self.folded - left) as u64;
+        self.folded = left;
     }
 }

@@ -20,5 +20,5 @@ mod worker;
 pub use flow::Flow;
 pub use plan::{DevicePlan, Plan};
 pub use run::{Run, Seat};
-pub use steering::Steering;
+pub use steering::{Rss, Steering};
 pub use worker::Worker;

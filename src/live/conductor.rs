@@ -87,6 +87,7 @@ impl<'a> Conductor<'a> {
             elapsed: (self.orders.start.get()).map_or(Duration::ZERO, |&start| ended - start),
             client: self.total(Role::Client),
             server: self.total(Role::Server),
+            devices: self.nics.iter().map(Nic::summary).collect(),
             notes: (self.nics.iter_mut().flat_map(Nic::take_notes))
                 .chain(self.lateness)
                 .chain(self.stall.note)

@@ -3,6 +3,7 @@
 use rustix::thread::{CpuSet, sched_getaffinity, sched_setaffinity};
 
 use crate::error::{Error, Result};
+use crate::machine::cpu_list;
 use crate::scenario::{DeviceConfig, DeviceKind, Role};
 
 /// The process's affinity mask, in order.
@@ -14,12 +15,7 @@ pub fn allowed() -> Result<Vec<usize>> {
 
 /// CPUs set aside at boot. They are in no process's mask until it asks, and are the best to ask for.
 pub fn isolated() -> Vec<usize> {
-    let list = std::fs::read_to_string("/sys/devices/system/cpu/isolated").unwrap_or_default();
-    let range = |range: &str| {
-        let (first, last) = range.split_once('-').unwrap_or((range, range));
-        Some(first.parse::<usize>().ok()?..=last.parse().ok()?)
-    };
-    list.trim().split(',').filter_map(range).flatten().collect()
+    cpu_list("/sys/devices/system/cpu/isolated")
 }
 
 pub fn pin_this_thread(cpu: usize) -> Result<()> {
@@ -37,7 +33,13 @@ pub fn pin_this_thread(cpu: usize) -> Result<()> {
 pub struct Placement(Vec<Vec<usize>>);
 
 impl Placement {
-    pub fn choose(devices: &[DeviceConfig], allowed: &[usize], isolated: &[usize]) -> Result<Self> {
+    /// `near` gives the CPUs of a device's NUMA node, if it has one.
+    pub fn choose(
+        devices: &[DeviceConfig],
+        allowed: &[usize],
+        isolated: &[usize],
+        near: impl Fn(&DeviceKind) -> Option<Vec<usize>>,
+    ) -> Result<Self> {
         let mut placement = Self(devices.iter().map(|it| it.cores.clone()).collect());
         let unavailable = |cpu: &usize| !allowed.contains(cpu) && !isolated.contains(cpu);
         if let Some(cpu) = placement.cpus().into_iter().find(unavailable) {
@@ -54,7 +56,10 @@ impl Placement {
             let other_end = devices[..index].iter().position(is_loopback);
             let cpu = match other_end.filter(|_| is_loopback(device)) {
                 Some(other) => placement.0[other][0],
-                None => placement.least_used(allowed, device.role),
+                None => {
+                    let near = near(&device.kind).unwrap_or_default();
+                    placement.least_used(allowed, &near, device.role)
+                }
             };
             placement.0[index].push(cpu);
         }
@@ -62,12 +67,15 @@ impl Placement {
     }
 
     /// A client starts from the last CPU and a server from the one before, so that two processes
-    /// keep apart without knowing of each other.
-    fn least_used(&self, allowed: &[usize], role: Role) -> usize {
+    /// keep apart without knowing of each other. Those that are `near` go first.
+    fn least_used(&self, allowed: &[usize], near: &[usize], role: Role) -> usize {
+        let (near, far): (Vec<_>, _) = allowed.iter().partition(|cpu| near.contains(cpu));
         let skipped = usize::from(role == Role::Server);
-        let candidates = allowed.iter().rev().cycle().skip(skipped);
+        let candidates = [&near, &far]
+            .into_iter()
+            .flat_map(|cpus: &Vec<usize>| cpus.iter().rev().cycle().skip(skipped).take(cpus.len()));
         let workers_on = |cpu: &&usize| self.0.iter().flatten().filter(|it| it == cpu).count();
-        let best = candidates.take(allowed.len()).min_by_key(workers_on);
+        let best = candidates.min_by_key(workers_on);
         *best.expect("a running process has a CPU")
     }
 
@@ -100,7 +108,7 @@ fn as_ranges(cpus: &[usize]) -> String {
 #[cfg(test)]
 mod tests {
     use super::*;
-    use DeviceKind::{Loopback, Null};
+    use DeviceKind::{Loopback, Null, Pci};
     use Role::{Client, Server};
 
     fn place(devices: &[(DeviceKind, Role, &[usize])], allowed: &[usize]) -> Result<Vec<usize>> {
@@ -113,9 +121,11 @@ mod tests {
             mtu: 1500,
             impair: None,
             room: None,
+            nic: Default::default(),
         };
         let devices: Vec<_> = devices.iter().map(device).collect();
-        Placement::choose(&devices, allowed, &[9]).map(|placement| placement.0.concat())
+        let near = |kind: &DeviceKind| matches!(kind, Pci(_)).then(|| vec![0, 1]);
+        Placement::choose(&devices, allowed, &[9], near).map(|placement| placement.0.concat())
     }
 
     #[test]
@@ -123,6 +133,15 @@ mod tests {
         assert_eq!(place(&[(Null, Client, &[])], &[2, 4, 6]), Ok(vec![6]));
         assert_eq!(place(&[(Null, Server, &[])], &[2, 4, 6]), Ok(vec![4]));
         assert_eq!(place(&[(Null, Server, &[])], &[3]), Ok(vec![3]));
+    }
+
+    #[test]
+    fn a_nic_takes_a_cpu_of_its_own_node_while_one_is_free() {
+        let nic = |role| (Pci(String::new()), role, &[][..]);
+        assert_eq!(place(&[nic(Client)], &[0, 1, 2, 3]), Ok(vec![1]));
+        assert_eq!(place(&[nic(Server)], &[0, 1, 2, 3]), Ok(vec![0]));
+        assert_eq!(place(&[nic(Client), nic(Client)], &[1, 2]), Ok(vec![1, 2]));
+        assert_eq!(place(&[nic(Client)], &[2, 3]), Ok(vec![3]));
     }
 
     #[test]

@@ -16,7 +16,7 @@ use crossbeam::channel::unbounded;
 use self::conductor::Conductor;
 use self::cpus::Placement;
 use self::poller::{Assignment, Orders, Poller};
-use crate::dpdk::{Eal, Layout, Mbuf, Nic};
+use crate::dpdk::{Eal, Layout, Mbuf, Nic, cpus_near};
 use crate::engine::Run;
 use crate::error::{Error, Result};
 use crate::scenario::{DeviceConfig, Impairment, Scenario};
@@ -36,7 +36,8 @@ impl Testbed {
     pub fn open(scenario: &Scenario) -> Result<Self> {
         let tables = Run::new(scenario)?.plan().memory();
         let allowed = cpus::allowed()?;
-        let placement = Placement::choose(&scenario.devices, &allowed, &cpus::isolated())?;
+        let isolated = cpus::isolated();
+        let placement = Placement::choose(&scenario.devices, &allowed, &isolated, cpus_near)?;
         let threads = placement.cpus().len();
         let layout = |device: &DeviceConfig| {
             let held = impairment(device).as_ref().map_or(0, sim::frames_held);
@@ -121,7 +122,8 @@ impl Testbed {
         for (device, nic) in self.nics.iter_mut().enumerate() {
             let seats = run.seats::<Mbuf>(device, nic.steering());
             let config = &scenario.devices[device];
-            for (worker, (seat, queue)) in seats.into_iter().zip(nic.queues()).enumerate() {
+            let queues = nic.queues(self.placement.of(device));
+            for (worker, (seat, queue)) in seats.into_iter().zip(queues).enumerate() {
                 let cpu = self.placement.of(device)[worker];
                 let thread = threads.iter_mut().find(|thread| thread.0 == cpu);
                 thread.expect("every CPU has a thread").1.push(Assignment {

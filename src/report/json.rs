@@ -22,6 +22,7 @@ pub fn result(report: &Report<'_>) -> Value {
     extend(&mut result, sides.next().unwrap_or_default());
     result["load"] = object(report.load.iter().map(attainment));
     result["thresholds"] = report.checks.iter().map(check).collect();
+    result["devices"] = json!(outcome.devices);
     result["notes"] = json!(outcome.notes);
     if let Some(server) = sides.next() {
         result["server"] = server;

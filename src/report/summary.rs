@@ -202,6 +202,9 @@ fn verdict(sheet: &mut Sheet, report: &Report<'_>) {
     if report.established_nothing() {
         sheet.row("FAIL", "no connection was established");
     }
+    for line in report.outcome.devices.iter().filter_map(|it| it.nic_line()) {
+        sheet.row("nic", line);
+    }
     for note in &report.outcome.notes {
         sheet.row("note", note);
     }

@@ -71,6 +71,18 @@ section! {
         room: Key<Connections>,
         /// Faults applied to what this device sends.
         impair: Impair,
+        /// PCI: let the NIC verify TCP checksums. Default: where it can.
+        rx_checksum: Key<Switch>,
+        /// PCI: let the NIC fill in TCP checksums. Default: where it can.
+        tx_checksum: Key<Switch>,
+        /// PCI: let the NIC cut data into segments. Default: where it can, and messages are long.
+        tso: Key<Switch>,
+        /// PCI: let the driver free sent buffers unchecked. Default: where it can, without TSO.
+        fast_free: Key<Switch>,
+        /// PCI: let the NIC spread received frames over the workers. Default: where it can.
+        rss: Key<Switch>,
+        /// PCI: the slots in each ring, fitted to the NIC's limits. Default: 1024.
+        descriptors: Key<Count<128, 32768>>,
     }
 }
 

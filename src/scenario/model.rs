@@ -97,6 +97,24 @@ pub struct DeviceConfig {
     pub impair: Option<Impairment>,
     /// On a server, how many connections to make room for. `None` leaves it to the engine.
     pub room: Option<u64>,
+    /// All off, unless it is a PCI device.
+    pub nic: NicConfig,
+}
+
+/// What to ask of a NIC. Software does whatever the NIC does not offer.
+#[derive(Debug, Clone, Copy, Default, PartialEq, Eq)]
+pub struct NicConfig {
+    pub rx_checksum: bool,
+    /// Never where frames are corrupted on purpose, which it would mend.
+    pub tx_checksum: bool,
+    /// Only with `tx_checksum`, and never on an impaired device.
+    pub tso: bool,
+    /// It gives way to `tso`.
+    pub fast_free: bool,
+    pub rss: bool,
+    pub descriptors: Option<u16>,
+    /// A population uses IPv6, whose neighbour discovery is by multicast.
+    pub multicast: bool,
 }
 
 impl DeviceConfig {

@@ -6,6 +6,7 @@ use crate::scenario::Impairment;
 use crate::stats::Drops;
 use crate::timer::Time;
 use crate::wire::Mac;
+use crate::workload::Cursor;
 
 /// The frames a second that the delay has room for where no rate bounds them.
 const FASTEST: f64 = 2e6;
@@ -131,6 +132,19 @@ impl<D: Device> Device for Impaired<D> {
     #[inline]
     fn append_pattern(&mut self, frame: &mut Self::Frame, range: std::ops::Range<usize>) {
         self.device.append_pattern(frame, range);
+    }
+
+    #[inline]
+    fn most_segments(&self, segment_len: u32) -> u32 {
+        match self.model {
+            None => self.device.most_segments(segment_len),
+            Some(_) => 1,
+        }
+    }
+
+    #[inline]
+    fn append_segments(&mut self, frame: &mut Self::Frame, payload: &mut Cursor, len: usize) {
+        self.device.append_segments(frame, payload, len);
     }
 
     #[inline]

@@ -1,6 +1,7 @@
 //! Counters, histograms and the snapshots that carry them out of a worker.
 
 mod counters;
+mod device;
 mod measurements;
 mod outcome;
 mod reasons;
@@ -8,6 +9,7 @@ mod second;
 mod trace;
 
 pub use counters::Counters;
+pub use device::{DeviceSummary, NicSummary, Offloaded};
 pub use measurements::{
     Distribution, Latencies, Measurements, PopulationMeasurements, Snapshot, Sustain,
 };

@@ -5,7 +5,7 @@ use std::time::Duration;
 use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 
-use super::{Measurements, Second, Snapshot, Trace};
+use super::{DeviceSummary, Measurements, Second, Snapshot, Trace};
 
 #[derive(
     Debug, Clone, Copy, PartialEq, Eq, Default, PartialOrd, Ord, Serialize, Deserialize, JsonSchema,
@@ -39,6 +39,8 @@ pub struct Outcome {
     pub elapsed: Duration,
     pub client: Option<Measurements>,
     pub server: Option<Measurements>,
+    /// A live run's.
+    pub devices: Vec<DeviceSummary>,
     /// Things about the devices that the user should know, one sentence each.
     pub notes: Vec<String>,
     /// At most [`super::Series::MAX_RECORDS`], which add up to the totals.

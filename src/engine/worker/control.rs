@@ -137,7 +137,7 @@ impl<D: Device> Worker<D> {
     ) -> Handled {
         let key = Key::new(quote.tuple, quote.local, quote.remote);
         let Some(id) = self.flows.find(&key, self.flows.hash(&key), &self.paths) else {
-            let passed = self.pass_to_owner(index, &key, false);
+            let passed = self.pass_error_to_owner(index, &key);
             return if passed {
                 Ok(())
             } else {

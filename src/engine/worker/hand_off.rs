@@ -86,10 +86,21 @@ impl<D: Device> Worker<D> {
     /// know it. Returns false if that is this one, or there is none.
     #[inline]
     pub(super) fn pass_to_owner(&mut self, index: usize, key: &Key, is_syn: bool) -> bool {
-        let workers = self.team.inboxes.len();
-        if workers == 1 {
-            return false;
+        let is_passed = self.team.inboxes.len() > 1 && self.route(index, key, is_syn);
+        if is_passed {
+            self.team.owners.note_misplaced();
         }
+        is_passed
+    }
+
+    /// The same for an ICMP error, which no device steers by the tuple that it quotes.
+    pub(super) fn pass_error_to_owner(&mut self, index: usize, key: &Key) -> bool {
+        self.route(index, key, false)
+    }
+
+    #[inline]
+    fn route(&mut self, index: usize, key: &Key, is_syn: bool) -> bool {
+        let workers = self.team.inboxes.len();
         let visits = usize::from(self.hand_off.visits[index]);
         let owner = match self.role {
             Role::Client => Some(self.team.owners.of_client(key)),

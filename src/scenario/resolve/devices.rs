@@ -1,11 +1,11 @@
 //! Devices, and what they require of the populations on them.
 
-use super::{Options, default_name, error_at};
+use super::{Options, default_name, error_at, nic};
 use crate::error::Result;
 use crate::scenario::document::{Device, Document, Impair};
 use crate::scenario::syntax::quote;
 use crate::scenario::{
-    Addresses, DeviceConfig, DeviceKind, Impairment, NextHop, Population, Role, Scenario,
+    Addresses, DeviceConfig, DeviceKind, Impairment, NextHop, NicConfig, Population, Role, Scenario,
 };
 use crate::wire::Mac;
 
@@ -26,7 +26,9 @@ pub fn resolve(
     let mut devices = Vec::new();
     for (index, keys) in tables.iter().enumerate() {
         let name = (keys.name.get()).unwrap_or_else(|| default_name(&roles, index));
-        let device = device(keys, name, roles[index], options)?;
+        let mut device = device(keys, name, roles[index], options)?;
+        let users: Vec<_> = populations.iter().filter(|p| p.device == index).collect();
+        device.nic = nic::resolve(keys, &device, &users);
         for earlier in &devices {
             require_distinct(keys, &device, earlier)?;
         }
@@ -86,6 +88,7 @@ fn device(keys: &Device, name: String, role: Role, options: Options) -> Result<D
             role == Role::Server,
             "a client's room follows from its load",
         ),
+        nic: NicConfig::default(),
     })
 }
 

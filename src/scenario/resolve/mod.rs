@@ -2,6 +2,7 @@
 
 mod devices;
 mod load;
+mod nic;
 mod populations;
 mod shard;
 mod tcp;

@@ -1,27 +1,33 @@
 //! One of a scenario's devices, opened: its port, pools and link.
 
+mod summary;
+
 use std::io;
 use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
 use std::time::Duration;
 
 use crossbeam::queue::ArrayQueue;
-use dpdk_sys::{fr_port_config, fr_port_info, fr_port_losses};
+use dpdk_sys::{fr_port_info, fr_port_losses};
 
-use super::af_packet::{Rings, Sockets};
+use super::af_packet::Sockets;
 use super::attach::Attached;
+use super::counters::DropCounters;
 use super::interface::Interface;
 use super::layout::{Driver, Layout};
 use super::mbuf::{Pool, PoolSize, Stash};
 use super::memif::Memif;
+use super::offloads::Offloads;
+use super::pools::{ANYWHERE, Pools};
 use super::port::{Port, Started};
-use super::queue::{FORWARDED_SLOTS, Guests, Path, PortHealth, Queue, Ring, STALL};
-use super::window::{WindowPool, Windows};
-use super::{Eal, socket};
+use super::queue::{FORWARDED_SLOTS, Guests, Path, PortHealth, Queue, Ring};
+use super::tso::Tso;
+use super::window::Windows;
+use super::{Eal, setup, socket};
 use crate::engine::Steering;
 use crate::engine::device::RxChecksum;
 use crate::error::{Error, Result};
-use crate::scenario::{DeviceKind, Role};
+use crate::scenario::DeviceKind;
 use crate::wire::Mac;
 
 /// The ring driver's limit.
@@ -32,16 +38,21 @@ pub struct Nic {
     /// Ends before the port closes.
     memif: Option<Memif>,
     started: Started,
-    /// One for each worker.
-    pools: Vec<Pool>,
-    /// One for each worker, or none.
-    window_pools: Vec<WindowPool>,
+    info: fr_port_info,
+    pools: Pools,
+    /// Of its workers.
+    cpus: Vec<usize>,
     mac: Mac,
+    is_promiscuous: bool,
     steering: Steering,
     packet_sockets: Sockets,
     health: Arc<PortHealth>,
     /// The device's counters when they were last read.
     losses: fr_port_losses,
+    /// When this run began.
+    drop_counters: DropCounters,
+    /// A NIC's bits a second, once its link has been up in this run.
+    link: Option<u64>,
     /// About this run.
     notes: Vec<String>,
 }
@@ -86,7 +97,8 @@ impl Nic {
         let made = eal.log.attempt(|| {
             let slots = Driver::Rings.descriptors().into();
             let ports = Port::crossed(eal, workers.min(MAX_LOOPBACK_QUEUES), slots)?;
-            Ok((ports, make_pools(eal, size, workers, -1)?))
+            let pools = (0..workers).map(|_| Pool::new(eal, size, ANYWHERE));
+            Ok((ports, pools.collect::<io::Result<Vec<_>>>()?))
         });
         let (ports, pools) = made.map_err(|cause| near.failure("open", &cause))?;
         let start = |(end, port): (_, Port)| Self::start(eal, end, port.into(), Some(&pools));
@@ -96,37 +108,27 @@ impl Nic {
     fn start(eal: Eal, layout: &Layout, it: Attached, pools: Option<&[Pool]>) -> Result<Self> {
         let info = eal.log.attempt(|| it.port.info());
         let info = info.map_err(|cause| layout.failure("open", &cause))?;
-        let config = port_config(layout, &info)?;
+        let config = setup::port_config(layout, &info)?;
         let nic = eal.log.attempt(|| {
-            let (workers, queues) = (layout.config.workers(), config.queues.into());
-            let pools = match pools {
-                Some(shared) => shared.to_vec(),
-                None => make_pools(eal, layout.pool, workers, info.socket)?,
-            };
-            let receive_pools = match layout.receive_pool {
-                Some(size) => make_pools(eal, size, queues, info.socket)?,
-                None => pools[..queues].to_vec(),
-            };
-            let windows = layout
-                .window_pool
-                .iter()
-                .flat_map(|&size| vec![size; workers]);
-            let window_pools = windows
-                .map(|size| WindowPool::new(eal, size))
-                .collect::<io::Result<_>>()?;
-            let started = (it.port).start(config, layout.driver.descriptors(), &receive_pools)?;
-            adjust(layout, &started.port, &it.packet_sockets)?;
+            let offloads = Offloads::from_bits_retain(config.offloads);
+            let port = (config.queues.into(), offloads, info.socket);
+            let pools = Pools::new(eal, layout, port, pools)?;
+            let started = it.port.start(config, &pools.receiving)?;
             Ok(Self {
                 layout: layout.clone(),
                 memif: it.memif,
-                mac: choose_mac(layout, &started.port)?,
-                steering: choose_steering(layout, &started, config.rss),
+                is_promiscuous: setup::adjust(layout, &started, &it.packet_sockets)?,
+                mac: setup::choose_mac(layout, &started.port)?,
+                steering: setup::choose_steering(layout, &started),
                 started,
+                info,
                 pools,
-                window_pools,
+                cpus: Vec::new(),
                 packet_sockets: it.packet_sockets,
                 health: Arc::default(),
                 losses: fr_port_losses::default(),
+                drop_counters: DropCounters::default(),
+                link: None,
                 notes: Vec::new(),
             })
         });
@@ -141,10 +143,16 @@ impl Nic {
         self.steering.clone()
     }
 
-    /// Begins a run, and returns a queue for each worker. The last run's must have been dropped.
-    pub fn queues(&mut self) -> Vec<Queue> {
+    /// Begins a run, and returns a queue for the worker on each of `cpus`. The last run's must
+    /// have been dropped.
+    pub fn queues(&mut self, cpus: &[usize]) -> Vec<Queue> {
+        self.link = None;
         self.count_losses();
-        self.health = Arc::default();
+        (self.health, self.cpus) = (Arc::default(), cpus.to_vec());
+        if self.layout.driver == Driver::Pci {
+            self.drop_counters = DropCounters::read(&self.started.port);
+        }
+        let has_tso = self.started.offloads().contains(Offloads::TSO);
         let (workers, queues) = (self.layout.config.workers(), self.started.queues());
         let forwarded: Vec<_> = (0..queues.min(workers - queues))
             .map(|_| Arc::new(ArrayQueue::new(FORWARDED_SLOTS)))
@@ -158,11 +166,13 @@ impl Nic {
             };
             Queue {
                 mac: self.mac,
-                stash: Stash::new(self.pools[worker]),
-                windows: self.window_pools.get(worker).copied().map(Windows::new),
+                stash: Stash::new(self.pools.sending[worker]),
+                windows: self.pools.windows.get(worker).copied().map(Windows::new),
+                tso: has_tso.then(|| Tso::new(self.info.max_chain)),
                 reuses_received: self.layout.receive_pool.is_none(),
                 path,
-                reports: (worker == 0).then(|| Arc::clone(&self.health)),
+                health: Arc::clone(&self.health),
+                reports: worker == 0,
             }
         };
         (0..workers).map(queue).collect()
@@ -228,11 +238,7 @@ impl Nic {
     /// Looks in on the peer, and fails if the run cannot go on with it.
     pub fn watch_peer(&mut self) -> Result<()> {
         if let Some(memif) = &self.memif {
-            for note in memif.news()? {
-                if !self.notes.contains(&note) {
-                    self.notes.push(note);
-                }
-            }
+            memif.news()?.into_iter().for_each(|note| self.note(note));
         }
         if self.layout.driver != Driver::Vhost {
             return Ok(());
@@ -258,109 +264,21 @@ impl Nic {
             let refused = now.transmit.saturating_sub(before.transmit);
             self.health.lost_transmitting.fetch_add(refused, Relaxed);
         }
-    }
-
-    /// What the user should know of the run that has just ended.
-    pub fn take_notes(&mut self) -> Vec<String> {
-        let mut notes = std::mem::take(&mut self.notes);
-        let label = self.label();
-        let (workers, queues) = (self.layout.config.workers(), self.started.queues());
-        if queues < workers {
-            notes.push(format!(
-                "{label} has queues for only {queues} of {workers} workers, so they share"
-            ));
-        } else if self.layout.driver == Driver::Pci && matches!(self.steering, Steering::Software) {
-            notes.push(format!(
-                "{label} does not reveal an RSS key and table, so frames are steered in software"
-            ));
+        if self.layout.driver == Driver::Pci {
+            self.watch_link();
         }
-        let rings = Rings::for_queues(workers);
-        if matches!(self.layout.config.kind, DeviceKind::AfPacket(_)) && rings.cramped {
-            notes.push(format!(
-                "the limit on locked memory left {label} rings of only {} frames: \
-                 raise `ulimit -l`, or give freshet the capability cap_ipc_lock",
-                rings.slots()
-            ));
+    }
+
+    fn watch_link(&mut self) {
+        match (self.link, self.started.port.link()) {
+            (Some(_), None) => self.note(format!("{} lost its link in the run", self.label())),
+            (_, link) => self.link = link,
         }
-        if self.health.stalled.load(Relaxed) {
-            notes.push(format!(
-                "{label} took no frames for {} s, so some were dropped: \
-                 its peer had stopped, or has fewer queues",
-                STALL.as_secs()
-            ));
+    }
+
+    fn note(&mut self, note: String) {
+        if !self.notes.contains(&note) {
+            self.notes.push(note);
         }
-        notes
-    }
-}
-
-/// Prefers the device's NUMA node.
-fn make_pools(eal: Eal, size: PoolSize, count: usize, socket: i32) -> io::Result<Vec<Pool>> {
-    let make = |_| Pool::new(eal, size, socket).or_else(|_| Pool::new(eal, size, -1));
-    (0..count).map(make).collect()
-}
-
-fn port_config(layout: &Layout, info: &fr_port_info) -> Result<fr_port_config> {
-    let workers = u16::try_from(layout.config.workers()).unwrap_or(u16::MAX);
-    let queues = workers.min(info.max_queues).max(1);
-    let mtu = match layout.driver {
-        // These declare a limit of 1500, and carry whatever their buffers hold.
-        Driver::AfPacket | Driver::Memif => 1500,
-        _ => layout.config.mtu.max(1500.min(info.max_mtu)),
-    };
-    if mtu > info.max_mtu {
-        return Err(Error::Machine(format!(
-            "{} cannot carry an MTU of {mtu}: use --mtu {} or less",
-            layout.label(),
-            info.max_mtu
-        )));
-    }
-    // tap offers RSS and ignores it.
-    let rss = queues > 1 && info.has_rss && layout.driver == Driver::Pci;
-    let chains = layout.window_pool.is_some();
-    Ok(fr_port_config {
-        queues,
-        mtu,
-        rss,
-        chains,
-    })
-}
-
-/// Settings that only a running port takes.
-fn adjust(layout: &Layout, port: &Port, packet_sockets: &Sockets) -> io::Result<()> {
-    match (&layout.config.kind, layout.driver) {
-        (DeviceKind::AfPacket(name), _) => {
-            packet_sockets.accept_multicast(Interface::named(name)?.index);
-        }
-        (_, Driver::Tap) => port.set_mtu(layout.config.mtu)?,
-        // ND needs it. A device that refuses either has no filter, or still serves IPv4.
-        (_, Driver::Pci | Driver::Other) => drop(port.accept_multicast()),
-        _ => {}
-    }
-    Ok(())
-}
-
-fn choose_mac(layout: &Layout, port: &Port) -> io::Result<Mac> {
-    let mut mac = port.mac()?;
-    if layout.driver == Driver::Tap {
-        // The driver gives the kernel's end the same address.
-        mac.0[5] ^= 1;
-    } else if layout.driver == Driver::Rings || mac == Mac::default() {
-        let end = u8::from(layout.config.role == Role::Server);
-        mac = Mac([2, 0, 0, 0, 0, 1 + end]);
-    }
-    Ok(mac)
-}
-
-fn choose_steering(layout: &Layout, started: &Started, rss: bool) -> Steering {
-    let (workers, queues) = (layout.config.workers(), started.queues());
-    if queues < workers {
-        return Steering::Software;
-    }
-    if workers == 1 || layout.driver.is_queue_to_queue() {
-        return Steering::QueueToQueue;
-    }
-    match rss.then(|| started.port.rss()) {
-        Some(Ok((key, table))) => Steering::Rss { key, table },
-        _ => Steering::Software,
     }
 }

@@ -1,0 +1,58 @@
+//! How a device was set up for a run, and what it counted itself.
+
+use std::collections::BTreeMap;
+
+use serde::Serialize;
+
+/// Its fields' names are keys of the result.
+#[derive(Debug, Clone, PartialEq, Eq, Serialize)]
+pub struct DeviceSummary {
+    pub name: String,
+    pub dev: String,
+    /// DPDK's name for it.
+    pub driver: String,
+    pub cores: Vec<usize>,
+    pub queues: usize,
+    pub steering: &'static str,
+    /// A PCI device's.
+    pub nic: Option<NicSummary>,
+}
+
+#[derive(Debug, Clone, PartialEq, Eq, Serialize)]
+pub struct NicSummary {
+    pub numa_node: Option<u32>,
+    pub link_bps: Option<u64>,
+    pub rx_descriptors: u16,
+    pub tx_descriptors: u16,
+    pub promiscuous: bool,
+    /// The device keys of those that were on.
+    pub offloads: Vec<&'static str>,
+    pub offloaded: Offloaded,
+    /// The driver's counters of drops and errors that rose in the run, by its own names.
+    pub counters: BTreeMap<String, u64>,
+}
+
+/// Packets on the wire that each offload dealt with.
+#[derive(Debug, Clone, Copy, Default, PartialEq, Eq, Serialize)]
+pub struct Offloaded {
+    pub rx_checksum: u64,
+    pub tx_checksum: u64,
+    pub tso: u64,
+}
+
+impl DeviceSummary {
+    /// For a person, if it is a PCI device.
+    pub fn nic_line(&self) -> Option<String> {
+        let nic = self.nic.as_ref()?;
+        let offloads = match nic.offloads.join(", ") {
+            none if none.is_empty() => "no offloads".into(),
+            some => some,
+        };
+        let counters = nic.counters.iter();
+        let counters: String = counters.map(|(name, n)| format!("; {name}: {n}")).collect();
+        Some(format!(
+            "{} ({}): {offloads}{counters}",
+            self.dev, self.driver
+        ))
+    }
+}
