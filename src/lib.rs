@@ -4,6 +4,8 @@
 //! benchmarks; none of its items is a stable interface.
 
 #[doc(hidden)]
+pub mod capture;
+#[doc(hidden)]
 pub mod cli;
 #[doc(hidden)]
 pub mod doctor;
@@ -22,6 +24,8 @@ pub mod pool;
 #[doc(hidden)]
 pub mod report;
 #[doc(hidden)]
+pub mod sampling;
+#[doc(hidden)]
 pub mod scenario;
 #[doc(hidden)]
 pub mod search;
@@ -33,6 +37,8 @@ pub mod stats;
 pub mod tcp;
 #[doc(hidden)]
 pub mod timer;
+#[doc(hidden)]
+pub mod watch;
 #[doc(hidden)]
 pub mod wire;
 #[doc(hidden)]

@@ -6,7 +6,7 @@ use std::time::SystemTime;
 use clap::{Arg, ArgAction, ArgMatches, Command, value_parser};
 
 use super::flags::{self, Mode};
-use super::group;
+use super::{group, watching};
 use crate::error::{Error, Result};
 use crate::scenario::{Document, Experiment, Node, Options};
 
@@ -59,13 +59,15 @@ pub fn command() -> Command {
                 .mut_arg("start-at", |arg| arg.hide(true)),
             from_file("run")
                 .about("Run a scenario: devices, populations, phases and thresholds")
-                .args([sim(), json()]),
+                .args([sim(), json()])
+                .args(watching::args()),
             from_file("check").about("Validate a scenario and print its plan, touching no device"),
             from_file("search")
                 .about("Find the highest load that still meets a scenario's thresholds")
                 .mut_arg("shard", |arg| arg.hide(true))
                 .mut_arg("start-at", |arg| arg.hide(true))
-                .args([sim(), json()]),
+                .args([sim(), json()])
+                .args(watching::search_args()),
         ])
         .subcommand(super::doctor::command())
         .subcommands(super::manuals::commands())
@@ -76,6 +78,7 @@ fn from_flags(name: &'static str, mode: Mode, example: &str) -> Command {
         .args(flags::args(mode))
         .args(common())
         .arg(json())
+        .args(watching::args())
         .after_help(format!("{UNITS}\n\nExample:\n  freshet {name} {example}"))
 }
 

@@ -1,14 +1,17 @@
 //! What every command starts from.
 
 use std::path::{Path, PathBuf};
+use std::sync::atomic::AtomicUsize;
 
 use clap::ArgMatches;
 
-use super::arguments;
-use crate::error::Result;
+use super::{arguments, watching};
+use crate::capture::spool::Pace;
+use crate::error::{Error, Result};
 use crate::report::console::Console;
 use crate::report::output::Output;
 use crate::scenario::{Content, Experiment, Protocol};
+use crate::watch::{Look, Request, Watch};
 
 pub struct Invocation {
     pub experiment: Experiment,
@@ -16,7 +19,8 @@ pub struct Invocation {
     pub file: Option<PathBuf>,
     pub simulated: bool,
     pub json: Option<Output>,
-    /// Standard output, unless the result goes there.
+    request: Request,
+    /// Standard output, unless a file goes there.
     pub console: Console,
 }
 
@@ -28,11 +32,14 @@ impl Invocation {
         let inputs: Vec<&Path> = payloads(&experiment).chain(file.as_deref()).collect();
         let json = path("json").map(|path| Output::open("--json", path, &inputs));
         let json = json.transpose()?;
+        let request = watching::request(command, matches, &experiment.scenario, &inputs)?;
+        let outputs: Vec<&Output> = json.iter().chain(request.outputs()).collect();
+        require_distinct(&outputs)?;
         for note in &experiment.notes {
             Console::Stderr.line(format!("note: {note}"));
         }
         Ok(Self {
-            console: match json.as_ref().is_some_and(Output::is_stdout) {
+            console: match outputs.iter().any(|output| output.is_stdout()) {
                 true => Console::Stderr,
                 false => Console::Stdout,
             },
@@ -40,8 +47,37 @@ impl Invocation {
             experiment,
             file,
             json,
+            request,
         })
     }
+
+    /// Starts the text for people, and the metrics.
+    pub fn watch(&mut self, mut look: Look, interrupt: &'static AtomicUsize) -> Result<Watch> {
+        let request = std::mem::take(&mut self.request);
+        // What is piped may well be printed on the same terminal.
+        let shares_the_terminal = (request.outputs()).any(|it| it.is_stdout() || it.is_terminal());
+        if look == Look::View && (request.plain || shares_the_terminal) {
+            look = Look::Lines;
+        }
+        let pace = match self.simulated {
+            true => Pace::Reader,
+            false => Pace::Clock,
+        };
+        let scenario = &self.experiment.scenario;
+        Watch::start(request, scenario, (self.console, look), pace, interrupt)
+    }
+}
+
+fn require_distinct(outputs: &[&Output]) -> Result<()> {
+    for (index, output) in outputs.iter().enumerate() {
+        if let Some(other) = outputs[..index].iter().find(|it| it.collides_with(output)) {
+            let (first, second) = (other.name(), output.name());
+            return Err(Error::Usage(format!(
+                "{first} and {second} go to the same place: give each its own"
+            )));
+        }
+    }
+    Ok(())
 }
 
 fn payloads(experiment: &Experiment) -> impl Iterator<Item = &Path> {

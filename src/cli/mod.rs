@@ -11,6 +11,7 @@ mod run;
 mod runner;
 mod search;
 mod signals;
+mod watching;
 
 use std::ffi::OsString;
 use std::process::ExitCode;

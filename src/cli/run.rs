@@ -5,24 +5,28 @@ use super::runner::Runner;
 use super::signals;
 use crate::engine;
 use crate::error::{Error, Result};
-use crate::report::progress::Ticker;
 use crate::report::summary::summary;
 use crate::report::{Report, json, plan};
+use crate::watch::Look;
 
 /// Returns whether the run passed.
-pub fn run(invocation: Invocation) -> Result<bool> {
+pub fn run(mut invocation: Invocation) -> Result<bool> {
+    // A scenario that cannot be planned is refused before any device is touched.
+    engine::Run::new(&invocation.experiment.scenario)?;
+    let interrupt = signals::count()?;
+    let mut watch = invocation.watch(Look::View, interrupt)?;
     let (experiment, console) = (&invocation.experiment, invocation.console);
     let scenario = &experiment.scenario;
-    // A scenario that cannot be planned is refused before any device is touched.
-    engine::Run::new(scenario)?;
-    let interrupt = signals::count()?;
-    let mut runner = Runner::open(scenario, invocation.simulated)?;
+    let mut runner = Runner::open(scenario, invocation.simulated, &mut watch)?;
+    watch.open_files(scenario)?;
 
-    console.line(plan::headline(scenario));
-    let mut ticker = Ticker::default();
-    let outcome = runner.run(scenario, interrupt, |progress| {
-        console.line(ticker.line(progress));
-    });
+    watch.headline(plan::headline(scenario));
+    let mut outcome = runner.run(scenario, interrupt, &mut watch);
+    let watched = match &mut outcome {
+        Ok(outcome) => watch.finish(&outcome.traces, &mut outcome.notes),
+        // The capture may show why it failed.
+        Err(_) => watch.finish(&[], &mut Vec::new()),
+    };
     let outcome = match (outcome, &invocation.json) {
         (Err(Error::Unreachable(cause)), Some(_)) => {
             let result = json::unreachable(experiment, &cause);
@@ -37,7 +41,9 @@ pub fn run(invocation: Invocation) -> Result<bool> {
 
     let report = Report::new(experiment, &outcome);
     let written = (invocation.json).map(|output| output.write_json(&json::result(&report)));
+    // Only now may a stopped terminal hold things up.
+    drop(watch);
     console.line(format!("\n{}", summary(&report)));
-    written.transpose()?;
+    written.transpose().and(watched)?;
     Ok(report.failure().is_none())
 }

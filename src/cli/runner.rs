@@ -5,9 +5,10 @@ use std::sync::atomic::AtomicUsize;
 use crate::engine::Run;
 use crate::error::Result;
 use crate::live::{Testbed, memory};
+use crate::sampling::{Observer, Step};
 use crate::scenario::Scenario;
 use crate::sim;
-use crate::stats::{Outcome, Progress};
+use crate::stats::Outcome;
 
 pub enum Runner {
     Live(Box<Testbed>),
@@ -15,7 +16,8 @@ pub enum Runner {
 }
 
 impl Runner {
-    pub fn open(scenario: &Scenario, simulated: bool) -> Result<Self> {
+    pub fn open(scenario: &Scenario, simulated: bool, observer: &mut dyn Observer) -> Result<Self> {
+        observer.step(Step::Devices);
         Ok(match simulated {
             true => Self::Simulated,
             false => Self::Live(Box::new(Testbed::open(scenario)?)),
@@ -26,13 +28,13 @@ impl Runner {
         &mut self,
         scenario: &Scenario,
         interrupt: &AtomicUsize,
-        mut observe: impl FnMut(&Progress),
+        observer: &mut dyn Observer,
     ) -> Result<Outcome> {
         match self {
-            Self::Live(testbed) => testbed.run(scenario, interrupt, &mut observe),
+            Self::Live(testbed) => testbed.run(scenario, interrupt, observer),
             Self::Simulated => {
                 memory::check(Run::new(scenario)?.plan().memory(), 0, 0)?;
-                sim::run(scenario, interrupt, &mut observe)
+                sim::run(scenario, interrupt, observer)
             }
         }
     }

@@ -15,9 +15,12 @@ use crate::report::{Report, figures, json};
 use crate::scenario::{Experiment, Metric, Scenario, Search};
 use crate::search::Bracket;
 use crate::stats::Outcome;
+use crate::watch::Look;
 
 /// Returns whether any load passed.
-pub fn search(invocation: Invocation) -> Result<bool> {
+pub fn search(mut invocation: Invocation) -> Result<bool> {
+    let interrupt = signals::count()?;
+    let mut watch = invocation.watch(Look::Nothing, interrupt)?;
     let (experiment, console) = (&invocation.experiment, invocation.console);
     let Some(range) = &experiment.search else {
         let file = invocation.file.unwrap_or_default();
@@ -27,8 +30,8 @@ pub fn search(invocation: Invocation) -> Result<bool> {
         )));
     };
     let (heaviest, _) = heaviest(&experiment.scenario, range)?;
-    let interrupt = signals::count()?;
-    let mut runner = Runner::open(&heaviest, invocation.simulated)?;
+    let mut runner = Runner::open(&heaviest, invocation.simulated, &mut watch)?;
+    watch.open_files(&heaviest)?;
 
     let mut trials = Trials {
         experiment,
@@ -43,9 +46,13 @@ pub fn search(invocation: Invocation) -> Result<bool> {
     console.line(trials.introduction());
     // The trials so far are written even if one could not be run.
     let ended = trials.run(!invocation.simulated, |scenario| {
-        runner.run(scenario, interrupt, |_| {})
+        *watch.trial.get_or_insert(0) += 1;
+        runner.run(scenario, interrupt, &mut watch)
     });
+    let mut notes = Vec::new();
+    let ended = ended.and(watch.finish(&[], &mut notes));
     let written = (invocation.json).map(|output| output.write_json(&trials.to_json()));
+    (notes.iter()).for_each(|note| console.line(format!("note: {note}")));
     console.line(trials.conclusion());
     ended.and(written.transpose())?;
     Ok(trials.bracket.passed.is_some())

@@ -1,19 +1,20 @@
 //! The calling thread's part in a run: it takes the workers through their stages, and sleeps.
 
-use std::io::Write;
 use std::sync::atomic::{AtomicUsize, Ordering};
 use std::time::Duration;
 
 use crossbeam::channel::Receiver;
 
 use super::appointment::Appointment;
+use super::member::Remains;
 use super::poller::{Orders, Report, Stage};
-use super::seconds::Seconds;
 use super::stall::Stall;
+use crate::capture;
 use crate::dpdk::Nic;
 use crate::error::Result;
+use crate::sampling::{Observer, Seconds, Step};
 use crate::scenario::{NextHop, Population, Role, Scenario};
-use crate::stats::{Measurements, Outcome, Progress};
+use crate::stats::{Measurements, Outcome};
 use crate::timer::Time;
 
 /// The longest sleep, and so the longest that a signal goes unseen.
@@ -31,15 +32,15 @@ pub struct Conductor<'a> {
     orders: &'a Orders,
     inbox: Receiver<Report>,
     interrupt: &'a AtomicUsize,
-    progress: &'a mut dyn FnMut(&Progress),
+    observer: &'a mut dyn Observer,
     /// By worker.
     stages: Vec<(Role, Stage)>,
-    seconds: Seconds,
+    seconds: Seconds<'a>,
     stall: Stall,
     /// A note, if the load started after its date.
     lateness: Option<String>,
     last_finish: Option<Time>,
-    measured: Vec<(Role, Box<Measurements>)>,
+    measured: Vec<Remains>,
 }
 
 impl<'a> Conductor<'a> {
@@ -49,7 +50,7 @@ impl<'a> Conductor<'a> {
         orders: &'a Orders,
         inbox: Receiver<Report>,
         interrupt: &'a AtomicUsize,
-        progress: &'a mut dyn FnMut(&Progress),
+        observer: &'a mut dyn Observer,
     ) -> Self {
         let stages: Vec<_> = (scenario.devices.iter())
             .flat_map(|device| vec![(device.role, Stage::Building); device.workers()])
@@ -60,8 +61,8 @@ impl<'a> Conductor<'a> {
             orders,
             inbox,
             interrupt,
-            progress,
-            seconds: Seconds::new(stages.len()),
+            observer,
+            seconds: Seconds::new(scenario),
             stages,
             stall: Stall::default(),
             lateness: None,
@@ -82,25 +83,37 @@ impl<'a> Conductor<'a> {
         while self.measured.len() < self.stages.len() {
             self.listen(NAP)?;
         }
+        self.measured.sort_by_key(|it| it.id);
+        let [client, server] = [Role::Client, Role::Server].map(|role| self.total(role));
+        let interrupted = self.signals() > 0;
+        let elapsed = (self.orders.start.get()).map_or(Duration::ZERO, |&start| ended - start);
+        let (samples, traces): (Vec<_>, Vec<_>) = (self
+            .measured
+            .into_iter()
+            .map(|it| (it.last_sample, it.traces)))
+        .unzip();
         Ok(Outcome {
-            interrupted: self.signals() > 0,
-            elapsed: (self.orders.start.get()).map_or(Duration::ZERO, |&start| ended - start),
-            client: self.total(Role::Client),
-            server: self.total(Role::Server),
+            interrupted,
+            elapsed,
+            client,
+            server,
             devices: self.nics.iter().map(Nic::summary).collect(),
             notes: (self.nics.iter_mut().flat_map(Nic::take_notes))
                 .chain(self.lateness)
                 .chain(self.stall.note)
                 .collect(),
-            ..Outcome::default()
+            series: self.seconds.finish(&samples, elapsed, self.observer),
+            traces: capture::in_order(traces.into_iter().flatten().collect()),
         })
     }
 
     /// Waits for tables, links and neighbours.
     fn prepare(&mut self) -> Result<()> {
         self.wait_until(|this| this.all(Stage::Built))?;
+        self.observer.step(Step::Links);
         self.nics.iter_mut().try_for_each(Nic::invite_peer)?;
         self.await_links()?;
+        self.observer.step(Step::Neighbours);
         self.wait_until(|this| this.all(Stage::Ready))?;
         self.await_date()
     }
@@ -111,7 +124,8 @@ impl<'a> Conductor<'a> {
             return Ok(());
         };
         let appointment = Appointment(date);
-        say(&appointment.announcement());
+        self.observer.step(Step::Date);
+        self.observer.notice(&appointment.announcement());
         self.wait_until(|_| appointment.is_near())?;
         if !self.abandoned() {
             let (wait, lateness) = appointment.keep(NOTICE);
@@ -140,7 +154,8 @@ impl<'a> Conductor<'a> {
                 }
                 if waited >= QUIET_WAIT && !std::mem::replace(&mut said, true) {
                     let label = self.nics[device].label();
-                    say(&format!("waiting for the link on {label}"));
+                    self.observer
+                        .notice(&format!("waiting for the link on {label}"));
                 }
                 self.listen(NAP / 5)?;
             }
@@ -153,9 +168,12 @@ impl<'a> Conductor<'a> {
     fn drive(&mut self) -> Result<()> {
         self.orders.start.get_or_init(|| self.orders.now() + NOTICE);
         let has = |role| self.stages.iter().any(|worker| worker.0 == role);
-        if !has(Role::Client) {
+        let (has_client, has_server) = (has(Role::Client), has(Role::Server));
+        if !has_client {
             self.announce();
-        } else if has(Role::Server) {
+        }
+        self.observer.started();
+        if has_client && has_server {
             let done = |&(role, stage): &_| role == Role::Server || stage == Stage::Drained;
             self.wait_until(|this| this.stages.iter().all(done))?;
             self.pause(self.linger())?;
@@ -170,13 +188,14 @@ impl<'a> Conductor<'a> {
         lingers.fold(CROSSING, Duration::max)
     }
 
-    fn announce(&self) {
+    fn announce(&mut self) {
         let places = self.scenario.populations.iter().map(|population| {
             let device = self.nics[population.device].label();
             format!("{} ({device})", population.local)
         });
         let places: Vec<_> = places.collect();
-        say(&format!("listening on {}", places.join(", ")));
+        self.observer
+            .notice(&format!("listening on {}", places.join(", ")));
     }
 
     fn pause(&mut self, span: Duration) -> Result<()> {
@@ -219,15 +238,14 @@ impl<'a> Conductor<'a> {
                 }
             }
             Report::Second(worker, sample) => {
-                if let Some(progress) = self.seconds.add(worker, *sample) {
-                    (self.progress)(&progress);
+                if let Some(progress) = self.seconds.add(worker, *sample, self.observer) {
                     if self.stall.watch(self.scenario, &progress) {
                         self.orders.close_clients.raise();
                     }
                     self.nics.iter_mut().for_each(Nic::count_losses);
                 }
             }
-            Report::Measured(role, measurements) => self.measured.push((role, measurements)),
+            Report::Measured(remains) => self.measured.push(*remains),
             Report::Failed(error) => return Err(error),
         }
         Ok(())
@@ -248,14 +266,13 @@ impl<'a> Conductor<'a> {
 
     fn total(&self, role: Role) -> Option<Measurements> {
         let mut total = None;
-        for (_, measurements) in self.measured.iter().filter(|it| it.0 == role) {
-            *total.get_or_insert_default() += &**measurements;
+        for remains in self
+            .measured
+            .iter()
+            .filter(|it| it.last_sample.role == role)
+        {
+            *total.get_or_insert_default() += &remains.measurements;
         }
         total
     }
-}
-
-/// A closed terminal is no reason to end a run.
-fn say(line: &str) {
-    let _ = writeln!(std::io::stderr(), "{line}");
 }

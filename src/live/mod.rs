@@ -3,25 +3,28 @@
 mod appointment;
 mod conductor;
 mod cpus;
+mod member;
 pub(crate) mod memory;
 mod poller;
-mod seconds;
 mod stall;
 
 use std::sync::atomic::AtomicUsize;
-use std::time::SystemTime;
+use std::time::{SystemTime, UNIX_EPOCH};
 
 use crossbeam::channel::unbounded;
 
 use self::conductor::Conductor;
 use self::cpus::Placement;
-use self::poller::{Assignment, Orders, Poller};
+use self::member::Assignment;
+use self::poller::{Orders, Poller};
+use crate::capture::Taps;
 use crate::dpdk::{Eal, Layout, Mbuf, Nic, cpus_near};
 use crate::engine::Run;
 use crate::error::{Error, Result};
+use crate::sampling::{Observer, Step};
 use crate::scenario::{DeviceConfig, Impairment, Scenario};
 use crate::sim;
-use crate::stats::{Outcome, Progress};
+use crate::stats::Outcome;
 
 /// A scenario's devices, open until this is dropped.
 pub struct Testbed {
@@ -67,13 +70,15 @@ impl Testbed {
         &mut self,
         scenario: &Scenario,
         interrupt: &AtomicUsize,
-        progress: &mut dyn FnMut(&Progress),
+        observer: &mut dyn Observer,
     ) -> Result<Outcome> {
         self.check_devices(scenario)?;
         let (date, orders) = (SystemTime::now(), Orders::new());
         let run = Run::dated(scenario, date)?;
         memory::check(run.plan().memory(), 0, 0)?;
-        let assignments = self.assign(scenario, &run);
+        observer.step(Step::Tables(run.plan().memory()));
+        let epoch = date.duration_since(UNIX_EPOCH).unwrap_or_default();
+        let assignments = self.assign(scenario, &run, &observer.taps(), epoch.as_nanos() as u64);
         let (reports, inbox) = unbounded();
         std::thread::scope(|scope| {
             let _stop = orders.stop_on_drop();
@@ -94,7 +99,7 @@ impl Testbed {
                 &orders,
                 inbox,
                 interrupt,
-                progress,
+                observer,
             )
             .conduct()
         })
@@ -114,8 +119,14 @@ impl Testbed {
         ))
     }
 
-    /// The workers of each CPU.
-    fn assign(&mut self, scenario: &Scenario, run: &Run) -> Vec<(usize, Vec<Assignment>)> {
+    /// The workers of each CPU. `epoch` is the date of the clock's zero, in Unix nanoseconds.
+    fn assign(
+        &mut self,
+        scenario: &Scenario,
+        run: &Run,
+        taps: &Taps,
+        epoch: u64,
+    ) -> Vec<(usize, Vec<Assignment>)> {
         let cpus = self.placement.cpus().into_iter();
         let mut threads: Vec<_> = cpus.map(|cpu| (cpu, Vec::new())).collect();
         let mut id = 0;
@@ -132,6 +143,7 @@ impl Testbed {
                     seat,
                     queue,
                     impair: impairment(config),
+                    probe: taps.probe(config.role, device, epoch),
                     seed: sim::stream(scenario.seed, device, worker),
                 });
                 id += 1;

@@ -8,14 +8,12 @@ use std::time::{Duration, Instant};
 use crossbeam::channel::Sender;
 
 use super::cpus;
-use super::seconds::Sample;
-use crate::dpdk::{Eal, Mbuf, Queue};
-use crate::engine::device::Device;
-use crate::engine::{Seat, Worker};
+use super::member::{Assignment, Member, Remains};
+use crate::dpdk::Eal;
 use crate::error::{Error, Result};
-use crate::scenario::{Impairment, Role};
-use crate::sim::Impaired;
-use crate::stats::{Measurements, Phase};
+use crate::sampling::Sample;
+use crate::scenario::Role;
+use crate::stats::Phase;
 use crate::timer::Time;
 
 /// How often a thread looks up from polling.
@@ -94,31 +92,8 @@ pub enum Stage {
 pub enum Report {
     Reached(usize, Stage, Time),
     Second(usize, Box<Sample>),
-    Measured(Role, Box<Measurements>),
+    Measured(Box<Remains>),
     Failed(Error),
-}
-
-/// All that makes one worker.
-pub struct Assignment {
-    /// Its number among all the run's workers.
-    pub id: usize,
-    pub role: Role,
-    pub seat: Seat<Mbuf>,
-    pub queue: Queue,
-    pub impair: Option<Impairment>,
-    pub seed: u64,
-}
-
-struct Member {
-    id: usize,
-    role: Role,
-    worker: Worker<Impaired<Queue>>,
-    stage: Stage,
-    /// When it reached that stage.
-    since: Time,
-    /// How long the link model may keep the run from ending.
-    drain_limit: Duration,
-    closing: bool,
 }
 
 pub struct Poller<'a> {
@@ -150,7 +125,9 @@ impl<'a> Poller<'a> {
     fn try_run(&mut self, assignments: Vec<Assignment>) -> Result<()> {
         cpus::pin_this_thread(self.cpu)?;
         let _registration = self.eal.register_thread()?;
-        let members = assignments.into_iter().map(|it| self.build(it));
+        let members = assignments
+            .into_iter()
+            .map(|it| Member::new(it, self.orders.now()));
         let mut members = members.collect::<Result<Vec<_>>>()?;
         for member in &members {
             self.report(Report::Reached(member.id, Stage::Built, self.orders.now()));
@@ -171,25 +148,9 @@ impl<'a> Poller<'a> {
             }
         }
         for member in members {
-            let (measurements, _) = member.worker.finish();
-            self.report(Report::Measured(member.role, Box::new(measurements)));
+            self.report(Report::Measured(Box::new(member.finish(self.orders.now()))));
         }
         Ok(())
-    }
-
-    fn build(&self, it: Assignment) -> Result<Member> {
-        let device = Impaired::new(it.queue, it.impair, it.seed);
-        Ok(Member {
-            id: it.id,
-            role: it.role,
-            worker: Worker::new(it.seat, device, self.orders.now())?,
-            stage: Stage::Built,
-            since: Time::default(),
-            drain_limit: it
-                .impair
-                .map_or(SECOND, |link| SECOND + link.delay + link.jitter),
-            closing: false,
-        })
     }
 
     /// The hot loop. Returns whether there was any work.
@@ -197,8 +158,13 @@ impl<'a> Poller<'a> {
         let (mut worked, mut now) = (false, self.orders.now());
         while now < until {
             for member in members.iter_mut() {
-                worked |= member.worker.poll(now);
+                let began = now;
+                let has_worked = member.worker.poll(began);
                 now = self.orders.now();
+                if has_worked {
+                    worked = true;
+                    member.note_work(began, now);
+                }
             }
         }
         worked
@@ -206,19 +172,17 @@ impl<'a> Poller<'a> {
 
     fn start_or_sample(&mut self, members: &mut [Member], now: Time) {
         if let (None, Some(&start)) = (self.next_second, self.orders.start.get()) {
-            members.iter_mut().for_each(|it| it.worker.start(start));
+            members.iter_mut().for_each(|it| it.start(start));
             self.next_second = Some(start + SECOND);
         }
-        while let Some(due) = self.next_second.filter(|&due| due <= now) {
-            for member in members.iter() {
-                let mut snapshot = member.worker.snapshot();
-                snapshot.drops += member.worker.device().drops().total();
-                let sample = Sample {
-                    role: member.role,
-                    phase: member.worker.phase(),
-                    snapshot,
-                };
-                self.report(Report::Second(member.id, Box::new(sample)));
+        while let Some(due) = self.next_second {
+            let glances = ((due - now).as_nanos() / GLANCE.as_nanos()) as usize;
+            members.iter_mut().for_each(|it| it.prepare_sample(glances));
+            if now < due {
+                return;
+            }
+            for member in members.iter_mut() {
+                self.report(Report::Second(member.id, Box::new(member.sample(now))));
             }
             self.next_second = Some(due + SECOND);
         }

@@ -1,6 +1,8 @@
 //! Text for a person. A reader that has gone away is no error, and no name can steer a terminal.
 
+use std::fs::File;
 use std::io::{self, Write};
+use std::os::fd::AsFd;
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub enum Console {
@@ -9,6 +11,15 @@ pub enum Console {
 }
 
 impl Console {
+    /// A handle of its own, which takes no lock and stays put while DPDK's log is held back.
+    pub fn duplicate(self) -> io::Result<File> {
+        let copy = match self {
+            Self::Stdout => io::stdout().as_fd().try_clone_to_owned(),
+            Self::Stderr => io::stderr().as_fd().try_clone_to_owned(),
+        };
+        copy.map(File::from)
+    }
+
     pub fn line(self, text: impl AsRef<str>) {
         let text = harmless(text.as_ref()) + "\n";
         // The run and its result matter more than the commentary.

@@ -1,13 +1,14 @@
 //! A file that a result goes to: checked before the run, and never left half written.
 
 use std::fs::{self, File, Metadata, OpenOptions, Permissions};
-use std::io::{self, ErrorKind, Write};
+use std::io::{self, ErrorKind, IsTerminal, Write};
 use std::os::fd::AsFd;
 use std::os::unix::fs::{MetadataExt, PermissionsExt};
 use std::path::{Path, PathBuf};
 
 use tempfile::NamedTempFile;
 
+use super::console::Console;
 use crate::error::{Error, Result};
 
 pub struct Output {
@@ -37,6 +38,20 @@ impl Output {
         matches!(self.target, Target::Stdout)
     }
 
+    /// Whether what is written to one would replace, or be mixed with, what is written to the other.
+    pub fn collides_with(&self, other: &Self) -> bool {
+        let whole = |path: &Path| Some(folder(path).canonicalize().ok()?.join(path.file_name()?));
+        match (&self.target, &other.target) {
+            (Target::Stdout, Target::Stdout) => true,
+            (Target::File(a), Target::File(b)) => whole(a) == whole(b),
+            _ => false,
+        }
+    }
+
+    pub fn name(&self) -> &str {
+        &self.name
+    }
+
     pub fn write_json(self, value: &serde_json::Value) -> Result<()> {
         let text = format!("{value:#}\n");
         let written = match self.target {
@@ -53,6 +68,31 @@ impl Output {
             ))),
             _ => Ok(()),
         }
+    }
+}
+
+/// For what is written while the run lasts.
+impl Output {
+    pub fn is_terminal(&self) -> bool {
+        match &self.target {
+            Target::Stdout => io::stdout().is_terminal(),
+            Target::Stderr => io::stderr().is_terminal(),
+            Target::Stream(stream) => stream.is_terminal(),
+            Target::File(_) => false,
+        }
+    }
+
+    /// Its name, and the file, which is emptied now.
+    pub fn into_stream(self) -> Result<(String, File)> {
+        let file = match self.target {
+            Target::Stdout => Console::Stdout.duplicate(),
+            Target::Stderr => Console::Stderr.duplicate(),
+            Target::Stream(stream) => Ok(stream),
+            Target::File(path) => File::create(path),
+        };
+        let failed = |error| Error::Usage(format!("{}: cannot write there: {error}", self.name));
+        let file = file.map_err(failed)?;
+        Ok((self.name, file))
     }
 }
 

@@ -47,7 +47,7 @@ fn columns([time, phase, a, b, c, goodput, d, e, f, g]: [&str; 10]) -> String {
     format!("{time:>5} {phase:9} {a:>6} {b:>6} {c:>7} {goodput:>12} {d:>7} {e:>6} {f:>6} {g:>6}")
 }
 
-fn phase_name(phase: Phase) -> &'static str {
+pub fn phase_name(phase: Phase) -> &'static str {
     match phase {
         Phase::Init => "init",
         Phase::RampUp => "ramp-up",

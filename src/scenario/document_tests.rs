@@ -319,16 +319,7 @@ fn what_is_over_a_limit_is_refused() {
 
 #[test]
 fn the_published_schema_is_the_documents() {
-    let path = concat!(env!("CARGO_MANIFEST_DIR"), "/config/scenario.schema.json");
-    let schema = format!("{:#}\n", Document::schema());
-    if std::env::var_os("FRESHET_UPDATE_SCHEMA").is_some() {
-        std::fs::write(path, &schema).unwrap();
-    }
-    let published = std::fs::read_to_string(path).unwrap();
-    assert!(
-        published == schema,
-        "run this test with FRESHET_UPDATE_SCHEMA=1"
-    );
+    crate::testing::assert_published("scenario.schema.json", &Document::schema());
 }
 
 #[test]

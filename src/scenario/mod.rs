@@ -21,8 +21,8 @@ pub use experiment::{Experiment, Latency, Metric, Percentile, Search, Threshold,
 pub use model::*;
 pub use resolve::Options;
 pub use shard::Shard;
-pub use syntax::Node;
 pub use syntax::group::rfc3339;
+pub use syntax::{Node, network, units};
 
 /// The device that a flag names, outside any scenario.
 pub fn device(flag: &str, text: &str) -> crate::error::Result<DeviceKind> {

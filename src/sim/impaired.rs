@@ -1,6 +1,7 @@
-//! The link model around any device.
+//! The link model, and any probe, around any device.
 
 use super::link::{self, Link};
+use crate::capture::Probe;
 use crate::engine::device::{BURST, Device, Frame};
 use crate::scenario::Impairment;
 use crate::stats::Drops;
@@ -28,6 +29,8 @@ pub fn frames_held(settings: &Impairment) -> usize {
 pub struct Impaired<D: Device> {
     // The frames go back to the pool before the device is dropped.
     model: Option<Box<Model<D::Frame>>>,
+    /// Sees frames on the worker's side of the link model.
+    pub probe: Option<Box<Probe>>,
     device: D,
 }
 
@@ -50,7 +53,18 @@ impl<D: Device> Impaired<D> {
                 due: Vec::with_capacity(BURST),
             })
         });
-        Self { model, device }
+        Self {
+            model,
+            probe: None,
+            device,
+        }
+    }
+
+    /// The model copies and damages frames, and a probe records them, so both need each packet
+    /// whole and as it is on the wire.
+    #[inline]
+    fn allows_offloads(&self) -> bool {
+        self.model.is_none() && self.probe.is_none()
     }
 
     pub fn inner(&self) -> &D {
@@ -115,18 +129,24 @@ impl<D: Device> Device for Impaired<D> {
 
     #[inline]
     fn receive(&mut self, now: Time, frames: &mut Vec<Self::Frame>) {
+        let before = frames.len();
         self.device.receive(now, frames);
+        if let Some(probe) = &mut self.probe {
+            probe.received(now, &frames[before..]);
+        }
     }
 
     #[inline]
     fn recycle(&mut self, frames: &mut Vec<Self::Frame>) {
+        if let Some(probe) = &mut self.probe {
+            probe.taken(frames);
+        }
         self.device.recycle(frames);
     }
 
     #[inline]
     fn reserve_pattern(&mut self) -> bool {
-        // The model copies and damages frames, so it needs them whole.
-        self.model.is_none() && self.device.reserve_pattern()
+        self.allows_offloads() && self.device.reserve_pattern()
     }
 
     #[inline]
@@ -136,9 +156,9 @@ impl<D: Device> Device for Impaired<D> {
 
     #[inline]
     fn most_segments(&self, segment_len: u32) -> u32 {
-        match self.model {
-            None => self.device.most_segments(segment_len),
-            Some(_) => 1,
+        match self.allows_offloads() {
+            true => self.device.most_segments(segment_len),
+            false => 1,
         }
     }
 
@@ -159,9 +179,15 @@ impl<D: Device> Device for Impaired<D> {
 
     #[inline]
     fn transmit(&mut self, now: Time, frames: &mut Vec<Self::Frame>) {
+        if let Some(probe) = &mut self.probe {
+            probe.offered(now, frames);
+        }
         match &mut self.model {
             None => self.device.transmit(now, frames),
             Some(model) => model.transmit(&mut self.device, now, frames),
+        }
+        if let Some(probe) = &mut self.probe {
+            probe.left(frames.len());
         }
     }
 

@@ -9,11 +9,13 @@ use rand_xoshiro::Xoshiro256PlusPlus;
 use super::link::{self, Link};
 use super::options::{Options, Tap};
 use super::port::{Buffer, Hardware, Port};
+use crate::capture::{self, Direction, Recorder};
 use crate::engine::device::{BURST, Frame};
 use crate::engine::{Run, Steering, Worker};
 use crate::error::Result;
+use crate::sampling::{Observer, Sample, Sampler, Step};
 use crate::scenario::{DeviceConfig, Role, Scenario};
-use crate::stats::{Measurements, Snapshot};
+use crate::stats::{Measurements, Trace};
 use crate::timer::Time;
 use crate::wire::Mac;
 
@@ -23,8 +25,10 @@ const RETRY: Duration = Duration::from_micros(20);
 /// A worker, and the link that it sends on.
 struct Node {
     role: Role,
+    device: usize,
     queue: usize,
     worker: Worker<Port>,
+    sampler: Sampler,
     link: Link<Buffer>,
     /// When it next has work without a new frame.
     wake: Time,
@@ -33,6 +37,7 @@ struct Node {
 pub(super) struct Network<'a> {
     options: &'a Options,
     tap: &'a mut dyn Tap,
+    recorder: Option<Recorder>,
     /// The client's, and then as many of the server's.
     nodes: Vec<Node>,
     /// By time of arrival, and then in the order given.
@@ -48,8 +53,15 @@ pub(super) struct Network<'a> {
 
 impl<'a> Network<'a> {
     /// `scenario` has one device for each role, with as many workers as the other.
-    pub fn new(scenario: &Scenario, options: &'a Options, tap: &'a mut dyn Tap) -> Result<Self> {
+    pub fn new(
+        scenario: &Scenario,
+        options: &'a Options,
+        tap: &'a mut dyn Tap,
+        observer: &mut dyn Observer,
+    ) -> Result<Self> {
         let run = Run::new(scenario)?;
+        observer.step(Step::Tables(run.plan().memory()));
+        let taps = observer.taps();
         let mut nodes = Vec::new();
         for (index, device) in scenario.devices.iter().enumerate() {
             let steering = match options.scatter {
@@ -60,11 +72,15 @@ impl<'a> Network<'a> {
             let hardware = hardware(options, settings.rate);
             settings.delay += options.delay;
             for (queue, seat) in run.seats(index, steering).into_iter().enumerate() {
-                let port = Port::new(mac(device), hardware);
+                let mut port = Port::new(mac(device), hardware);
+                port.tracer = taps.tracer(device.role).map(Box::new);
+                let worker = Worker::new(seat, port, options.clock)?;
                 nodes.push(Node {
                     role: device.role,
+                    device: index,
                     queue,
-                    worker: Worker::new(seat, port, options.clock)?,
+                    sampler: Sampler::new(device.role, &worker),
+                    worker,
                     link: Link::new(&settings, 0, link::stream(scenario.seed, index, queue)),
                     wake: options.clock,
                 });
@@ -74,6 +90,7 @@ impl<'a> Network<'a> {
         Ok(Self {
             options,
             tap,
+            recorder: taps.capture.and_then(|it| it.take(0)),
             nodes,
             injected: BTreeMap::new(),
             serial: 0,
@@ -149,13 +166,19 @@ impl<'a> Network<'a> {
         }
     }
 
-    pub fn snapshot(&self, role: Role) -> Snapshot {
-        let mut total = Snapshot::default();
-        for node in &self.nodes[self.side(role)] {
-            total += &node.worker.snapshot();
-            total.drops += node.link.drops().total();
-        }
-        total
+    /// Each worker's, the client's first.
+    pub fn samples(&mut self) -> Vec<Sample> {
+        let sample = |node: &mut Node| {
+            let mut sample = node.sampler.take(&node.worker);
+            sample.drops += node.link.drops();
+            sample
+        };
+        self.nodes.iter_mut().map(sample).collect()
+    }
+
+    pub fn take_traces(&mut self) -> Vec<Trace> {
+        let tracers = (self.nodes.iter_mut()).filter_map(|it| it.worker.device_mut().tracer.take());
+        capture::in_order(tracers.flat_map(|it| it.finish(self.start)).collect())
     }
 
     /// Whether every worker has given back all that it borrowed.
@@ -212,6 +235,9 @@ impl<'a> Network<'a> {
             queue = self.random.random_range(0..side.len());
         }
         let node = &mut self.nodes[side.start + queue];
+        if let Some(recorder) = self.recorder.as_mut().filter(|it| it.side() == to) {
+            recorder.record(self.now, node.device, Direction::In, frame.bytes());
+        }
         node.worker.device_mut().arrived.push_back(frame);
         node.wake = self.now;
     }
@@ -227,6 +253,10 @@ impl<'a> Network<'a> {
             return;
         }
         let worked = node.worker.poll(now);
+        if let Some(mut tracer) = node.worker.device_mut().tracer.take() {
+            tracer.settle(&mut node.worker, now);
+            node.worker.device_mut().tracer = Some(tracer);
+        }
         let port = node.worker.device();
         node.wake = match (port.arrived.is_empty(), node.worker.next_wake(now)) {
             (false, _) => now,
@@ -248,6 +278,9 @@ impl<'a> Network<'a> {
         let (now, elapsed) = (self.now, self.elapsed());
         let node = &mut self.nodes[index];
         for (gone, mut frame) in node.worker.device_mut().departing.drain(..) {
+            if let Some(recorder) = self.recorder.as_mut().filter(|it| it.side() == node.role) {
+                recorder.record(now, node.device, Direction::Out, frame.bytes());
+            }
             if self.tap.sent(elapsed, node.role, frame.bytes_mut()) {
                 node.link.send(gone, frame, || Some(Vec::new().into()));
             }

@@ -4,6 +4,7 @@ use std::collections::VecDeque;
 use std::sync::Arc;
 
 use super::link::Line;
+use crate::capture::Tracer;
 use crate::engine::device::{Device, Frame, RxChecksum};
 use crate::timer::Time;
 use crate::wire::Mac;
@@ -65,10 +66,14 @@ pub struct Port {
     pool: Arc<()>,
     /// It has refused a frame or a buffer since the last receive.
     refused: bool,
+    /// The frames that the ring had no room for, which will be offered again.
+    left: usize,
     /// Frames for the worker to receive.
     pub arrived: VecDeque<Buffer>,
     /// Frames for the link, each with the time at which its last bit leaves.
     pub departing: Vec<(Time, Buffer)>,
+    /// Is shown what the worker has dealt with, and what it sends.
+    pub tracer: Option<Box<Tracer>>,
 }
 
 impl Port {
@@ -79,8 +84,10 @@ impl Port {
             line: Line::new(hardware.line_rate, hardware.ring),
             pool: Arc::new(()),
             refused: false,
+            left: 0,
             arrived: VecDeque::new(),
             departing: Vec::new(),
+            tracer: None,
         }
     }
 
@@ -110,6 +117,9 @@ impl Device for Port {
     }
 
     fn recycle(&mut self, frames: &mut Vec<Buffer>) {
+        if let Some(tracer) = &mut self.tracer {
+            frames.iter().for_each(|frame| tracer.received(frame));
+        }
         frames.clear();
     }
 
@@ -127,6 +137,9 @@ impl Device for Port {
     }
 
     fn transmit(&mut self, now: Time, frames: &mut Vec<Buffer>) {
+        if let Some(tracer) = &mut self.tracer {
+            (frames.iter().skip(self.left)).for_each(|frame| tracer.sent(&frame.bytes));
+        }
         let mut taken = 0;
         for frame in frames.iter_mut() {
             let Some(gone) = self.line.admit(now, frame.bytes.len()) else {
@@ -138,5 +151,6 @@ impl Device for Port {
             taken += 1;
         }
         frames.drain(..taken);
+        self.left = frames.len();
     }
 }

@@ -6,8 +6,9 @@ use std::time::Duration;
 use super::network::Network;
 use super::options::{Options, Tap};
 use crate::error::{Error, Result};
+use crate::sampling::{Observer, Seconds};
 use crate::scenario::{DeviceKind, Role, Scenario};
-use crate::stats::{Outcome, Phase, Progress};
+use crate::stats::{Outcome, Phase};
 use crate::timer::Time;
 
 const SECOND: Duration = Duration::from_secs(1);
@@ -27,11 +28,11 @@ pub struct Audited {
 pub fn run(
     scenario: &Scenario,
     interrupt: &AtomicUsize,
-    progress: &mut dyn FnMut(&Progress),
+    observer: &mut dyn Observer,
 ) -> Result<Outcome> {
     let options = Options::default();
     let mut tap = ();
-    let mut runner = Runner::new(scenario, &options, &mut tap, interrupt, progress)?;
+    let mut runner = Runner::new(scenario, &options, &mut tap, interrupt, observer)?;
     runner.run()?;
     Ok(runner.finish())
 }
@@ -42,9 +43,9 @@ pub fn run_with(
     options: &Options,
     tap: &mut dyn Tap,
     interrupt: &AtomicUsize,
-    progress: &mut dyn FnMut(&Progress),
+    observer: &mut dyn Observer,
 ) -> Result<Audited> {
-    let mut runner = Runner::new(scenario, options, tap, interrupt, progress)?;
+    let mut runner = Runner::new(scenario, options, tap, interrupt, observer)?;
     runner.run()?;
     Ok(Audited {
         audit: runner.network.audit(),
@@ -55,7 +56,8 @@ pub fn run_with(
 struct Runner<'a> {
     network: Network<'a>,
     interrupt: &'a AtomicUsize,
-    progress: &'a mut dyn FnMut(&Progress),
+    observer: &'a mut dyn Observer,
+    seconds: Seconds<'a>,
     next_second: Time,
     /// The clients have been told to close.
     closing: bool,
@@ -64,11 +66,11 @@ struct Runner<'a> {
 
 impl<'a> Runner<'a> {
     fn new(
-        scenario: &Scenario,
+        scenario: &'a Scenario,
         options: &'a Options,
         tap: &'a mut dyn Tap,
         interrupt: &'a AtomicUsize,
-        progress: &'a mut dyn FnMut(&Progress),
+        observer: &'a mut dyn Observer,
     ) -> Result<Self> {
         if (scenario.devices.iter()).any(|device| device.kind != DeviceKind::Loopback) {
             return Err(Error::Usage(
@@ -76,9 +78,10 @@ impl<'a> Runner<'a> {
             ));
         }
         Ok(Self {
-            network: Network::new(scenario, options, tap)?,
+            network: Network::new(scenario, options, tap, observer)?,
             interrupt,
-            progress,
+            observer,
+            seconds: Seconds::new(scenario),
             next_second: Time::NEVER,
             closing: false,
             notes: Vec::new(),
@@ -93,6 +96,7 @@ impl<'a> Runner<'a> {
             self.network.step(self.network.next_event());
         }
         self.network.start();
+        self.observer.started();
         self.next_second = self.network.now() + SECOND;
         self.advance_until(|network| phase(network, Role::Client) == Phase::Finished);
         // After a second signal, this is what ends the sustain phase.
@@ -136,24 +140,24 @@ impl<'a> Runner<'a> {
         let network = &mut self.network;
         network.wait_until(self.next_second);
         self.next_second = self.next_second + SECOND;
-        (self.progress)(&Progress {
-            elapsed: network.elapsed(),
-            phase: phase(network, Role::Client).min(Phase::RampDown),
-            client: Some(network.snapshot(Role::Client)),
-            server: Some(network.snapshot(Role::Server)),
-        });
+        for (worker, sample) in network.samples().into_iter().enumerate() {
+            self.seconds.add(worker, sample, self.observer);
+        }
     }
 
-    fn finish(self) -> Outcome {
+    fn finish(mut self) -> Outcome {
         let (interrupted, elapsed) = (self.signals() > 0, self.network.elapsed());
+        let (samples, traces) = (self.network.samples(), self.network.take_traces());
         let [client, server] = self.network.finish();
         Outcome {
             interrupted,
             elapsed,
             client: Some(client),
             server: Some(server),
+            devices: Vec::new(),
             notes: self.notes,
-            ..Outcome::default()
+            series: self.seconds.finish(&samples, elapsed, self.observer),
+            traces,
         }
     }
 }

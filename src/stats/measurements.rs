@@ -44,6 +44,10 @@ impl Distribution {
         (self.run_value, self.run_len) = (value, 0);
     }
 
+    pub fn count(&self) -> u64 {
+        self.histogram.len() + self.run_len
+    }
+
     pub fn histogram(&self) -> Cow<'_, Histogram<u64>> {
         if self.run_len == 0 {
             return Cow::Borrowed(&self.histogram);

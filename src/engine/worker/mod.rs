@@ -2,6 +2,7 @@
 
 mod control;
 mod hand_off;
+mod inspect;
 mod lifecycle;
 mod open;
 mod phases;
@@ -251,7 +252,7 @@ impl<D: Device> Worker<D> {
     pub fn finish(mut self) -> (Measurements, D) {
         self.end_sustain(self.last_turn);
         let mut all = Measurements {
-            drops: self.drops,
+            drops: self.drops(),
             sustain: self.timeline.sustain,
             connections_peak: self.census.peak,
             connections_scheduled: self.timeline.scheduled,
@@ -259,7 +260,6 @@ impl<D: Device> Worker<D> {
             timer_lateness: std::mem::take(&mut self.timer_lateness),
             ..Measurements::default()
         };
-        all.drops += &self.egress.device.drops();
         let totals = self.snapshot().counters;
         for group in self.groups {
             all.all += &group.stats;

@@ -25,7 +25,7 @@ pub(super) struct Timeline {
     /// When the phase ends.
     until: Time,
     /// When the sustain phase began, and the counters then, while it lasts.
-    sustain_began: Option<(Time, Counters)>,
+    pub sustain_began: Option<(Time, Counters)>,
     pub sustain: Sustain,
     /// What open loops called for, in all.
     pub scheduled: u64,

@@ -1,0 +1,120 @@
+//! One worker on a polling thread, with what is kept about it between its turns.
+
+use std::time::Duration;
+
+use super::poller::Stage;
+use crate::capture::Probe;
+use crate::dpdk::{Mbuf, Queue};
+use crate::engine::{Seat, Worker};
+use crate::error::Result;
+use crate::sampling::{Sample, Sampler};
+use crate::scenario::{Impairment, Role};
+use crate::sim::Impaired;
+use crate::stats::{Measurements, Trace};
+use crate::timer::Time;
+
+/// All that makes one worker.
+pub struct Assignment {
+    /// Its number among all the run's workers.
+    pub id: usize,
+    pub role: Role,
+    pub seat: Seat<Mbuf>,
+    pub queue: Queue,
+    pub impair: Option<Impairment>,
+    pub probe: Option<Box<Probe>>,
+    pub seed: u64,
+}
+
+/// All that a worker leaves.
+pub struct Remains {
+    pub id: usize,
+    pub measurements: Measurements,
+    pub last_sample: Sample,
+    pub traces: Vec<Trace>,
+}
+
+pub struct Member {
+    pub id: usize,
+    pub role: Role,
+    pub worker: Worker<Impaired<Queue>>,
+    pub stage: Stage,
+    /// When it reached that stage.
+    pub since: Time,
+    /// How long the link model may keep the run from ending.
+    pub drain_limit: Duration,
+    pub closing: bool,
+    sampler: Sampler,
+    /// The load's time zero, and the nanoseconds of work since that was set.
+    start: Time,
+    busy: u64,
+}
+
+impl Member {
+    pub fn new(it: Assignment, now: Time) -> Result<Self> {
+        let mut device = Impaired::new(it.queue, it.impair, it.seed);
+        device.probe = it.probe;
+        let worker = Worker::new(it.seat, device, now)?;
+        let in_the_link = it.impair.map(|link| link.delay + link.jitter);
+        Ok(Self {
+            id: it.id,
+            role: it.role,
+            sampler: Sampler::new(it.role, &worker),
+            worker,
+            stage: Stage::Built,
+            since: Time::default(),
+            drain_limit: Duration::from_secs(1) + in_the_link.unwrap_or_default(),
+            closing: false,
+            start: Time::NEVER,
+            busy: 0,
+        })
+    }
+
+    pub fn start(&mut self, at: Time) {
+        self.worker.start(at);
+        (self.start, self.busy) = (at, 0);
+    }
+
+    /// Follows each turn that did work.
+    #[inline]
+    pub fn note_work(&mut self, began: Time, ended: Time) {
+        self.busy += ended.0 - began.0;
+        if self.worker.device().probe.is_some() {
+            self.settle_traces(began);
+        }
+    }
+
+    #[inline(never)]
+    fn settle_traces(&mut self, now: Time) {
+        let mut probe = self.worker.device_mut().probe.take();
+        if let Some(tracer) = probe.as_mut().and_then(|it| it.tracer.as_mut()) {
+            tracer.settle(&mut self.worker, now);
+        }
+        self.worker.device_mut().probe = probe;
+    }
+
+    /// The next sample is due in this many `glances`.
+    pub fn prepare_sample(&mut self, glances: usize) {
+        self.sampler.prepare(&self.worker, glances);
+    }
+
+    pub fn sample(&mut self, now: Time) -> Sample {
+        Sample {
+            busy: Some((Duration::from_nanos(self.busy), now - self.start)),
+            ..self.sampler.take(&self.worker)
+        }
+    }
+
+    pub fn finish(mut self, now: Time) -> Remains {
+        // What was copied for a second that never ended is out of date.
+        self.sampler.start_over();
+        let last_sample = self.sample(now);
+        let (measurements, device) = self.worker.finish();
+        let tracer = device.probe.and_then(|probe| probe.tracer);
+        Remains {
+            id: self.id,
+            measurements,
+            last_sample,
+            traces: tracer.map_or(Vec::new(), |it| it.finish(self.start)),
+        }
+    }
+}

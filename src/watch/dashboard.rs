@@ -1,0 +1,107 @@
+//! What the live view knows of a run.
+
+use std::collections::VecDeque;
+
+use crate::capture::spool::Pace;
+use crate::report::figures::{exact, ratio};
+use crate::report::plan;
+use crate::sampling::Totals;
+use crate::scenario::{Phases, Role, Scenario};
+use crate::stats::{Phase, Second};
+
+/// Enough for the widest trend.
+const HISTORY: usize = 512;
+
+pub struct Dashboard {
+    headline: String,
+    /// The last line that the runner had for the user.
+    pub notice: String,
+    pub is_virtual: bool,
+    phases: Phases,
+    total: Option<u64>,
+    /// The latest last. Never empty.
+    pub history: VecDeque<Second>,
+    /// The leading side's first.
+    pub totals: Vec<Totals>,
+    /// How many times the user has asked the run to end.
+    pub signals: usize,
+}
+
+impl Dashboard {
+    pub fn new(scenario: &Scenario, pace: Pace) -> Self {
+        let first = Second {
+            phase: match scenario.phases.ramp_up.is_zero() {
+                true => Phase::Sustain,
+                false => Phase::RampUp,
+            },
+            ..Second::default()
+        };
+        Self {
+            headline: plan::headline(scenario),
+            notice: String::new(),
+            is_virtual: pace == Pace::Reader,
+            phases: scenario.phases,
+            total: scenario.load.total,
+            history: [first].into(),
+            totals: Totals::at_start(scenario),
+            signals: 0,
+        }
+    }
+
+    pub fn add(&mut self, second: Second, totals: Vec<Totals>) {
+        // The last record is too short to give rates.
+        if second.phase == Phase::Finished {
+            return;
+        }
+        self.history.push_back(second);
+        if self.history.len() > HISTORY {
+            self.history.pop_front();
+        }
+        self.totals = totals;
+    }
+
+    pub fn now(&self) -> &Second {
+        &self.history[self.history.len() - 1]
+    }
+
+    /// A server's last notice says where it listens.
+    pub fn title(&self) -> &str {
+        match self.totals.first().map(|it| it.role) {
+            Some(Role::Server) => &self.notice,
+            _ => &self.headline,
+        }
+    }
+
+    /// How far the run has come: a share, if it has an end, and words.
+    pub fn progress(&self) -> (Option<f64>, String) {
+        let elapsed = self.now().second;
+        let planned = (self.phases.sustain).map(|span| (self.phases.ramp_up + span).as_secs_f64());
+        let by_time = planned.map(|planned| ratio(elapsed as f64, planned));
+        let counters = self
+            .totals
+            .first()
+            .map(|it| it.counters)
+            .unwrap_or_default();
+        let ended = counters.connections_completed + counters.connections_failed;
+        let by_count = self.total.map(|total| ratio(ended as f64, total as f64));
+        let time = clock(elapsed);
+        match (self.total, planned) {
+            (Some(total), _) if by_count >= by_time => {
+                let (ended, total) = (exact(ended), exact(total));
+                (by_count, format!("{time}, {ended} of {total} ended"))
+            }
+            (_, Some(planned)) => (
+                by_time,
+                format!("{time} of {}", clock(planned.ceil() as u64)),
+            ),
+            _ => (None, time),
+        }
+    }
+}
+
+fn clock(seconds: u64) -> String {
+    match (seconds / 3600, seconds / 60 % 60, seconds % 60) {
+        (0, minutes, seconds) => format!("{minutes}:{seconds:02}"),
+        (hours, minutes, seconds) => format!("{hours}:{minutes:02}:{seconds:02}"),
+    }
+}

@@ -1,0 +1,165 @@
+//! A run's state in Prometheus's text format. Dashboards depend on every name here.
+
+use std::fmt::Display;
+
+use crate::report::progress::phase_name;
+use crate::sampling::{Buckets, Totals};
+use crate::stats::{Asked, Counters, Phase, Reason, Second};
+
+pub struct State {
+    pub trial: Option<u64>,
+    /// The last record.
+    pub second: Second,
+    pub totals: Vec<Totals>,
+}
+
+/// `names` are the populations'.
+pub fn page(state: &State, names: &[String]) -> String {
+    let mut page = Page {
+        text: String::new(),
+        family: String::new(),
+        trial: state.trial.map(|it| it.to_string()),
+    };
+    page.run(&state.second);
+    page.counters(&state.totals, names);
+    page.reasons(&state.totals, names);
+    page.latencies(&state.totals);
+    page.levels(&state.totals);
+    page.text
+}
+
+struct Page {
+    text: String,
+    /// The name of the metric that is being written.
+    family: String,
+    trial: Option<String>,
+}
+
+impl Page {
+    fn run(&mut self, second: &Second) {
+        use Phase::{Finished, Init, RampDown, RampUp, Sustain};
+        self.begin("build_info", "gauge", "Always 1, with freshet's version.");
+        self.put(&[("version", env!("CARGO_PKG_VERSION"))], 1);
+        self.begin("elapsed_seconds", "gauge", "Since the load started.");
+        self.put(&[], second.second.saturating_sub(1) as f64 + second.span);
+        self.begin("phase", "gauge", "1 for the phase that the run is in.");
+        for phase in [Init, RampUp, Sustain, RampDown, Finished] {
+            let name = phase_name(phase).replace('-', "_");
+            self.put(&[("phase", &name)], u8::from(phase == second.phase));
+        }
+        let asked = second.leading().map_or(Asked::default(), |side| side.asked);
+        let payload = asked.bandwidth.map(|bits| bits / 8.0);
+        for (name, value) in [
+            ("asked_connections", asked.connections),
+            ("asked_connections_per_second", asked.rate),
+            ("asked_goodput_bytes_per_second", payload),
+        ] {
+            if let Some(value) = value {
+                self.begin(name, "gauge", "The load that the scenario calls for now.");
+                self.put(&[], value);
+            }
+        }
+    }
+
+    fn counters(&mut self, sides: &[Totals], names: &[String]) {
+        for (index, (key, _)) in Counters::default().named().enumerate() {
+            let count = |it: &Counters| it.named().nth(index).map_or(0, |it| it.1);
+            let help = format!("The result's totals.{key}, so far.");
+            self.begin(&format!("{key}_total"), "counter", &help);
+            let is_a_workers = key.starts_with("packets_");
+            for totals in sides {
+                let (side, mut rest) = (("side", totals.role.name()), count(&totals.counters));
+                for (&population, (own, _)) in totals.populations.iter().filter(|_| !is_a_workers) {
+                    self.put(&[side, ("population", &names[population])], count(own));
+                    rest = rest.saturating_sub(count(own));
+                }
+                if is_a_workers || rest > 0 {
+                    self.put(&[side], rest);
+                }
+            }
+        }
+    }
+
+    fn reasons(&mut self, sides: &[Totals], names: &[String]) {
+        self.begin("drops_total", "counter", "Frames dropped, by reason.");
+        for totals in sides {
+            for (reason, count) in totals.drops.iter() {
+                let labels = [("side", totals.role.name()), ("reason", reason.name())];
+                self.put(&labels, count);
+            }
+        }
+        self.begin(
+            "failures_total",
+            "counter",
+            "Connections failed, by reason.",
+        );
+        for totals in sides {
+            for (&index, (_, failures)) in &totals.populations {
+                let (side, name) = (("side", totals.role.name()), ("population", &*names[index]));
+                for (reason, count) in failures.iter() {
+                    self.put(&[side, name, ("reason", reason.name())], count);
+                }
+            }
+        }
+    }
+
+    fn latencies(&mut self, sides: &[Totals]) {
+        self.begin("latency_seconds", "histogram", "Latency, by kind.");
+        for totals in sides {
+            for (kind, buckets) in &totals.latencies {
+                let (side, kind) = (("side", totals.role.name()), ("kind", *kind));
+                let bounds = Buckets::BOUNDS.map(|micros| (micros as f64 / 1e6).to_string());
+                let bounds = bounds.iter().map(String::as_str).chain(["+Inf"]);
+                let mut count = 0;
+                for (bound, more) in bounds.zip(buckets.counts) {
+                    count += more;
+                    self.put_part("_bucket", &[side, kind, ("le", bound)], count);
+                }
+                self.put_part("_sum", &[side, kind], buckets.sum as f64 / 1e6);
+                self.put_part("_count", &[side, kind], count);
+            }
+        }
+    }
+
+    fn levels(&mut self, sides: &[Totals]) {
+        self.begin("connections", "gauge", "Connections established now.");
+        for totals in sides {
+            self.put(&[("side", totals.role.name())], totals.established);
+        }
+        let help = "Time in turns that did work. Its rate is how busy the worker is.";
+        self.begin("worker_busy_seconds_total", "counter", help);
+        for totals in sides {
+            for (worker, (busy, _)) in totals.busy.iter().enumerate() {
+                let (side, worker) = (("side", totals.role.name()), worker.to_string());
+                self.put(&[side, ("worker", &worker)], busy.as_secs_f64());
+            }
+        }
+    }
+
+    fn begin(&mut self, name: &str, kind: &str, help: &str) {
+        self.family = format!("freshet_{name}");
+        self.text += &format!("# HELP {0} {help}\n# TYPE {0} {kind}\n", self.family);
+    }
+
+    fn put(&mut self, labels: &[(&str, &str)], value: impl Display) {
+        self.put_part("", labels, value);
+    }
+
+    fn put_part(&mut self, suffix: &str, labels: &[(&str, &str)], value: impl Display) {
+        let trial = self.trial.as_deref().map(|trial| ("trial", trial));
+        let labels = trial.iter().chain(labels);
+        let labels: Vec<_> =
+            (labels.map(|(name, text)| format!("{name}={}", quoted(text)))).collect();
+        let labels = match labels.is_empty() {
+            true => String::new(),
+            false => format!("{{{}}}", labels.join(",")),
+        };
+        self.text += &format!("{}{suffix}{labels} {value}\n", self.family);
+    }
+}
+
+/// The format has these three escapes, and takes any other character as it is.
+fn quoted(text: &str) -> String {
+    let text = text.replace('\\', "\\\\").replace('"', "\\\"");
+    format!("\"{}\"", text.replace('\n', "\\n"))
+}

@@ -1,0 +1,81 @@
+//! Files with one JSON value on each line.
+
+use schemars::JsonSchema;
+use serde::Serialize;
+
+use crate::capture::spool::{Delivery, Outbox, Pace, Spool};
+use crate::error::Result;
+use crate::report::output::Output;
+use crate::stats::Second;
+
+/// One line of freshet's `--json-lines`.
+#[derive(Serialize, JsonSchema)]
+pub struct Line {
+    /// In a search, the number of the trial, from 1.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub trial: Option<u64>,
+    #[serde(flatten)]
+    pub second: Second,
+}
+
+pub struct Lines<T> {
+    outbox: Outbox<T>,
+    posted: u64,
+    spool: Spool,
+}
+
+impl<T: Serialize + Send + 'static> Lines<T> {
+    pub fn start(output: Output, pace: Pace) -> Result<Self> {
+        let (name, file) = output.into_stream()?;
+        let (outbox, inbox) = Outbox::<T>::new(pace);
+        let spool = Spool::start(name, file, pace, move |sink| {
+            for mut line in inbox.iter().flat_map(|it| serde_json::to_vec(&it)) {
+                line.push(b'\n');
+                sink.put(&line);
+                sink.flush();
+            }
+        })?;
+        Ok(Self {
+            outbox,
+            posted: 0,
+            spool,
+        })
+    }
+
+    pub fn post(&mut self, value: T) {
+        self.posted += 1;
+        self.outbox.post(value);
+    }
+
+    /// `noun` is what a line is.
+    pub fn finish(self, noun: &str) -> Delivery {
+        drop(self.outbox);
+        self.spool.finish(self.posted, noun)
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use schemars::schema_for;
+
+    use super::*;
+    use crate::stats::Trace;
+
+    #[test]
+    fn the_published_schemas_and_the_manual_have_every_key() {
+        let manual = include_str!("../../docs/watching.md");
+        for (name, schema) in [("second", schema_for!(Line)), ("trace", schema_for!(Trace))] {
+            let schema = schema.to_value();
+            crate::testing::assert_published(&format!("{name}.schema.json"), &schema);
+            let parts = schema["$defs"].as_object().unwrap().iter();
+            // The counters are the result's totals.
+            let parts = parts.filter(|it| it.0 != "Counters").map(|it| it.1);
+            let tables = parts
+                .chain([&schema])
+                .flat_map(|it| it["properties"].as_object());
+            for key in tables.flat_map(|it| it.keys()) {
+                assert!(manual.contains(&format!("`{key}`")), "{key}");
+            }
+        }
+    }
+}

@@ -1,0 +1,52 @@
+//! Words for what a run is doing before its load starts.
+
+use std::time::{Duration, Instant};
+
+use crate::report::figures::memory;
+use crate::sampling::Step;
+
+pub struct Startup {
+    pub step: Step,
+    began: Instant,
+    resident: u64,
+}
+
+impl Startup {
+    pub fn new(step: Step) -> Self {
+        Self {
+            step,
+            began: Instant::now(),
+            resident: resident(),
+        }
+    }
+
+    pub fn elapsed(&self) -> Duration {
+        self.began.elapsed()
+    }
+
+    pub fn text(&self) -> String {
+        let doing = match self.step {
+            Step::Devices => "opening the devices",
+            Step::Tables(bytes) => {
+                // Building a table is touching its pages, so the workers need not report.
+                let built = resident().saturating_sub(self.resident).min(bytes);
+                &format!("building tables, {} of {}", memory(built), memory(bytes))
+            }
+            Step::Links => "waiting for the links",
+            Step::Neighbours => "resolving the next hops",
+            Step::Date => "waiting for the start time",
+        };
+        format!("starting: {doing}")
+    }
+}
+
+/// This process's bytes in memory.
+fn resident() -> u64 {
+    let status = std::fs::read_to_string("/proc/self/status").unwrap_or_default();
+    let after = status.split_once("VmRSS:").map_or("", |it| it.1);
+    let kibibytes = after
+        .split_whitespace()
+        .next()
+        .and_then(|it| it.parse().ok());
+    kibibytes.unwrap_or(0) << 10
+}

@@ -1,0 +1,288 @@
+//! The live view's layout. It describes the client, or the server if that runs alone, and adds
+//! the other side's losses and workers.
+
+use std::cmp::Reverse;
+use std::collections::BTreeMap;
+
+use ratatui_core::buffer::Buffer;
+use ratatui_core::style::Stylize;
+use ratatui_core::text::{Line, Span};
+
+use super::dashboard::Dashboard;
+use super::widgets::{LABEL, Rank, Rows, columns, gauge, label, list};
+use crate::report::console::harmless;
+use crate::report::figures::{bit_rate, micros, rounded};
+use crate::report::progress::phase_name;
+use crate::sampling::Totals;
+use crate::scenario::Role;
+use crate::stats::{Phase, Reason, SideSecond};
+
+/// The width of an asked or an achieved load.
+const FIGURE: usize = 13;
+/// A load below this share of what was asked stands out.
+const SHORT: f64 = 0.95;
+/// As does a worker that is busier than this.
+const SATURATED: f64 = 0.9;
+
+pub fn render(dashboard: &Dashboard, buffer: &mut Buffer) {
+    let mut view = View {
+        dashboard,
+        width: buffer.area.width.into(),
+        rows: Rows::default(),
+    };
+    let parts = [
+        View::heading,
+        View::load,
+        View::latency,
+        View::losses,
+        View::workers,
+    ];
+    for part in parts {
+        part(&mut view);
+        view.rows.gap();
+    }
+    let hint = match dashboard.signals {
+        0 => "Ctrl-C closes the connections and prints the summary".dim(),
+        _ => "Closing the connections. Ctrl-C again stops at once".yellow(),
+    };
+    let rank = [Rank::Gap, Rank::Vital][dashboard.signals.min(1)];
+    view.rows.push(rank, hint);
+    view.rows.render(buffer);
+}
+
+struct View<'a> {
+    dashboard: &'a Dashboard,
+    width: usize,
+    rows: Rows,
+}
+
+impl<'a> View<'a> {
+    fn heading(&mut self) {
+        let title = harmless(self.dashboard.title()).replace('\n', "\\n");
+        let name = match self.dashboard.is_virtual {
+            true => "freshet sim",
+            false => "freshet",
+        };
+        let words = title.split("; ").map(|part| part.to_owned().into());
+        let mut lines = list(name, words.collect(), self.width, 2);
+        lines[0].spans[0] = label(name).bold();
+        self.rows.extend(Rank::Figure, lines);
+
+        let phase = self.dashboard.now().phase;
+        let name = match phase {
+            Phase::Sustain => label(phase_name(phase)).green(),
+            _ => label(phase_name(phase)).yellow(),
+        };
+        let (share, words) = self.dashboard.progress();
+        let mut line = Line::from(name.bold());
+        let room = self.width.saturating_sub(LABEL + words.len() + 2);
+        if let Some(share) = share.filter(|_| room >= 4) {
+            line.spans.extend(gauge(share, room));
+            line.push_span("  ");
+        }
+        line.push_span(words);
+        self.rows.push(Rank::Vital, line);
+    }
+
+    fn load(&mut self) {
+        let asked = self.dashboard.now().leading().map(|side| side.asked);
+        let asked = asked.unwrap_or_default();
+        let heads = format!(
+            "{:LABEL$}{:>FIGURE$}{:>FIGURE$}  trend",
+            "", "achieved", "asked"
+        );
+        self.rows.push(Rank::Figure, heads.dim());
+        self.measure("connections", asked.connections, rounded, |it| {
+            it.established
+        });
+        self.measure("opened/s", asked.rate, rounded, |it| {
+            it.counters.connections_opened
+        });
+        self.measure("transactions/s", None, rounded, |it| {
+            it.counters.transactions
+        });
+        self.measure("goodput", asked.bandwidth, bit_rate, |it| {
+            it.counters.goodput_bytes() * 8
+        });
+        self.measure("packets out/s", None, rounded, |it| {
+            it.counters.packets_sent
+        });
+        self.measure("packets in/s", None, rounded, |it| {
+            it.counters.packets_received
+        });
+    }
+
+    fn measure(
+        &mut self,
+        name: &str,
+        asked: Option<f64>,
+        show: fn(f64) -> String,
+        read: fn(&SideSecond) -> u64,
+    ) {
+        let history = self.dashboard.history.iter().flat_map(|it| it.leading());
+        let values: Vec<f64> = history.map(|side| read(side) as f64).collect();
+        let now = values.last().copied();
+        let room = self.width.saturating_sub(LABEL + 2 * FIGURE + 2);
+        let recent = &values[values.len().saturating_sub(room)..];
+        let top = recent.iter().copied().fold(asked.unwrap_or(0.0), f64::max);
+        let achieved = format!("{:>FIGURE$}", now.map_or("-".into(), show)).bold();
+        let is_short = now.zip(asked).is_some_and(|it| it.0 + 1.0 < it.1 * SHORT);
+        let spans = vec![
+            label(name),
+            if is_short {
+                achieved.yellow()
+            } else {
+                achieved
+            },
+            format!("{:>FIGURE$}  ", asked.map(show).unwrap_or_default()).into(),
+            // With headroom, so that full rows do not run together.
+            columns(recent, top * 8.0 / 6.0).cyan(),
+        ];
+        let rank = match (asked.is_some() || name == "goodput", top > 0.0) {
+            (true, _) => Rank::Vital,
+            (false, true) => Rank::Figure,
+            (false, false) => Rank::Detail,
+        };
+        self.rows.push(rank, spans);
+    }
+
+    fn latency(&mut self) {
+        let cells = |cells: [String; 6]| -> String {
+            cells.iter().map(|cell| format!("{cell:>10}")).collect()
+        };
+        let heads = cells(["p50", "p90", "p99", "p99.9", "max", "samples"].map(String::from));
+        (self.rows).push(Rank::Figure, format!("{:LABEL$}{heads}", "latency").dim());
+        let leading = self.dashboard.totals.iter().take(1);
+        for (kind, (name, _)) in leading.flat_map(|it| it.latencies.iter().enumerate()) {
+            // Only a sender measures round trips, and that may be the server.
+            let mut sides = self.sides().enumerate();
+            let found = sides.find_map(|(place, it)| Some((place, it.1?.latency_us.get(*name)?)));
+            let Some((place, it)) = found else {
+                if (self.dashboard.totals.iter()).any(|it| it.latencies[kind].1.sum > 0) {
+                    let nothing = cells(["-", "-", "-", "-", "-", "0"].map(String::from));
+                    (self.rows).push(Rank::Detail, vec![label(name), nothing.dim()]);
+                }
+                continue;
+            };
+            let mut figures =
+                [it.p50, it.p90, it.p99, it.p999, it.max, 0].map(|it| micros(it as f64));
+            figures[5] = rounded(it.count as f64);
+            let name = format!("{}{name}", ["", "server "][place]);
+            (self.rows).push(Rank::Figure, vec![label(&name), cells(figures).into()]);
+        }
+    }
+
+    fn losses(&mut self) {
+        let (mut retransmits, mut failures, mut drops) = (Vec::new(), Vec::new(), Vec::new());
+        for (place, (totals, second)) in self.sides().enumerate() {
+            let side = ["", "server "][place];
+            let (all, new) = (
+                totals.counters,
+                second.map(|it| it.counters).unwrap_or_default(),
+            );
+            let causes = [
+                ("segments", all.retransmits, new.retransmits),
+                ("fast", all.fast_retransmits, new.fast_retransmits),
+                ("timeout", all.timeouts, new.timeouts),
+                ("probe", all.loss_probes, new.loss_probes),
+                ("SYN", all.syn_retransmits, new.syn_retransmits),
+            ];
+            let causes = causes.into_iter().filter(|it| it.1 > 0);
+            retransmits.push((side, causes.map(|it| tally("", it).yellow()).collect()));
+            let failed = reasons(totals.failures.iter(), second.map(|it| &it.failures));
+            failures.extend(failed.map(|it| (it.1, tally(side, it).red())));
+            let lost = totals.drops.iter().filter(|it| !it.0.is_chatter());
+            let lost = reasons(lost, second.map(|it| &it.drops));
+            drops.extend(lost.map(|it| (it.1, tally(side, it).yellow())));
+        }
+        for (side, causes) in retransmits {
+            match side {
+                "" => self.tallies("retransmits", causes),
+                _ if Vec::is_empty(&causes) => {}
+                _ => self.tallies("  by server", causes),
+            }
+        }
+        for (name, mut items) in [("failures", failures), ("drops", drops)] {
+            items.sort_by_key(|it| Reverse(it.0));
+            self.tallies(name, items.into_iter().map(|it| it.1).collect());
+        }
+    }
+
+    fn tallies(&mut self, name: &str, items: Vec<Span<'static>>) {
+        match items.is_empty() {
+            true => self
+                .rows
+                .push(Rank::Detail, vec![label(name), "none".dim()]),
+            false => (self.rows).extend(Rank::Vital, list(name, items, self.width, 2)),
+        }
+    }
+
+    fn workers(&mut self) {
+        let room = self.width.saturating_sub(LABEL);
+        for (totals, second) in self.sides() {
+            let Some(busy) = second.map(|it| &it.busy).filter(|it| !it.is_empty()) else {
+                continue;
+            };
+            let mut line = Line::from(label(&format!("{} busy", totals.role.name())));
+            // Each has a gauge if there is room, or else a figure, or else a column.
+            match (room + 2) / busy.len() {
+                each @ 11.. => {
+                    for &share in busy {
+                        line.push_span(percent(share));
+                        line.spans.extend(gauge(share, (each - 7).min(20)));
+                        line.push_span("  ");
+                    }
+                }
+                5.. => line.spans.extend(busy.iter().map(|&share| percent(share))),
+                _ => {
+                    let most = busy.iter().copied().fold(0.0, f64::max);
+                    let shares: Vec<f64> = busy.iter().map(|it| it.max(0.01)).collect();
+                    let columns = columns(&shares, 1.0).cyan();
+                    line.spans.extend(["up to ".into(), percent(most), columns]);
+                }
+            }
+            self.rows.push(Rank::Vital, line);
+        }
+    }
+
+    /// Each side's totals and its last second, the leading side first.
+    fn sides(&self) -> impl Iterator<Item = (&'a Totals, Option<&'a SideSecond>)> + use<'a> {
+        let now = self.dashboard.now();
+        self.dashboard.totals.iter().map(|it| match it.role {
+            Role::Client => (it, now.client.as_ref()),
+            Role::Server => (it, now.server.as_ref()),
+        })
+    }
+}
+
+/// A name, its count in all, and its count in the last second.
+type Counted = (&'static str, u64, u64);
+
+fn reasons(
+    totals: impl Iterator<Item = (impl Reason, u64)>,
+    new: Option<&BTreeMap<String, u64>>,
+) -> impl Iterator<Item = Counted> {
+    let new = move |name| new.and_then(|it| it.get(name)).copied().unwrap_or(0);
+    (totals.filter(|it| it.1 > 0))
+        .map(move |(reason, all)| (reason.name(), all, new(reason.name())))
+}
+
+fn tally(side: &str, (name, all, new): Counted) -> String {
+    match (rounded(all as f64), new) {
+        (all, 0) => format!("{side}{name} {all}"),
+        (all, new) => format!("{side}{name} {all} (+{})", rounded(new as f64)),
+    }
+}
+
+fn percent(share: f64) -> Span<'static> {
+    let text = format!("{:>3.0}% ", share * 100.0);
+    if share > SATURATED {
+        text.yellow().bold()
+    } else {
+        text.into()
+    }
+}
+
+#[cfg(test)]
+#[path = "view_tests.rs"]
+mod tests;

@@ -1,0 +1,93 @@
+use ratatui_core::layout::Rect;
+
+use super::*;
+use crate::capture::spool::Pace;
+use crate::stats::{Asked, DropReason, Failure, Percentiles, Second};
+
+/// A run in which all that can go wrong has.
+fn troubled(workers: usize) -> Dashboard {
+    let line = "loopback --workload http --rate 5k --bandwidth 2G --duration 100s";
+    let scenario = crate::cli::scenario_from_args(line.split(' ')).unwrap();
+    let (mut totals, mut side) = (Totals::at_start(&scenario), SideSecond::default());
+    for totals in &mut totals {
+        (DropReason::ALL.iter()).for_each(|&reason| totals.drops[reason] = 123_456);
+        (Failure::ALL.iter()).for_each(|&reason| totals.failures[reason] = 123_456);
+        let counters = &mut totals.counters;
+        (counters.retransmits, counters.fast_retransmits) = (900, 800);
+        (counters.timeouts, counters.loss_probes) = (70, 6);
+        let latencies = totals.latencies.iter().map(|it| it.0.to_owned());
+        let spread = Percentiles {
+            p99: 2500,
+            ..Percentiles::default()
+        };
+        side.latency_us = latencies.map(|name| (name, spread)).collect();
+    }
+    totals[1].drops[DropReason::TableFull] = 9_000_000;
+    (side.established, side.busy) = (42, vec![0.97; workers]);
+    (side.counters.connections_opened, side.counters.retransmits) = (4000, 30);
+    (side.counters.bytes_acked, side.counters.transactions) = (125_000_000, 7);
+    (side.counters.packets_sent, side.counters.packets_received) = (11_000, 12_000);
+    side.asked = Asked {
+        rate: Some(5000.0),
+        connections: None,
+        bandwidth: Some(2e9),
+    };
+    let second = Second {
+        second: 25,
+        span: 1.0,
+        phase: Phase::Sustain,
+        client: Some(side.clone()),
+        server: Some(side),
+    };
+    let mut dashboard = Dashboard::new(&scenario, Pace::Clock);
+    dashboard.add(second, totals);
+    dashboard
+}
+
+/// The screen's words, with one space between them.
+fn words(dashboard: &Dashboard, width: u16, height: u16) -> String {
+    let mut buffer = Buffer::empty(Rect::new(0, 0, width, height));
+    render(dashboard, &mut buffer);
+    let rows = buffer.content.chunks(width.into());
+    let cells = rows.flat_map(|row| row.iter().map(|cell| cell.symbol()).chain([" "]));
+    let text: String = cells.collect();
+    text.split_whitespace().collect::<Vec<_>>().join(" ")
+}
+
+#[test]
+fn the_worst_run_still_shows_every_part_in_80_by_24() {
+    for workers in [1, 4, 12, 48] {
+        let shown = words(&troubled(workers), 80, 24);
+        for part in [
+            "sustain",
+            "0:25 of 1:40",
+            "connections 42",
+            "opened/s 4k 5k",
+            "goodput 1 Gbit/s 2 Gbit/s",
+            "packets out/s 11k",
+            "packets in/s 12k",
+            "transaction 0 us 0 us 2.5 ms",
+            "retransmits segments 900 (+30) fast 800 timeout 70 probe 6",
+            "failures refused 123k",
+            "drops server table_full 9M",
+            "more",
+            "client busy",
+            "server busy",
+            "97%",
+        ] {
+            assert!(shown.contains(part), "no `{part}` in: {shown}");
+        }
+    }
+}
+
+#[test]
+fn a_small_screen_keeps_what_matters_most() {
+    let dashboard = troubled(2);
+    let shown = words(&dashboard, 50, 10);
+    for part in ["sustain", "goodput 1 Gbit/s", "failures", "97%"] {
+        assert!(shown.contains(part), "no `{part}` in: {shown}");
+    }
+    for (width, height) in (1..50).flat_map(|width| [(width, 1), (width, 7)]) {
+        assert!(words(&dashboard, width, height).starts_with('s'));
+    }
+}
