@@ -66,8 +66,8 @@ pub fn accelerated<R>(work: impl FnOnce() -> R) -> R {
     work()
 }
 
-/// The CPUs that one of the kernel's files lists, as in `0-3,8`.
-pub fn cpu_list(file: impl AsRef<std::path::Path>) -> Vec<usize> {
+/// The CPUs or nodes that one of the kernel's files lists, as in `0-3,8`.
+pub fn kernel_list(file: impl AsRef<std::path::Path>) -> Vec<usize> {
     let list = std::fs::read_to_string(file).unwrap_or_default();
     let range = |range: &str| {
         let (first, last) = range.split_once('-').unwrap_or((range, range));

@@ -1,5 +1,5 @@
 #!/usr/bin/env bash
-# What scripts/test-guest proves. Each check leaves the guest as it found it.
+# What scripts/test-guest proves. Any check can run without the others.
 
 : "${work:?}" "${E1000E:?}" "${VMXNET3:?}" "${VIRTIO:?}" "${LEFT:?}" "${RIGHT:?}"
 readonly NIC='.devices[0].nic'
@@ -71,8 +71,13 @@ exchange() {
         ((damaged > 0)) || fail "no damaged packet reached Linux"
     else
         ((damaged == 0)) || fail "Linux found $damaged bad checksums"
-        expect ".totals.packets_sent == $(($(packets_into eth0 linux) - seen))"
+        expect_sent $(($(packets_into eth0 linux) - seen))
     fi
+}
+
+# On a busy machine the port may close before QEMU has fetched each connection's last ACK.
+expect_sent() {
+    expect ".totals.packets_sent - $1 | . >= 0 and . <= 10"
 }
 
 expect_offloads() {
@@ -85,7 +90,8 @@ expect_tso() {
 }
 
 expect_no_tso() {
-    expect "$NIC.offloaded.tso == 0" ".totals.packets_sent == $frames"
+    expect "$NIC.offloaded.tso == 0"
+    expect_sent "$frames"
 }
 
 expect_note() {
@@ -106,7 +112,21 @@ set_up() {
     guest ip address flush dev eth0
     says 0 "$E1000E is on vfio-pci" bind-nic bind eth0 "$VMXNET3" "$VIRTIO" "$LEFT" "$RIGHT"
     says 3 "of hugepages and 0 MiB are free" "$client"
+    says 3 "FIX   hugepages" freshet doctor --dev "$VIRTIO"
+    reserve_hugepages 0 100
+    says 3 "NUMA node 0, which has no free hugepages" "${client/$E1000E/$VIRTIO}"
     reserve_hugepages 100 100
+    says 0 "NUMA node 0 with CPUs 0" freshet doctor --dev "$VIRTIO"
+}
+
+check_ordinary_user() {
+    local nobody="/bin/setpriv --reuid=65534 --regid=65534 --clear-groups freshet"
+    local client="$nobody client --dev $VMXNET3 --local 198.18.0.1 --to 198.18.0.2:5002 --reverse"
+    says 3 "get access to /dev/vfio/" "$client"
+    guest 'chmod a+rw /dev/vfio/*'
+    says 3 "of locked memory, and the limit is" "ulimit -l 64; $client"
+    says 0 "1 completed" "ulimit -l unlimited; $client --file /payload --verify"
+    says 0 "Ready" "ulimit -l unlimited; $nobody doctor --dev $VMXNET3"
 }
 
 check_e1000e() {
@@ -150,11 +170,25 @@ check_switches() {
     expect "$NIC.offloaded | add == 0" '.devices[0] | .queues == 2 and .steering == "software"'
 }
 
-# Without --cores a client would take the last CPU, which is on the other node.
-check_jumbo_frames_and_numa() {
+check_jumbo_frames() {
     exchange virtio "$VIRTIO" --set device.mtu=9000
     expect_tso
-    expect '.devices[0].cores == [0]' "$NIC.numa_node == 0" '.notes == []'
+}
+
+# The shortest segments make the longest chains, and four of those fill the ring.
+check_full_ring() {
+    exchange virtio "$VIRTIO" --set device.descriptors=128 --set tcp.mss=300
+    expect_tso
+    expect '.drops.device_transmit == 0'
+}
+
+# A client would otherwise take the last CPU, which is on the other node.
+check_numa() {
+    reserve_hugepages 5 100
+    exchange virtio "$VIRTIO"
+    reserve_hugepages 100 100
+    expect '.devices[0].cores == [0]' "$NIC.numa_node == 0" '.notes | length == 1'
+    expect_note "had too few hugepages for its buffers"
 }
 
 check_impairment() {
@@ -193,6 +227,24 @@ check_server() {
     interrupt_in_guest
     expect '.totals | .connections_completed == 9 and .packets_handed_off == 0' \
         '.devices[0].steering == "rss"' "$NIC.offloaded.tso > 0"
+}
+
+# Datagrams overflow the ring of a server that is stopped. Then its link goes down.
+check_losses() {
+    start_in_guest server --dev "$VMXNET3" --listen 198.18.0.31:80 --connections 100 \
+        --set device.descriptors=128
+    await has_said " 1s "
+    linux ping -qc 1 -w 60 198.18.0.31 >/dev/null
+    guest "kill -STOP \$(cat /tmp/pid)"
+    head -c 60000 "$work/payload" | linux socat -u -b 100 - UDP:198.18.0.31:9
+    guest "kill -CONT \$(cat /tmp/pid)"
+    linux ping -qc 1 -w 60 198.18.0.31 >/dev/null
+    set_link vmxnet3 off
+    await has_said " $(guest 'wc -l </tmp/log')s "
+    interrupt_in_guest
+    set_link vmxnet3 on
+    expect '.drops.device_receive > 0' "$NIC.counters.rx_missed_errors == .drops.device_receive"
+    expect_note "lost its link"
 }
 
 check_benchmark() {

@@ -33,6 +33,7 @@ impl Eal {
         let heap = Layout::heap_bytes(layouts);
         if Self::uses_hugepages(layouts, extra) {
             pci::check_hugepages(heap)?;
+            (layouts.iter()).try_for_each(|layout| pci::check_node(&layout.config.kind))?;
         }
         let mut nics = layouts.iter().filter_map(Layout::pci_device);
         nics.try_for_each(|device| pci::check_locked_memory(device, heap))?;

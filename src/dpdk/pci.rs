@@ -9,7 +9,7 @@ use rustix::thread::CapabilitySet;
 
 use super::interface::has_capability;
 use crate::error::{Error, Result};
-use crate::machine::cpu_list;
+use crate::machine::kernel_list;
 use crate::scenario::DeviceKind;
 
 /// A fault, with its cure.
@@ -37,7 +37,7 @@ fn attribute(kind: &DeviceKind, name: &str) -> Option<PathBuf> {
 
 /// The CPUs of a PCI device's NUMA node.
 pub fn cpus_near(kind: &DeviceKind) -> Option<Vec<usize>> {
-    Some(cpu_list(attribute(kind, "local_cpulist")?)).filter(|cpus| !cpus.is_empty())
+    Some(kernel_list(attribute(kind, "local_cpulist")?)).filter(|cpus| !cpus.is_empty())
 }
 
 pub(super) fn is_virtio(kind: &DeviceKind) -> bool {
@@ -64,6 +64,16 @@ pub(super) fn check_locked_memory(device: &str, bytes: u64) -> Result<()> {
 
 pub(super) fn check_hugepages(bytes: u64) -> Result<()> {
     check_hugepages_under(Path::new("/sys/kernel/mm/hugepages"), bytes).map_err(Error::Machine)
+}
+
+/// Drivers allocate on their NIC's node. Only freshet's own buffers can go elsewhere.
+pub(super) fn check_node(kind: &DeviceKind) -> Result<()> {
+    let node = attribute(kind, "numa_node").and_then(|file| fs::read_to_string(file).ok());
+    let Some(node) = node.and_then(|it| it.trim().parse().ok()) else {
+        return Ok(());
+    };
+    check_node_under(Path::new("/sys/devices/system/node"), node)
+        .map_err(|fault| Error::Machine(format!("PCI device {kind} {fault}")))
 }
 
 /// Without the driver's arguments.
@@ -157,7 +167,18 @@ fn link_name(link: &Path) -> Option<String> {
     Some(name_of(&fs::read_link(link).ok()?))
 }
 
-fn check_hugepages_under(sizes: &Path, bytes: u64) -> Verdict {
+fn check_node_under(nodes: &Path, node: usize) -> Verdict {
+    let has_memory = kernel_list(nodes.join("has_memory")).contains(&node);
+    if !has_memory || free_hugepage_bytes(&nodes.join(format!("node{node}/hugepages"))) > 0 {
+        return Ok(());
+    }
+    Err(format!(
+        "is on NUMA node {node}, which has no free hugepages: \
+         reserve some, as with `dpdk-hugepages.py --node {node} --pagesize 2M --reserve 1G`"
+    ))
+}
+
+fn free_hugepage_bytes(sizes: &Path) -> u64 {
     let free_bytes = |folder: PathBuf| {
         let name = name_of(&folder);
         let kibibytes = name.strip_prefix("hugepages-")?.strip_suffix("kB")?;
@@ -172,7 +193,11 @@ fn check_hugepages_under(sizes: &Path, bytes: u64) -> Verdict {
         let pages = pages("free_hugepages")?.saturating_sub(pages("resv_hugepages").unwrap_or(0));
         Some(kibibytes.parse::<u64>().ok()? * 1024 * pages)
     };
-    let free: u64 = entries(sizes).filter_map(free_bytes).sum();
+    entries(sizes).filter_map(free_bytes).sum()
+}
+
+fn check_hugepages_under(sizes: &Path, bytes: u64) -> Verdict {
+    let free = free_hugepage_bytes(sizes);
     if free >= bytes {
         return Ok(());
     }

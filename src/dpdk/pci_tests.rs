@@ -76,3 +76,16 @@ fn hugepages_of_every_size_count_unless_they_are_promised() {
     let message = check_hugepages_under(sizes.path(), 1031 << 20).unwrap_err();
     assert!(message.contains("1032 MiB of hugepages and 1030 MiB are free"));
 }
+
+#[test]
+fn a_nics_node_needs_hugepages_if_it_has_memory() {
+    let nodes = tempfile::tempdir().unwrap();
+    let files = [
+        ("has_memory", "0-1\n"),
+        ("node0/hugepages/hugepages-2048kB/free_hugepages", "9\n"),
+        ("node1/hugepages/hugepages-2048kB/free_hugepages", "0\n"),
+    ];
+    fill(nodes.path(), &files);
+    let passes = [0, 1, 2].map(|node| check_node_under(nodes.path(), node).is_ok());
+    assert_eq!(passes, [true, false, true]);
+}

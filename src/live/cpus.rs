@@ -3,7 +3,7 @@
 use rustix::thread::{CpuSet, sched_getaffinity, sched_setaffinity};
 
 use crate::error::{Error, Result};
-use crate::machine::cpu_list;
+use crate::machine::kernel_list;
 use crate::scenario::{DeviceConfig, DeviceKind, Role};
 
 /// The process's affinity mask, in order.
@@ -15,7 +15,7 @@ pub fn allowed() -> Result<Vec<usize>> {
 
 /// CPUs set aside at boot. They are in no process's mask until it asks, and are the best to ask for.
 pub fn isolated() -> Vec<usize> {
-    cpu_list("/sys/devices/system/cpu/isolated")
+    kernel_list("/sys/devices/system/cpu/isolated")
 }
 
 pub fn pin_this_thread(cpu: usize) -> Result<()> {
