@@ -6,7 +6,7 @@ use std::time::SystemTime;
 use clap::{Arg, ArgAction, ArgMatches, Command, value_parser};
 
 use super::flags::{self, Mode};
-use super::{group, watching};
+use super::{group, report, watching};
 use crate::error::{Error, Result};
 use crate::scenario::{Document, Experiment, Node, Options};
 
@@ -59,15 +59,18 @@ pub fn command() -> Command {
                 .mut_arg("start-at", |arg| arg.hide(true)),
             from_file("run")
                 .about("Run a scenario: devices, populations, phases and thresholds")
-                .args([sim(), json()])
+                .arg(sim())
+                .args(report::files())
                 .args(watching::args()),
             from_file("check").about("Validate a scenario and print its plan, touching no device"),
             from_file("search")
                 .about("Find the highest load that still meets a scenario's thresholds")
                 .mut_arg("shard", |arg| arg.hide(true))
                 .mut_arg("start-at", |arg| arg.hide(true))
-                .args([sim(), json()])
+                .arg(sim())
+                .args(report::files())
                 .args(watching::search_args()),
+            report::command(),
         ])
         .subcommand(super::doctor::command())
         .subcommands(super::manuals::commands())
@@ -77,7 +80,7 @@ fn from_flags(name: &'static str, mode: Mode, example: &str) -> Command {
     Command::new(name)
         .args(flags::args(mode))
         .args(common())
-        .arg(json())
+        .args(report::files())
         .args(watching::args())
         .after_help(format!("{UNITS}\n\nExample:\n  freshet {name} {example}"))
 }
@@ -87,7 +90,7 @@ fn from_file(name: &'static str) -> Command {
     Command::new(name)
         .arg(
             file.value_parser(value_parser!(PathBuf))
-                .help("The scenario"),
+                .help("The scenario, or a result whose scenario is to be used again"),
         )
         .args(common())
         .after_help(UNITS)
@@ -111,13 +114,6 @@ fn common() -> [Arg; 5] {
             "Get ready, and start the load at this time: 2031-05-17T09:30:00Z, or Unix seconds",
         ),
     ]
-}
-
-fn json() -> Arg {
-    (Arg::new("json").long("json").value_name("FILE"))
-        .value_parser(value_parser!(PathBuf))
-        .help("Write the result as JSON; - is standard output")
-        .help_heading("Result")
 }
 
 fn sim() -> Arg {

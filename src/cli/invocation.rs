@@ -7,9 +7,10 @@ use clap::ArgMatches;
 
 use super::{arguments, watching};
 use crate::capture::spool::Pace;
-use crate::error::{Error, Result};
+use crate::error::Result;
 use crate::report::console::Console;
-use crate::report::output::Output;
+use crate::report::files::Files;
+use crate::report::output;
 use crate::scenario::{Content, Experiment, Protocol};
 use crate::watch::{Look, Request, Watch};
 
@@ -18,7 +19,7 @@ pub struct Invocation {
     /// The scenario's file, if it came from one.
     pub file: Option<PathBuf>,
     pub simulated: bool,
-    pub json: Option<Output>,
+    pub files: Files,
     request: Request,
     /// Standard output, unless a file goes there.
     pub console: Console,
@@ -30,23 +31,18 @@ impl Invocation {
         let experiment = arguments::experiment(command, matches)?;
         let file = path("scenario").cloned();
         let inputs: Vec<&Path> = payloads(&experiment).chain(file.as_deref()).collect();
-        let json = path("json").map(|path| Output::open("--json", path, &inputs));
-        let json = json.transpose()?;
+        let files = Files::open(path, &inputs)?;
         let request = watching::request(command, matches, &experiment.scenario, &inputs)?;
-        let outputs: Vec<&Output> = json.iter().chain(request.outputs()).collect();
-        require_distinct(&outputs)?;
+        let console = output::share_out(files.outputs().chain(request.outputs()))?;
         for note in &experiment.notes {
             Console::Stderr.line(format!("note: {note}"));
         }
         Ok(Self {
-            console: match outputs.iter().any(|output| output.is_stdout()) {
-                true => Console::Stderr,
-                false => Console::Stdout,
-            },
+            console,
             simulated: arguments::is_simulated(command, matches),
             experiment,
             file,
-            json,
+            files,
             request,
         })
     }
@@ -66,18 +62,6 @@ impl Invocation {
         let scenario = &self.experiment.scenario;
         Watch::start(request, scenario, (self.console, look), pace, interrupt)
     }
-}
-
-fn require_distinct(outputs: &[&Output]) -> Result<()> {
-    for (index, output) in outputs.iter().enumerate() {
-        if let Some(other) = outputs[..index].iter().find(|it| it.collides_with(output)) {
-            let (first, second) = (other.name(), output.name());
-            return Err(Error::Usage(format!(
-                "{first} and {second} go to the same place: give each its own"
-            )));
-        }
-    }
-    Ok(())
 }
 
 fn payloads(experiment: &Experiment) -> impl Iterator<Item = &Path> {

@@ -7,6 +7,7 @@ mod flags;
 mod group;
 mod invocation;
 mod manuals;
+mod report;
 mod run;
 mod runner;
 mod search;
@@ -43,6 +44,7 @@ fn execute(matches: &ArgMatches) -> Result<bool> {
         "completions" => manuals::completions(matches),
         "doctor" => doctor::doctor(matches),
         "man-pages" => manuals::man_pages(matches),
+        "report" => report::report(matches),
         "search" => search::search(invocation()?),
         _ => run::run(invocation()?),
     }

@@ -1,12 +1,14 @@
 //! `run`, and the commands that write its scenario as flags: `loopback`, `client`, `server`, `sim`.
 
+use std::time::SystemTime;
+
 use super::invocation::Invocation;
 use super::runner::Runner;
 use super::signals;
 use crate::engine;
 use crate::error::{Error, Result};
 use crate::report::summary::summary;
-use crate::report::{Report, json, plan};
+use crate::report::{Report, Saved, plan};
 use crate::watch::Look;
 
 /// Returns whether the run passed.
@@ -22,28 +24,23 @@ pub fn run(mut invocation: Invocation) -> Result<bool> {
 
     watch.headline(plan::headline(scenario));
     let mut outcome = runner.run(scenario, interrupt, &mut watch);
+    let ended_at = (!invocation.simulated).then(SystemTime::now);
     let watched = match &mut outcome {
         Ok(outcome) => watch.finish(&outcome.traces, &mut outcome.notes),
         // The capture may show why it failed.
         Err(_) => watch.finish(&[], &mut Vec::new()),
     };
-    let outcome = match (outcome, &invocation.json) {
-        (Err(Error::Unreachable(cause)), Some(_)) => {
-            let result = json::unreachable(experiment, &cause);
-            invocation
-                .json
-                .map(|it| it.write_json(&result))
-                .transpose()?;
-            return Err(Error::Unreachable(cause));
-        }
-        (outcome, _) => outcome?,
-    };
+    if let Err(Error::Unreachable(cause)) = &outcome {
+        let report = Report::unreachable(experiment, cause, ended_at);
+        invocation.files.write(&Saved::Run(report.into()))?;
+        return Err(Error::Unreachable(cause.clone()));
+    }
 
-    let report = Report::new(experiment, &outcome);
-    let written = (invocation.json).map(|output| output.write_json(&json::result(&report)));
+    let report = Report::new(experiment, &outcome?, ended_at);
+    let (passed, summary) = (report.passed, summary(&report));
+    let written = invocation.files.write(&Saved::Run(report.into()));
     // Only now may a stopped terminal hold things up.
     drop(watch);
-    console.line(format!("\n{}", summary(&report)));
-    written.transpose().and(watched)?;
-    Ok(report.failure().is_none())
+    console.line(format!("\n{summary}"));
+    written.and(watched).map(|()| passed)
 }

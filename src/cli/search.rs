@@ -1,9 +1,7 @@
 //! `search`: runs trials until it has found the highest load that passes.
 
 use std::sync::atomic::{AtomicUsize, Ordering};
-use std::time::{Duration, Instant};
-
-use serde_json::{Value, json};
+use std::time::{Duration, Instant, SystemTime};
 
 use super::invocation::Invocation;
 use super::runner::Runner;
@@ -11,7 +9,9 @@ use super::signals;
 use crate::engine;
 use crate::error::{Error, Result};
 use crate::report::console::Console;
-use crate::report::{Report, figures, json};
+use crate::report::origin::Origin;
+use crate::report::search::{Ending, Finding, SearchReport, Trial};
+use crate::report::{Report, Saved, json};
 use crate::scenario::{Experiment, Metric, Scenario, Search};
 use crate::search::Bracket;
 use crate::stats::Outcome;
@@ -35,6 +35,7 @@ pub fn search(mut invocation: Invocation) -> Result<bool> {
 
     let mut trials = Trials {
         experiment,
+        origin: Origin::new(experiment, (!invocation.simulated).then(SystemTime::now)),
         range,
         console,
         interrupt,
@@ -45,17 +46,18 @@ pub fn search(mut invocation: Invocation) -> Result<bool> {
     };
     console.line(trials.introduction());
     // The trials so far are written even if one could not be run.
-    let ended = trials.run(!invocation.simulated, |scenario| {
+    let ended = trials.run(|scenario| {
         *watch.trial.get_or_insert(0) += 1;
         runner.run(scenario, interrupt, &mut watch)
     });
     let mut notes = Vec::new();
     let ended = ended.and(watch.finish(&[], &mut notes));
-    let written = (invocation.json).map(|output| output.write_json(&trials.to_json()));
+    let report = trials.finish();
+    let (passed, conclusion) = (report.passed, report.search.conclusion());
+    let written = invocation.files.write(&Saved::Search(report.into()));
     (notes.iter()).for_each(|note| console.line(format!("note: {note}")));
-    console.line(trials.conclusion());
-    ended.and(written.transpose())?;
-    Ok(trials.bracket.passed.is_some())
+    console.line(conclusion);
+    ended.and(written).map(|()| passed)
 }
 
 /// The scenario at the search's highest load, and the memory that its tables need.
@@ -72,11 +74,12 @@ pub fn heaviest(scenario: &Scenario, range: &Search) -> Result<(Scenario, u64)> 
 
 struct Trials<'a> {
     experiment: &'a Experiment,
+    origin: Origin,
     range: &'a Search,
     console: Console,
     interrupt: &'a AtomicUsize,
     bracket: Bracket,
-    records: Vec<Value>,
+    records: Vec<Trial>,
     /// The load that has last been given a second trial.
     doubted: Option<u64>,
     /// The lowest load that failed did so only because the generator fell short.
@@ -84,13 +87,9 @@ struct Trials<'a> {
 }
 
 impl Trials<'_> {
-    fn run(
-        &mut self,
-        is_live: bool,
-        mut run: impl FnMut(&Scenario) -> Result<Outcome>,
-    ) -> Result<()> {
+    fn run(&mut self, mut run: impl FnMut(&Scenario) -> Result<Outcome>) -> Result<()> {
         while let Some(load) = self.next_load() {
-            if !self.records.is_empty() && is_live {
+            if !self.records.is_empty() && !self.origin.simulated {
                 self.settle();
             }
             if self.is_interrupted() {
@@ -99,7 +98,8 @@ impl Trials<'_> {
             let trial = self.trial(load);
             let outcome = run(&trial.scenario)?;
             if !outcome.interrupted {
-                self.judge(load, &Report::new(&trial, &outcome));
+                let ended_at = (!self.origin.simulated).then(SystemTime::now);
+                self.judge(load, Report::new(&trial, &outcome, ended_at));
             }
         }
         Ok(())
@@ -124,33 +124,28 @@ impl Trials<'_> {
         trial
     }
 
-    fn judge(&mut self, load: u64, report: &Report<'_>) {
-        let number = self.records.len() + 1;
-        let shortfalls = report.shortfalls().map(String::from);
-        let reasons: Vec<String> = report.failure().into_iter().chain(shortfalls).collect();
+    fn judge(&mut self, load: u64, result: Report) {
+        let reasons = [result.failure(), result.shortfall()];
+        let reasons: Vec<String> = reasons.into_iter().flatten().collect();
         let passed = reasons.is_empty();
-        let is_ours = report.blames_only_the_generator();
+        let is_ours = result.blames_only_the_generator();
         // One stall of this machine must not pass for the limit.
         let repeats = is_ours && self.doubted.replace(load) != Some(load);
-        let verdict = match passed {
-            true => "pass".into(),
-            false if repeats => format!("again  {}", reasons.join("; ")),
-            false => format!("FAIL  {}", reasons.join("; ")),
-        };
-        let shown = self.show(load);
-        (self.console).line(format!("trial {number:>2}  {shown:>26}  {verdict}"));
         if !repeats {
             self.bracket.record(load, passed);
             if !passed {
                 self.generator_is_limit = is_ours;
             }
         }
-        self.records.push(json!({
-            "load": load,
-            "passed": passed,
-            "reasons": reasons,
-            "result": json::result(report),
-        }));
+        let trial = Trial {
+            load,
+            passed,
+            reasons,
+            result,
+        };
+        let number = self.records.len() + 1;
+        (self.console).line(trial.line(number, self.range.vary, repeats));
+        self.records.push(trial);
     }
 
     /// Lets the device under test forget the last trial.
@@ -165,12 +160,8 @@ impl Trials<'_> {
         self.interrupt.load(Ordering::Relaxed) > 0
     }
 
-    fn show(&self, load: u64) -> String {
-        figures::load(self.range.vary, load as f64)
-    }
-
     fn introduction(&self) -> String {
-        let (min, max) = (self.show(self.range.min), self.show(self.range.max));
+        let [min, max] = [self.range.min, self.range.max].map(|it| self.finding().show(it));
         let seed = self.experiment.scenario.seed;
         let caveat = match self.experiment.thresholds.is_empty() {
             true => "\nThere are no thresholds, so a trial passes if its load can be offered.",
@@ -179,57 +170,33 @@ impl Trials<'_> {
         format!("Searching from {min} to {max}, with seed {seed}.{caveat}")
     }
 
-    /// How the search ended, as a word for scripts.
-    fn ending(&self) -> &'static str {
-        match (self.bracket.passed, self.bracket.failed) {
-            _ if self.next_load().is_some() => "unfinished",
-            (Some(_), Some(_)) => "found",
-            (Some(_), None) => "max_passed",
-            (None, _) => "none_passed",
-        }
-    }
-
-    fn conclusion(&self) -> String {
-        let [passed, failed] =
-            [self.bracket.passed, self.bracket.failed].map(|load| load.map(|load| self.show(load)));
-        let is_over = self.next_load().is_none();
-        let verdict = match (passed, failed) {
-            (Some(best), Some(failed)) if is_over => {
-                format!("The highest load that passes is {best}; {failed} fails.")
-            }
-            (Some(best), None) if is_over => {
-                format!("search.max, {best}, passes: raise it to find the limit.")
-            }
-            (None, Some(least)) if is_over => {
-                format!("No load passes, not even search.min, {least}.")
-            }
-            (Some(best), _) => format!("The search is unfinished. So far, {best} has passed."),
-            (None, _) => "The search is unfinished, and no load has passed.".into(),
-        };
-        match self.generator_is_limit {
-            true => verdict + " The generator set this limit, not the peer: give it more cores.",
-            false => verdict,
-        }
-    }
-
-    fn to_json(&self) -> Value {
-        json!({
-            "format": json::FORMAT,
-            "interrupted": self.is_interrupted(),
-            "passed": self.bracket.passed.is_some(),
-            "seed": self.experiment.scenario.seed,
-            "search": {
-                "vary": self.range.vary.name(),
-                "min": self.range.min,
-                "max": self.range.max,
-                "precision": self.range.precision,
-                "ending": self.ending(),
-                "best": self.bracket.passed,
-                "lowest_failed": self.bracket.failed,
-                "limited_by_generator": self.generator_is_limit,
+    fn finding(&self) -> Finding {
+        Finding {
+            vary: self.range.vary,
+            min: self.range.min,
+            max: self.range.max,
+            precision: self.range.precision,
+            ending: match (self.bracket.passed, self.bracket.failed) {
+                _ if self.next_load().is_some() => Ending::Unfinished,
+                (Some(_), Some(_)) => Ending::Found,
+                (Some(_), None) => Ending::MaxPassed,
+                (None, _) => Ending::NonePassed,
             },
-            "trials": self.records,
-        })
+            best: self.bracket.passed,
+            lowest_failed: self.bracket.failed,
+            limited_by_generator: self.generator_is_limit,
+        }
+    }
+
+    fn finish(self) -> SearchReport {
+        SearchReport {
+            format: json::FORMAT,
+            interrupted: self.is_interrupted(),
+            passed: self.bracket.passed.is_some(),
+            search: self.finding(),
+            origin: self.origin,
+            trials: self.records,
+        }
     }
 }
 

@@ -1,5 +1,7 @@
 //! Searches over outcomes that are made up, so that the limit and its cause are known.
 
+use serde_json::{Value, json};
+
 use super::*;
 use crate::scenario::Variable;
 use crate::stats::{Limit, Measurements};
@@ -8,8 +10,10 @@ use crate::stats::{Limit, Measurements};
 /// `change` spoils trials that would be perfect.
 fn search(flags: &str, mut change: impl FnMut(u64, &mut Measurements)) -> (Value, String) {
     let line = format!("sim --bytes 1 --rate 1k {flags}");
+    let experiment = &crate::cli::experiment_from_args(line.split_whitespace()).unwrap();
     let mut trials = Trials {
-        experiment: &crate::cli::experiment_from_args(line.split_whitespace()).unwrap(),
+        experiment,
+        origin: Origin::new(experiment, None),
         range: &Search {
             vary: Variable::Rate,
             min: 1000,
@@ -41,8 +45,9 @@ fn search(flags: &str, mut change: impl FnMut(u64, &mut Measurements)) -> (Value
             ..Outcome::default()
         })
     };
-    trials.run(false, run).unwrap();
-    (trials.to_json(), trials.conclusion())
+    trials.run(run).unwrap();
+    let report = trials.finish();
+    (json!(report), report.search.conclusion())
 }
 
 #[test]

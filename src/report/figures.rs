@@ -1,7 +1,7 @@
-//! Numbers as a person reads them, and the figures that are worked out from counters.
+//! Numbers as a person reads them.
 
-use crate::scenario::{Percentile, Variable};
-use crate::stats::{Distribution, Sustain};
+use crate::scenario::Variable;
+use crate::stats::Percentiles;
 
 /// `1234567` as `1,234,567`.
 pub fn exact(count: u64) -> String {
@@ -61,7 +61,11 @@ pub fn micros(time: f64) -> String {
 }
 
 pub fn time(span: std::time::Duration) -> String {
-    micros(span.as_secs_f64() * 1e6)
+    seconds(span.as_secs_f64())
+}
+
+pub fn seconds(time: f64) -> String {
+    micros(time * 1e6)
 }
 
 pub fn percent(share: f64) -> String {
@@ -93,37 +97,39 @@ pub fn ratio(part: f64, whole: f64) -> f64 {
     if whole > 0.0 { part / whole } else { 0.0 }
 }
 
-pub fn percentile(distribution: &Distribution, percentile: Percentile) -> u64 {
-    (distribution.histogram()).value_at_quantile(percentile.quantile())
-}
-
-/// The least value and the percentiles, by name. All are zero if there is no sample.
-pub fn spread(distribution: &Distribution) -> impl Iterator<Item = (&'static str, u64)> {
-    let percentiles = Percentile::ALL.map(|p| (p.name(), percentile(distribution, p)));
-    std::iter::once(("min", distribution.histogram().min())).chain(percentiles)
-}
-
-/// The rates of the sustain phase.
-pub struct Rates {
-    pub opened: f64,
-    pub completed: f64,
-    pub transactions: f64,
-    pub goodput: f64,
-    pub packets_sent: f64,
-    pub packets_received: f64,
-}
-
-impl Rates {
-    pub fn of(sustain: &Sustain) -> Self {
-        let per_second = |count: u64| ratio(count as f64, sustain.span.as_secs_f64());
-        let counters = &sustain.counters;
-        Self {
-            opened: per_second(counters.connections_opened),
-            completed: per_second(counters.connections_completed),
-            transactions: per_second(counters.transactions),
-            goodput: per_second(counters.goodput_bytes()) * 8.0,
-            packets_sent: per_second(counters.packets_sent),
-            packets_received: per_second(counters.packets_received),
-        }
+/// A figure in one of the units that results name.
+pub fn in_unit(unit: &str, value: f64) -> String {
+    match unit {
+        "share" => percent(value),
+        "us" => micros(value),
+        "bps" => bit_rate(value),
+        "per_second" => rounded(value) + "/s",
+        "bytes" => bytes(value as u64),
+        _ => exact(value as u64),
     }
+}
+
+/// The least value and the percentiles, by name.
+pub fn spread(samples: &Percentiles) -> [(&'static str, u64); 6] {
+    [
+        ("min", samples.min),
+        ("p50", samples.p50),
+        ("p90", samples.p90),
+        ("p99", samples.p99),
+        ("p999", samples.p999),
+        ("max", samples.max),
+    ]
+}
+
+/// The least and the greatest, if there is any.
+pub fn bounds(values: impl Iterator<Item = f64>) -> Option<(f64, f64)> {
+    let each = values.map(|value| (value, value));
+    each.reduce(|a, b| (a.0.min(b.0), a.1.max(b.1)))
+}
+
+/// The counts that are not zero, with their names.
+pub fn list(counts: impl IntoIterator<Item = (impl std::fmt::Display, u64)>) -> String {
+    let counts = counts.into_iter().filter(|&(_, count)| count > 0);
+    let items = counts.map(|(name, count)| format!("{name}: {}", exact(count)));
+    items.collect::<Vec<_>>().join(", ")
 }

@@ -1,113 +1,129 @@
-//! The load that was achieved against the load that was asked, and what held it back.
+//! The load that was achieved against the load that was asked.
 
-use super::figures::{self, Rates, exact, percent, ratio};
-use crate::scenario::{Percentile, Scenario, Variable};
-use crate::stats::{Limit, Measurements};
+use schemars::JsonSchema;
+use serde::{Deserialize, Serialize};
+
+use super::demand::Demand;
+use super::figures::{self, exact, percent, ratio};
+use super::side::Side;
+use super::verdict::Cause;
+use crate::scenario::Variable;
+use crate::stats::{Limit, Reason};
 
 /// A load counts as reached within this share.
-const SLACK: f64 = 0.005;
+pub const SLACK: f64 = 0.005;
 
-#[derive(Debug, Clone, PartialEq)]
+#[derive(Debug, Clone, PartialEq, Serialize, Deserialize, JsonSchema)]
 pub struct Attainment {
-    pub variable: Variable,
     pub asked: f64,
     pub achieved: f64,
-    /// The share of the load that is missing.
+    pub reached: bool,
+    /// The share of the load that is missing, from 0 to 1.
     pub shortfall: f64,
-    /// What held the load back, if it was not reached and the cause is on this side.
-    pub limit: Option<Limit>,
-    /// The shortfall in words. `None` if the load was reached.
-    pub complaint: Option<String>,
+    /// What held the load back, if it was not reached and a worker saw the cause.
+    pub limit: Option<Cause>,
 }
 
-pub fn assess(scenario: &Scenario, side: &Measurements) -> Vec<Attainment> {
-    let load = &scenario.load;
-    let opening = match (load.rate, load.connections) {
-        (Some(asked), _) => Some(rate(asked, scenario, side)),
-        (None, Some(asked)) => Some(connections(asked, scenario, side)),
-        (None, None) => None,
-    };
-    let pacing = load.bandwidth.map(|asked| bandwidth(asked, side));
-    let all = opening.into_iter().chain(pacing);
-    match side.sustain.span.is_zero() && !has_opened_total(scenario, side) {
+/// One kind of load, judged.
+pub struct Assessment {
+    pub variable: Variable,
+    pub attainment: Attainment,
+    /// What is missing, in words. It is said only if the load was not reached.
+    pub complaint: String,
+}
+
+pub fn assess(demand: &Demand, side: &Side) -> Vec<Assessment> {
+    let all = [
+        demand.rate.map(|asked| rate(asked, demand, side)),
+        (demand.connections).map(|asked| connections(asked, demand, side)),
+        demand.bandwidth.map(|asked| bandwidth(asked, side)),
+    ];
+    let all = all.into_iter().flatten();
+    match ended_early(demand, side) {
         true => all.map(never_sustained).collect(),
         false => all.collect(),
     }
 }
 
-fn has_opened_total(scenario: &Scenario, side: &Measurements) -> bool {
-    let opened = side.all.counters.connections_opened;
-    scenario.load.total.is_some_and(|total| opened >= total)
+/// Whether the run ended before its sustain phase, with load still to offer.
+pub fn ended_early(demand: &Demand, side: &Side) -> bool {
+    side.sustain.seconds == 0.0 && !has_opened_total(demand, side)
 }
 
-fn never_sustained(load: Attainment) -> Attainment {
-    let asked = figures::load(load.variable, load.asked);
-    Attainment {
-        shortfall: 1.0,
-        limit: None,
-        complaint: Some(format!("The run ended before it could sustain {asked}.")),
-        ..load
+fn has_opened_total(demand: &Demand, side: &Side) -> bool {
+    let opened = side.totals.counters.connections_opened;
+    demand.total.is_some_and(|total| opened >= total)
+}
+
+fn never_sustained(load: Assessment) -> Assessment {
+    let asked = figures::load(load.variable, load.attainment.asked);
+    Assessment {
+        variable: load.variable,
+        attainment: Attainment {
+            reached: false,
+            shortfall: 1.0,
+            limit: None,
+            ..load.attainment
+        },
+        complaint: format!("The run ended before it could sustain {asked}."),
     }
 }
 
-fn rate(asked: f64, scenario: &Scenario, side: &Measurements) -> Attainment {
-    let (opened, due) = (
-        side.all.counters.connections_opened,
-        side.connections_scheduled,
-    );
+fn rate(asked: f64, demand: &Demand, side: &Side) -> Assessment {
+    let opened = side.totals.counters.connections_opened;
+    let due = side.connections_scheduled;
     let missing = due.saturating_sub(opened);
     let shortfall = ratio(missing as f64, due as f64);
-    let limit = main_limit(side, |_| true);
+    let limit = main_limit(side, |_, _| true);
     // Each worker's last connection may fall due in the instant in which the run ends.
-    let workers: usize = scenario.devices.iter().map(|device| device.workers()).sum();
-    let by_chance = missing <= workers as u64 && matches!(limit, None | Some(Limit::Generator));
+    let by_chance = missing <= demand.workers && matches!(limit, None | Some(Cause::Generator));
     let short = shortfall > SLACK && !by_chance;
-    Attainment {
+    let (count, due) = (exact(opened), exact(due));
+    let what = match demand.total == Some(opened) {
+        true => format!("{count} connections took the time of {due}"),
+        false => format!("{count} of {due} connections were opened"),
+    };
+    Assessment {
         variable: Variable::Rate,
-        asked,
-        achieved: Rates::of(&side.sustain).opened,
-        shortfall,
-        limit: limit.filter(|_| short),
-        complaint: short.then(|| {
-            let is_spent = scenario.load.total == Some(opened);
-            let (opened, due) = (exact(opened), exact(due));
-            let what = match is_spent {
-                true => format!("{opened} connections took the time of {due}"),
-                false => format!("{opened} of {due} connections were opened"),
-            };
-            format!(
-                "The rate was not reached: {what}, {} short. {}",
-                percent(shortfall),
-                limit.map_or("", explain)
-            )
-        }),
+        attainment: Attainment {
+            asked,
+            achieved: (side.sustain).per_second(side.sustain.counters.connections_opened),
+            reached: !short,
+            shortfall,
+            limit: limit.filter(|_| short),
+        },
+        complaint: format!(
+            "The rate was not reached: {what}, {} short.",
+            percent(shortfall)
+        ),
     }
 }
 
-fn connections(asked: u64, scenario: &Scenario, side: &Measurements) -> Attainment {
-    let held = connections_held(scenario, side);
-    let wanted = asked.min(scenario.load.total.unwrap_or(u64::MAX));
+fn connections(asked: u64, demand: &Demand, side: &Side) -> Assessment {
+    let held = connections_held(demand, side);
+    let wanted = asked.min(demand.total.unwrap_or(u64::MAX));
     let shortfall = ratio(wanted.saturating_sub(held) as f64, wanted as f64);
     let short = shortfall > SLACK;
     // A connection that is not yet established, or that failed, is the peer's doing.
-    let theirs = side.sustain.open.saturating_sub(held) + side.sustain.counters.connections_failed;
-    let is_ours = wanted.saturating_sub(side.sustain.open) > theirs;
-    let limit = main_limit(side, |limit| limit != Limit::ConnectionCap).filter(|_| is_ours);
-    Attainment {
+    let open = side.sustain.connections_open_at_end;
+    let theirs = open.saturating_sub(held) + side.sustain.counters.connections_failed;
+    let is_ours = wanted.saturating_sub(open) > theirs;
+    let limit = main_limit(side, |limit, _| limit != Limit::ConnectionCap);
+    Assessment {
         variable: Variable::Connections,
-        asked: asked as f64,
-        achieved: held as f64,
-        shortfall,
-        limit: limit.filter(|_| short),
-        complaint: short.then(|| {
-            format!(
-                "The connections were not held: {} of {}, {} short. {}",
-                exact(held),
-                exact(wanted),
-                percent(shortfall),
-                limit.map_or("The peer did not accept and keep the rest.", explain)
-            )
-        }),
+        attainment: Attainment {
+            asked: asked as f64,
+            achieved: held as f64,
+            reached: !short,
+            shortfall,
+            limit: limit.filter(|_| short && is_ours),
+        },
+        complaint: format!(
+            "The connections were not held: {} of {}, {} short.",
+            exact(held),
+            exact(wanted),
+            percent(shortfall),
+        ),
     }
 }
 
@@ -115,67 +131,56 @@ fn connections(asked: u64, scenario: &Scenario, side: &Measurements) -> Attainme
 ///
 /// Where connections end and are replaced, the handshakes that this explains count too. A run that
 /// got through its `total` has none left by then, and is taken to have held what it could.
-pub fn connections_held(scenario: &Scenario, side: &Measurements) -> u64 {
-    let (load, counters, sustain) = (&scenario.load, &side.all.counters, &side.sustain);
-    let asked = load.connections.unwrap_or(0);
-    if has_opened_total(scenario, side) {
+pub fn connections_held(demand: &Demand, side: &Side) -> u64 {
+    let (counters, sustain) = (&side.totals.counters, &side.sustain);
+    let asked = demand.connections.unwrap_or(0);
+    if has_opened_total(demand, side) {
         return asked.min(counters.connections_established);
     }
-    let handshake = figures::percentile(&side.all.latency.connect, Percentile::P50) as f64 / 1e6;
-    let turnover = Rates::of(sustain).completed;
-    let usual = turnover * handshake;
+    let handshake = side.details.latency_us.get("connect");
+    let turnover = sustain.connections_per_second;
+    let usual = turnover * handshake.map_or(0.0, |it| it.p50 as f64 / 1e6);
     let none_was_lost = counters.syn_retransmits + sustain.counters.connections_failed == 0;
+    let open = sustain.connections_open_at_end;
     if (turnover > 0.0 && none_was_lost) || usual > asked as f64 * SLACK / 2.0 {
-        return sustain.open;
+        return open;
     }
     let by_chance = (usual + 3.0 * usual.sqrt()).ceil() as u64;
-    sustain.open.min(sustain.established + by_chance)
+    open.min(sustain.connections_at_end.saturating_add(by_chance))
 }
 
-fn bandwidth(asked: u64, side: &Measurements) -> Attainment {
-    let (asked, achieved) = (asked as f64, Rates::of(&side.sustain).goodput);
+fn bandwidth(asked: u64, side: &Side) -> Assessment {
+    let (asked, achieved) = (asked as f64, side.sustain.goodput_bps);
     let shortfall = ratio((asked - achieved).max(0.0), asked);
     let short = shortfall > SLACK;
     // Only a limit that held for as long as is missing can be the cause.
-    let missing = side.sustain.span.as_nanos() as f64 * shortfall;
-    let limit = main_limit(side, |limit| {
-        limit != Limit::ConnectionCap && side.held_back[limit] as f64 >= missing
+    let missing = side.sustain.seconds * shortfall;
+    let limit = main_limit(side, |limit, seconds| {
+        limit != Limit::ConnectionCap && seconds >= missing
     });
-    let unknown = "The connections carried no more: the link, the peer, their windows or \
-                   this machine's speed held them back.";
-    Attainment {
+    Assessment {
         variable: Variable::Bandwidth,
-        asked,
-        achieved,
-        shortfall,
-        limit: limit.filter(|_| short),
-        complaint: short.then(|| {
-            format!(
-                "The bandwidth was not reached: {} of {}, {} short. {}",
-                figures::bit_rate(achieved),
-                figures::bit_rate(asked),
-                percent(shortfall),
-                limit.map_or(unknown, explain)
-            )
-        }),
+        attainment: Attainment {
+            asked,
+            achieved,
+            reached: !short,
+            shortfall,
+            limit: limit.filter(|_| short),
+        },
+        complaint: format!(
+            "The bandwidth was not reached: {} of {}, {} short.",
+            figures::bit_rate(achieved),
+            figures::bit_rate(asked),
+            percent(shortfall),
+        ),
     }
 }
 
 /// Of the `eligible` limits, the one that held connections back for longest.
-fn main_limit(side: &Measurements, eligible: impl Fn(Limit) -> bool) -> Option<Limit> {
-    let limits = side.held_back.iter();
-    let held = limits.filter(|&(limit, nanos)| nanos > 0 && eligible(limit));
-    held.max_by_key(|&(_, nanos)| nanos).map(|(limit, _)| limit)
-}
-
-fn explain(limit: Limit) -> &'static str {
-    match limit {
-        Limit::Generator => "The generator itself was the limit: give it more cores, or ask less.",
-        Limit::Device => "The device was the limit: its transmit ring or buffer pool was full.",
-        Limit::ConnectionCap => {
-            "As many were open as the cap allows, so the peer did not end them fast enough: \
-             raise --connections."
-        }
-        Limit::Tuples => "Every tuple was in use: give more source addresses or targets.",
-    }
+fn main_limit(side: &Side, eligible: impl Fn(Limit, f64) -> bool) -> Option<Cause> {
+    let timed = |&limit: &Limit| Some((limit, *side.held_back_seconds.get(limit.name())?));
+    let limits = Limit::ALL.iter().filter_map(timed);
+    let held = limits.filter(|&(limit, seconds)| seconds > 0.0 && eligible(limit, seconds));
+    let longest = held.max_by(|a, b| a.1.total_cmp(&b.1));
+    longest.map(|(limit, _)| limit.into())
 }

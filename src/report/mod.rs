@@ -1,87 +1,68 @@
 //! What a run showed, for people and for scripts.
+//!
+//! A [`Report`] is made from a run or read from a file, and every output is made from it.
 
+mod buckets;
+pub mod compare;
 pub mod console;
+mod csv;
+mod demand;
 pub mod figures;
+pub mod files;
+mod html;
 pub mod json;
 mod load;
+pub mod merge;
+pub mod origin;
 pub mod output;
 pub mod plan;
 pub mod progress;
+pub mod read;
+mod result;
+pub mod search;
+mod side;
 pub mod summary;
+mod text;
 mod thresholds;
+mod verdict;
 
-pub use load::Attainment;
-pub use thresholds::Check;
+use schemars::JsonSchema;
+use serde::Serialize;
 
-use crate::scenario::{Experiment, Metric, Role, Scenario};
-use crate::stats::{Limit, Measurements, Outcome};
+pub use result::Report;
 
-/// A finished run, held against what was asked of it.
-pub struct Report<'a> {
-    pub scenario: &'a Scenario,
-    pub outcome: &'a Outcome,
-    /// One for each kind of load that was asked for.
-    pub load: Vec<Attainment>,
-    pub checks: Vec<Check>,
+/// What freshet's `--json` writes. Later versions add keys, so a reader ignores those it does not
+/// know.
+#[derive(Debug, Clone, PartialEq, Serialize, JsonSchema)]
+#[serde(untagged)]
+#[schemars(title = "freshet result")]
+pub enum Saved {
+    Run(Box<Report>),
+    Search(Box<search::SearchReport>),
+    Comparison(Box<compare::Comparison>),
 }
 
-impl<'a> Report<'a> {
-    pub fn new(experiment: &'a Experiment, outcome: &'a Outcome) -> Self {
-        let scenario = &experiment.scenario;
-        let mut report = Self {
-            scenario,
-            outcome,
-            load: Vec::new(),
-            checks: Vec::new(),
-        };
-        let leading = report.sides().next();
-        if let Some((_, side)) = leading {
-            let check = |threshold| Check::new(threshold, scenario, side);
-            report.load = load::assess(scenario, side);
-            report.checks = experiment.thresholds.iter().map(check).collect();
+impl Saved {
+    pub fn passed(&self) -> bool {
+        match self {
+            Self::Run(report) => report.passed,
+            Self::Search(search) => search.passed,
+            Self::Comparison(_) => true,
         }
-        report
     }
 
-    /// The sides that ran, the client first.
-    pub fn sides(&self) -> impl Iterator<Item = (Role, &'a Measurements)> + use<'a> {
-        let client = self.outcome.client.iter().map(|side| (Role::Client, side));
-        client.chain(self.outcome.server.iter().map(|side| (Role::Server, side)))
-    }
-
-    fn established_nothing(&self) -> bool {
-        let client = self.outcome.client.as_ref();
-        client.is_some_and(|side| side.all.counters.connections_established == 0)
-    }
-
-    /// Why the exit status is 1, if it is.
-    pub fn failure(&self) -> Option<String> {
-        if self.established_nothing() {
-            return Some("no connection was established".into());
+    pub fn summary(&self) -> String {
+        match self {
+            Self::Run(report) => summary::summary(report),
+            Self::Search(search) => search.summary(),
+            Self::Comparison(comparison) => comparison.summary(),
         }
-        let missed = self.checks.iter().filter(|check| !check.passed());
-        let missed: Vec<String> = missed.map(Check::to_string).collect();
-        (!missed.is_empty()).then(|| missed.join("; "))
-    }
-
-    /// Whether the load fell short for want of the generator's own speed, and nothing else is amiss.
-    pub fn blames_only_the_generator(&self) -> bool {
-        let short = || self.load.iter().filter(|load| load.complaint.is_some());
-        let follows = |check: &Check| {
-            short().any(|load| check.threshold.metric == Metric::Deviation(load.variable))
-        };
-        short().next().is_some()
-            && short().all(|load| load.limit == Some(Limit::Generator))
-            && self.checks.iter().all(|it| it.passed() || follows(it))
-            && !self.established_nothing()
-    }
-
-    /// Says in words each way in which the load fell short.
-    pub fn shortfalls(&self) -> impl Iterator<Item = &str> {
-        let words = self.load.iter().filter_map(|load| load.complaint.as_ref());
-        words.map(String::as_str)
     }
 }
 
 #[cfg(test)]
+mod saved_tests;
+#[cfg(test)]
 mod tests;
+#[cfg(test)]
+mod verdict_tests;

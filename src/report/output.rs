@@ -39,7 +39,7 @@ impl Output {
     }
 
     /// Whether what is written to one would replace, or be mixed with, what is written to the other.
-    pub fn collides_with(&self, other: &Self) -> bool {
+    fn collides_with(&self, other: &Self) -> bool {
         let whole = |path: &Path| Some(folder(path).canonicalize().ok()?.join(path.file_name()?));
         match (&self.target, &other.target) {
             (Target::Stdout, Target::Stdout) => true,
@@ -48,17 +48,12 @@ impl Output {
         }
     }
 
-    pub fn name(&self) -> &str {
-        &self.name
-    }
-
-    pub fn write_json(self, value: &serde_json::Value) -> Result<()> {
-        let text = format!("{value:#}\n");
+    pub fn write(self, text: &[u8]) -> Result<()> {
         let written = match self.target {
-            Target::Stdout => io::stdout().write_all(text.as_bytes()),
-            Target::Stderr => io::stderr().write_all(text.as_bytes()),
-            Target::Stream(mut stream) => stream.write_all(text.as_bytes()),
-            Target::File(path) => replace(&path, text.as_bytes()),
+            Target::Stdout => io::stdout().write_all(text),
+            Target::Stderr => io::stderr().write_all(text),
+            Target::Stream(mut stream) => stream.write_all(text),
+            Target::File(path) => replace(&path, text),
         };
         match written {
             // A reader that has left, as `head` does, wanted no more.
@@ -94,6 +89,23 @@ impl Output {
         let file = file.map_err(failed)?;
         Ok((self.name, file))
     }
+}
+
+/// Refuses outputs that go to the same place. Text for people gets standard output if none has it.
+pub fn share_out<'a>(outputs: impl Iterator<Item = &'a Output>) -> Result<Console> {
+    let outputs: Vec<&Output> = outputs.collect();
+    for (index, output) in outputs.iter().enumerate() {
+        if let Some(other) = outputs[..index].iter().find(|it| it.collides_with(output)) {
+            let (first, second) = (&other.name, &output.name);
+            return Err(Error::Usage(format!(
+                "{first} and {second} go to the same place: give each its own"
+            )));
+        }
+    }
+    Ok(match outputs.iter().any(|output| output.is_stdout()) {
+        true => Console::Stderr,
+        false => Console::Stdout,
+    })
 }
 
 impl Target {

@@ -2,7 +2,7 @@
 
 use super::console::Sheet;
 use super::figures::{self, bit_rate, counted, exact, memory, time};
-use super::summary::tcp;
+use super::side::Tcp;
 use crate::engine::{DevicePlan, Plan};
 use crate::scenario::{
     Arrivals, Content, DeviceConfig, Endpoints, Exchange, Experiment, NextHop, Population,
@@ -90,7 +90,7 @@ fn population(sheet: &mut Sheet, population: &Population) {
         }
         None => sheet.row("population", format!("{name}: listens on {local}{via}")),
     }
-    let (workload, tcp) = (workload(population), tcp(population));
+    let (workload, tcp) = (workload(population), Tcp::of(population));
     sheet.row("", format!("{workload}; TCP {tcp}"));
 }
 

@@ -1,49 +1,74 @@
 //! The summary at the end of a run.
 
-use super::Report;
-use super::console::Sheet;
-use super::figures::{self, Rates, bit_rate, bytes, counted, exact, micros, rounded, spread};
-use crate::scenario::{Percentile, Population, Role};
-use crate::stats::{Counters, Measurements, PopulationMeasurements, Reason, Tally};
+use serde_json::Value;
 
-pub fn summary(report: &Report<'_>) -> String {
-    let mut sheet = Sheet::default();
-    for (place, (role, side)) in report.sides().enumerate() {
-        let members = report.scenario.populations.iter().enumerate();
-        let members: Vec<_> = members.filter(|(_, p)| p.role() == role).collect();
-        sheet.heading(match role {
-            Role::Client => "Client",
-            Role::Server => "Server",
-        });
-        totals(&mut sheet, side);
-        if place == 0 {
-            sustained(&mut sheet, side);
-            details(&mut sheet, &side.all);
+use super::Report;
+use super::figures::{bit_rate, bytes, counted, exact, list, micros, rounded, seconds, spread};
+use super::side::{Counts, Details, Side};
+use super::text::Page;
+use crate::scenario::Role;
+use crate::stats::{Counters, DropReason, Reason};
+
+pub fn summary(report: &Report) -> String {
+    let mut page = Page::default();
+    parts(&mut page, report);
+    for (place, side) in report.sides().enumerate() {
+        page.heading(title(side));
+        for (label, text) in totals(report, side) {
+            page.row(label, text);
         }
-        faults(&mut sheet, side);
-        match members[..] {
-            [(_, only)] if place == 0 => sheet.row("tcp", tcp(only)),
-            [_] => {}
-            _ => populations(&mut sheet, &members, side),
+        if place == 0 {
+            page.row("sustained", sustained(side));
+            details(&mut page, &side.details);
+        }
+        for (label, text) in faults(side) {
+            page.row(label, text);
+        }
+        match side.populations.len() {
+            1 if place == 0 => page.row("tcp", side.details.tcp.to_string()),
+            1 => {}
+            _ => populations(&mut page, side),
         }
     }
-    verdict(&mut sheet, report);
-    sheet.finish()
+    verdict(&mut page, report);
+    page.finish()
 }
 
-fn totals(sheet: &mut Sheet, side: &Measurements) {
-    let counters = &side.all.counters;
-    let peak = exact(side.connections_peak);
-    sheet.row(
-        "connections",
-        format!("{}; {peak} at once", connections(counters)),
-    );
-    sheet.row("payload", payload(counters));
-    let (sent, received) = (
-        exact(counters.packets_sent),
-        exact(counters.packets_received),
-    );
-    sheet.row("packets", format!("{sent} sent, {received} received"));
+pub(super) fn title(side: &Side) -> &'static str {
+    match side.role {
+        Role::Client => "Client",
+        Role::Server => "Server",
+    }
+}
+
+fn parts(page: &mut Page, report: &Report) {
+    if !report.parts.is_empty() {
+        let count = counted(report.parts.len() as u64, "result");
+        page.heading(format!("Merged from {count}"));
+    }
+    for part in &report.parts {
+        let about = format!("{}: {}", part.file, part.origin.describe());
+        page.row(part.role.name(), about);
+    }
+}
+
+/// Labels, each with a text that may be empty.
+pub(super) type Rows<const N: usize> = [(&'static str, String); N];
+
+pub(super) fn totals(report: &Report, side: &Side) -> Rows<3> {
+    let counters = &side.totals.counters;
+    let bound = if report.parts.len() > 1 {
+        "at most "
+    } else {
+        ""
+    };
+    let peak = format!("{bound}{} at once", exact(side.totals.connections_peak));
+    let [sent, received] = [counters.packets_sent, counters.packets_received].map(exact);
+    [
+        ("connections", format!("{}; {peak}", connections(counters))),
+        ("payload", payload(counters)),
+        ("packets", format!("{sent} sent, {received} received")),
+    ]
 }
 
 fn connections(counters: &Counters) -> String {
@@ -65,45 +90,48 @@ fn payload(counters: &Counters) -> String {
     }
 }
 
-fn sustained(sheet: &mut Sheet, side: &Measurements) {
-    let rates = Rates::of(&side.sustain);
-    let mut parts = vec![format!("{} goodput", bit_rate(rates.goodput))];
+fn sustained(side: &Side) -> String {
+    let sustain = &side.sustain;
+    let mut parts = vec![format!("{} goodput", bit_rate(sustain.goodput_bps))];
     for (rate, what) in [
-        (rates.completed, "connections"),
-        (rates.transactions, "transactions"),
+        (sustain.connections_per_second, "connections"),
+        (sustain.transactions_per_second, "transactions"),
     ] {
         if rate > 0.0 {
             parts.push(format!("{} {what}/s", rounded(rate)));
         }
     }
-    let span = figures::time(side.sustain.span);
-    sheet.row("sustained", format!("{}, for {span}", parts.join(", ")));
+    format!("{}, for {}", parts.join(", "), seconds(sustain.seconds))
 }
 
-fn details(sheet: &mut Sheet, measured: &PopulationMeasurements) {
-    let latencies = measured.latency.named().map(|(name, samples)| {
-        let show: fn(u64) -> String = |value| micros(value as f64);
-        (name, samples, show)
-    });
-    let moved = ("bytes each", &measured.connection_bytes, bytes as _);
-    let rows = latencies.into_iter().chain([moved]);
-    let rows = rows.filter(|(_, samples, _)| !samples.histogram().is_empty());
+pub(super) const SPREAD: [&str; 7] = ["min", "p50", "p90", "p99", "p999", "max", "samples"];
+
+/// The name of each distribution that has samples, and its cells under [`SPREAD`].
+pub(super) fn distributions(details: &Details) -> Vec<(String, Vec<String>)> {
+    let time: fn(u64) -> String = |value| micros(value as f64);
+    let latencies = details.sampled().map(|(name, it)| (name, it, time));
+    let moved = ("bytes each", &details.connection_bytes, bytes as _);
+    let rows = latencies.chain([moved]).filter(|row| row.1.count > 0);
+    Vec::from_iter(rows.map(|(name, samples, show)| {
+        let cells = spread(samples).into_iter().map(|(_, value)| show(value));
+        let cells = cells.chain([rounded(samples.count as f64)]);
+        (name.replace('_', " "), cells.collect())
+    }))
+}
+
+fn details(page: &mut Page, details: &Details) {
     let cell = |text: &str| format!("{text:>9} ");
-    for (index, (name, samples, show)) in rows.enumerate() {
+    for (index, (name, cells)) in distributions(details).into_iter().enumerate() {
         if index == 0 {
-            let names: String = spread(samples).map(|(name, _)| cell(name)).collect();
-            sheet.row("", names + &cell("samples"));
+            page.row("", SPREAD.map(cell).concat());
         }
-        let cells: String = spread(samples).map(|(_, v)| cell(&show(v))).collect();
-        let count = rounded(samples.histogram().len() as f64);
-        sheet.row(&name.replace('_', " "), cells + &cell(&count));
+        page.row(&name, cells.iter().map(|it| cell(it)).collect::<String>());
     }
-    let statuses = measured.statuses.iter().copied().enumerate();
-    sheet.row("http statuses", list(statuses));
+    page.row("http statuses", reasons(&details.http_statuses));
 }
 
-fn faults(sheet: &mut Sheet, side: &Measurements) {
-    let counters = &side.all.counters;
+pub(super) fn faults(side: &Side) -> Rows<4> {
+    let counters = &side.totals.counters;
     let causes = list([
         ("timeouts", counters.timeouts),
         ("fast retransmits", counters.fast_retransmits),
@@ -116,107 +144,98 @@ fn faults(sheet: &mut Sheet, side: &Measurements) {
             counters.recovery_fallbacks,
         ),
     ]);
-    let segments = counted(counters.retransmits, "segment");
-    match causes.is_empty() {
-        true => sheet.row("retransmitted", segments),
-        false => sheet.row("retransmitted", format!("{segments}; {causes}")),
+    let mut resent = counted(counters.retransmits, "segment");
+    if !causes.is_empty() {
+        resent = format!("{resent}; {causes}");
     }
-    sheet.row("failures", reasons(&side.all.failures));
-    let drops = |is_chatter| {
-        let chosen = side
-            .drops
-            .iter()
-            .filter(|it| it.0.is_chatter() == is_chatter);
-        list(chosen.map(|(reason, count)| (reason.name(), count)))
+    let drops = |wanted| {
+        let chosen = side.drops.iter().filter(|it| is_chatter(it.0) == wanted);
+        list(chosen.map(|(reason, count)| (reason, *count)))
     };
-    sheet.row("drops", drops(false));
-    let chatter = drops(true);
+    let mut chatter = drops(true);
     if !chatter.is_empty() {
-        sheet.row("ignored", format!("other traffic on the link ({chatter})"));
+        chatter = format!("other traffic on the link ({chatter})");
+    }
+    [
+        ("retransmitted", resent),
+        ("failures", reasons(&side.details.failures)),
+        ("drops", drops(false)),
+        ("ignored", chatter),
+    ]
+}
+
+fn is_chatter(name: &str) -> bool {
+    (DropReason::ALL.iter()).any(|reason| reason.name() == name && reason.is_chatter())
+}
+
+fn populations(page: &mut Page, side: &Side) {
+    for (name, member) in &side.populations {
+        let (counters, details) = (&member.totals, &member.details);
+        page.row("population", format!("{name}: {}", details.tcp));
+        page.row("", connections(counters));
+        let retransmits = counted(counters.retransmits, "retransmission");
+        page.row("", format!("{}; {retransmits}", payload(counters)));
+        page.row("", tails(details));
+        page.row("", reasons(&details.failures));
     }
 }
 
-fn populations(sheet: &mut Sheet, members: &[(usize, &Population)], side: &Measurements) {
-    for (index, population) in members {
-        let Some(measured) = side.populations.get(index) else {
-            continue;
-        };
-        sheet.row(
-            "population",
-            format!("{}: {}", population.name, tcp(population)),
-        );
-        sheet.row("", connections(&measured.counters));
-        let retransmits = counted(measured.counters.retransmits, "retransmission");
-        sheet.row(
-            "",
-            format!("{}; {retransmits}", payload(&measured.counters)),
-        );
-        let sampled = measured.latency.named().into_iter();
-        let tails: Vec<String> = (sampled.filter(|(_, samples)| !samples.histogram().is_empty()))
-            .map(|(name, samples)| {
-                let tail = micros(figures::percentile(samples, Percentile::P99) as f64);
-                format!("{} p99 {tail}", name.replace('_', " "))
-            })
-            .collect();
-        sheet.row("", tails.join(", "));
-        sheet.row("", reasons(&measured.failures));
-    }
+pub(super) fn tails(details: &Details) -> String {
+    let tails = details.sampled().map(|(name, samples)| {
+        let tail = micros(samples.p99 as f64);
+        format!("{} p99 {tail}", name.replace('_', " "))
+    });
+    tails.collect::<Vec<_>>().join(", ")
 }
 
-pub(super) fn tcp(population: &Population) -> String {
-    let preset = population.tcp.preset;
-    let mut text = preset.name().to_owned();
-    if population.tcp != crate::tcp::Config::preset(preset) {
-        text += " with changes";
+/// How it ended, after how long, and how it can be told from other runs.
+pub(super) fn ending(report: &Report) -> String {
+    let how = match report.interrupted {
+        true => ", interrupted after",
+        false => " in",
+    };
+    let mut text = format!("{}{how} {}", report.status(), seconds(report.seconds));
+    if let Some(shard) = report.origin.shard {
+        text += &format!(", as shard {shard}");
     }
-    if population.tcp.is_outside_rfc6298() {
-        text += " (outside RFC 6298)";
+    if report.parts.is_empty() {
+        text += &format!(", with seed {}", report.origin.seed);
     }
     text
 }
 
-fn verdict(sheet: &mut Sheet, report: &Report<'_>) {
-    let word = match (report.failure(), &report.checks[..]) {
-        (Some(_), _) => "FAILED",
-        (None, []) => "Finished",
-        (None, _) => "Passed",
-    };
-    let how = match report.outcome.interrupted {
-        true => ", interrupted after",
-        false => " in",
-    };
-    let elapsed = figures::time(report.outcome.elapsed);
-    let seed = report.scenario.seed;
-    sheet.heading(format!("{word}{how} {elapsed}, with seed {seed}"));
-    for load in &report.load {
-        let reached = || {
-            let asked = figures::load(load.variable, load.asked);
-            format!("{asked}, as asked")
-        };
-        sheet.row("load", load.complaint.clone().unwrap_or_else(reached));
+fn verdict(page: &mut Page, report: &Report) {
+    page.heading(ending(report));
+    page.row("verdict", &report.verdict.text);
+    for check in &report.thresholds {
+        let label = if check.passed { "pass" } else { "FAIL" };
+        page.row(label, check.to_string());
     }
-    for check in &report.checks {
-        let label = if check.passed() { "pass" } else { "FAIL" };
-        sheet.row(label, check.to_string());
+    for fault in report.faults() {
+        page.row("FAIL", fault);
     }
-    if report.established_nothing() {
-        sheet.row("FAIL", "no connection was established");
+    for line in report.devices.iter().filter_map(nic) {
+        page.row("nic", line);
     }
-    for line in report.outcome.devices.iter().filter_map(|it| it.nic_line()) {
-        sheet.row("nic", line);
-    }
-    for note in &report.outcome.notes {
-        sheet.row("note", note);
+    for note in &report.notes {
+        page.row("note", note);
     }
 }
 
-fn reasons<R: Reason, const N: usize>(tally: &Tally<R, N>) -> String {
-    list(tally.iter().map(|(reason, count)| (reason.name(), count)))
+pub(super) fn reasons(counts: &Counts) -> String {
+    list(counts.iter().map(|(reason, count)| (reason, *count)))
 }
 
-/// The counts that are not zero.
-fn list(counts: impl IntoIterator<Item = (impl std::fmt::Display, u64)>) -> String {
-    let counts = counts.into_iter().filter(|&(_, count)| count > 0);
-    let items = counts.map(|(name, count)| format!("{name}: {}", exact(count)));
-    items.collect::<Vec<_>>().join(", ")
+/// A PCI device's offloads, and its own counters of what it lost.
+pub(super) fn nic(device: &Value) -> Option<String> {
+    let nic = &device["nic"];
+    let offloads = nic["offloads"].as_array()?.iter().filter_map(Value::as_str);
+    let offloads = match offloads.collect::<Vec<_>>().join(", ") {
+        none if none.is_empty() => "no offloads".into(),
+        some => some,
+    };
+    let counters = nic["counters"].as_object()?.iter();
+    let counters: String = counters.map(|(name, n)| format!("; {name}: {n}")).collect();
+    let (dev, driver) = (device["dev"].as_str()?, device["driver"].as_str()?);
+    Some(format!("{dev} ({driver}): {offloads}{counters}"))
 }

@@ -8,11 +8,33 @@ use super::console::harmless;
 use super::progress::Ticker;
 use super::*;
 use crate::cli::experiment_from_args;
-use crate::stats::{DropReason, Failure, Limit, Phase, Progress, Snapshot};
+use crate::stats::{
+    DropReason, Failure, Limit, Measurements, Outcome, Phase, Progress, Second, SideSecond,
+    Snapshot,
+};
 
 /// The JSON and the summary of ten sustained seconds, in which `count` connections were opened
 /// and established, after `change`.
 fn report(flags: &str, count: u64, change: impl FnOnce(&mut Measurements)) -> (Value, String) {
+    report_at(None, flags, count, change)
+}
+
+/// The same in real time, if the client's worker was `busy` for some share of it.
+pub(super) fn report_at(
+    busy: Option<f64>,
+    flags: &str,
+    count: u64,
+    change: impl FnOnce(&mut Measurements),
+) -> (Value, String) {
+    let second = Second {
+        second: 10,
+        span: 10.0,
+        client: Some(SideSecond {
+            busy: Vec::from_iter(busy),
+            ..SideSecond::default()
+        }),
+        ..Second::default()
+    };
     let experiment = experiment_from_args(["sim"].into_iter().chain(flags.split_whitespace()));
     let mut client = Measurements::default();
     client.all.counters.connections_opened = count;
@@ -26,14 +48,18 @@ fn report(flags: &str, count: u64, change: impl FnOnce(&mut Measurements)) -> (V
         elapsed: Duration::from_secs(11),
         client: Some(client),
         server: Some(Measurements::default()),
-        notes: Vec::new(),
+        series: vec![second],
         ..Outcome::default()
     };
     let experiment = experiment.unwrap();
-    let report = Report::new(&experiment, &outcome);
+    let report = Report::new(
+        &experiment,
+        &outcome,
+        busy.map(|_| std::time::SystemTime::now()),
+    );
     let summary = summary::summary(&report);
     let words: Vec<&str> = summary.split_whitespace().collect();
-    (json::result(&report), words.join(" "))
+    (json!(report), words.join(" "))
 }
 
 #[test]
@@ -214,19 +240,6 @@ fn timers_faster_than_rfc_6298_are_marked() {
 }
 
 #[test]
-fn the_manual_has_every_key() {
-    fn check(value: &Value) {
-        let manual = include_str!("../../docs/results.md");
-        for (key, inner) in value.as_object().into_iter().flatten() {
-            let forms = [format!("`{key}`"), format!("`{key}.")];
-            assert!(forms.iter().any(|form| manual.contains(form)), "{key}");
-            check(inner);
-        }
-    }
-    check(&report("--rate 1 --bandwidth 1", 1, |_| {}).0);
-}
-
-#[test]
 fn a_line_gives_what_happened_since_the_last() {
     let mut ticker = Ticker::default();
     let mut line = |seconds, bytes| {
@@ -289,4 +302,30 @@ fn a_servers_headline_leaves_the_address_to_the_runner() {
     let line = "server --dev null --listen 198.19.0.1:80";
     let headline = plan::headline(&experiment_from_args(line.split(' ')).unwrap().scenario);
     assert!(!headline.contains("198.19.0.1"), "{headline}");
+}
+
+#[test]
+fn only_a_pci_device_gets_a_line() {
+    let mut device = crate::stats::DeviceSummary {
+        name: "a".into(),
+        dev: "0000:3b:00.0".into(),
+        driver: "net_ice".into(),
+        cores: vec![1],
+        queues: 1,
+        steering: "",
+        nic: None,
+    };
+    assert_eq!(summary::nic(&json!(device)), None);
+    device.nic = Some(crate::stats::NicSummary {
+        numa_node: None,
+        link_bps: None,
+        rx_descriptors: 512,
+        tx_descriptors: 512,
+        promiscuous: false,
+        offloads: vec!["rss", "tso"],
+        offloaded: Default::default(),
+        counters: [("rx_missed".into(), 7)].into(),
+    });
+    let line = summary::nic(&json!(device)).unwrap();
+    assert_eq!(line, "0000:3b:00.0 (net_ice): rss, tso; rx_missed: 7");
 }

@@ -2,6 +2,9 @@
 
 use std::time::Duration;
 
+use schemars::JsonSchema;
+use serde::{Deserialize, Serialize};
+
 use super::{Load, Scenario};
 
 #[derive(Debug, Clone, PartialEq)]
@@ -59,6 +62,14 @@ pub enum Latency {
     Transaction,
 }
 
+impl Latency {
+    pub const ALL: [Self; 4] = [Self::Rtt, Self::Connect, Self::FirstByte, Self::Transaction];
+
+    pub fn name(self) -> &'static str {
+        ["rtt", "connect", "first_byte", "transaction"][self as usize]
+    }
+}
+
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub enum Percentile {
     P50,
@@ -81,7 +92,8 @@ impl Percentile {
 }
 
 /// One of the three ways to ask for load.
-#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+#[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize, Deserialize, JsonSchema)]
+#[serde(rename_all = "snake_case")]
 pub enum Variable {
     Rate,
     Connections,
@@ -89,6 +101,8 @@ pub enum Variable {
 }
 
 impl Variable {
+    pub const ALL: [Self; 3] = [Self::Rate, Self::Connections, Self::Bandwidth];
+
     /// Its key under `load`.
     pub fn name(self) -> &'static str {
         ["rate", "connections", "bandwidth"][self as usize]

@@ -14,6 +14,7 @@ mod resolve;
 mod section;
 mod shard;
 mod syntax;
+mod written;
 
 pub use addresses::{Addresses, Endpoints, Ports};
 pub use document::Document;
@@ -22,6 +23,7 @@ pub use model::*;
 pub use resolve::Options;
 pub use shard::Shard;
 pub use syntax::group::rfc3339;
+pub use syntax::json::{MAX_RESULT_BYTES, is_json};
 pub use syntax::{Node, network, units};
 
 /// The device that a flag names, outside any scenario.

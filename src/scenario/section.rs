@@ -38,9 +38,10 @@ impl<K: Kind> Key<K> {
     }
 
     /// As [`Key::get_if`], but a value that matters nowhere gets a note instead of a refusal.
+    /// Where it does not matter it is not given, so that it has no effect indeed.
     pub fn get_or_note(&self, matters: bool, otherwise: &'static str) -> Option<K::Value> {
         self.source()?.mark_harmless();
-        self.get_if(matters, otherwise)
+        self.get_if(matters, otherwise).filter(|_| matters)
     }
 
     /// Gives the reason why this key does not matter here.

@@ -2,10 +2,11 @@
 
 use std::collections::BTreeMap;
 
+use schemars::JsonSchema;
 use serde::Serialize;
 
-/// Its fields' names are keys of the result.
-#[derive(Debug, Clone, PartialEq, Eq, Serialize)]
+/// One device of a live run. Its fields' names are keys of the result.
+#[derive(Debug, Clone, PartialEq, Eq, Serialize, JsonSchema)]
 pub struct DeviceSummary {
     pub name: String,
     pub dev: String,
@@ -18,7 +19,7 @@ pub struct DeviceSummary {
     pub nic: Option<NicSummary>,
 }
 
-#[derive(Debug, Clone, PartialEq, Eq, Serialize)]
+#[derive(Debug, Clone, PartialEq, Eq, Serialize, JsonSchema)]
 pub struct NicSummary {
     pub numa_node: Option<u32>,
     pub link_bps: Option<u64>,
@@ -33,26 +34,9 @@ pub struct NicSummary {
 }
 
 /// Packets on the wire that each offload dealt with.
-#[derive(Debug, Clone, Copy, Default, PartialEq, Eq, Serialize)]
+#[derive(Debug, Clone, Copy, Default, PartialEq, Eq, Serialize, JsonSchema)]
 pub struct Offloaded {
     pub rx_checksum: u64,
     pub tx_checksum: u64,
     pub tso: u64,
-}
-
-impl DeviceSummary {
-    /// For a person, if it is a PCI device.
-    pub fn nic_line(&self) -> Option<String> {
-        let nic = self.nic.as_ref()?;
-        let offloads = match nic.offloads.join(", ") {
-            none if none.is_empty() => "no offloads".into(),
-            some => some,
-        };
-        let counters = nic.counters.iter();
-        let counters: String = counters.map(|(name, n)| format!("; {name}: {n}")).collect();
-        Some(format!(
-            "{} ({}): {offloads}{counters}",
-            self.dev, self.driver
-        ))
-    }
 }

@@ -2,8 +2,11 @@
 
 mod doctor;
 mod examples;
+mod folder;
+mod merging;
 mod output;
 mod results;
+mod saved;
 mod search;
 mod shards;
 mod signals;

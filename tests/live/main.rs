@@ -2,6 +2,7 @@
 
 mod bad_input;
 mod bind_nic;
+mod browser;
 mod harness;
 mod http_client;
 mod http_server;

@@ -9,7 +9,7 @@ use std::rc::Rc;
 use toml::de::{DeTable, DeValue};
 
 use super::encoding::{self, UNREADABLE};
-use super::{Node, Shape, Source, quote};
+use super::{Node, Shape, Source, json, quote};
 use crate::error::{Error, Result};
 
 pub const MAX_BYTES: u64 = 1 << 20;
@@ -18,9 +18,17 @@ const NOT_UNICODE: &str = "this is not Unicode text: save the file as UTF-8";
 pub fn read(path: &Path) -> Result<Node> {
     let fail = |problem: String| Error::Usage(format!("{}: {problem}", path.display()));
     let mut bytes = Vec::new();
-    File::open(path)
-        .and_then(|file| file.take(MAX_BYTES + 1).read_to_end(&mut bytes))
+    let rest = File::open(path)
+        .and_then(|file| {
+            (&file)
+                .take(MAX_BYTES + 1)
+                .read_to_end(&mut bytes)
+                .map(|_| file)
+        })
         .map_err(|error| fail(format!("cannot read the scenario: {error}")))?;
+    if json::is_json(&bytes) {
+        return json::read(path, bytes.chain(rest));
+    }
     if bytes.len() as u64 > MAX_BYTES {
         return Err(fail("a scenario may be at most 1 MiB".into()));
     }

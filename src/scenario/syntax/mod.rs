@@ -5,6 +5,7 @@ mod encoding;
 pub mod file;
 pub mod group;
 pub mod http;
+pub mod json;
 pub mod network;
 mod node;
 pub mod units;

@@ -1,0 +1,95 @@
+//! `report`: shows, merges and compares saved results.
+
+use std::path::{Path, PathBuf};
+
+use clap::{Arg, ArgAction, ArgMatches, Command, value_parser};
+
+use crate::error::{Error, Result};
+use crate::report::Saved;
+use crate::report::compare::Comparison;
+use crate::report::files::Files;
+use crate::report::merge::merge;
+use crate::report::output::share_out;
+use crate::report::read::read;
+
+const EXAMPLES: &str = "\
+Examples:
+  freshet report run.json --html run.html
+  freshet report shard-*.json --json all.json
+  freshet report --compare before.json after.json";
+
+pub fn command() -> Command {
+    let results = (Arg::new("results").value_name("RESULT.json").required(true))
+        .num_args(1..)
+        .action(ArgAction::Append)
+        .value_parser(value_parser!(PathBuf))
+        .help("Files that --json wrote; - is standard input. Several are merged");
+    let compare = (Arg::new("compare").long("compare"))
+        .action(ArgAction::SetTrue)
+        .help("Set two results side by side, instead of merging them");
+    Command::new("report")
+        .about("Show a saved result, merge several, or compare two")
+        .args([results, compare])
+        .args(files())
+        .after_help(EXAMPLES)
+}
+
+/// The flags of every command that has a result.
+pub fn files() -> [Arg; 3] {
+    let file = |name, help| {
+        (Arg::new(name).long(name).value_name("FILE"))
+            .value_parser(value_parser!(PathBuf))
+            .help(help)
+            .help_heading("Result")
+    };
+    [
+        file("json", "Write the result as JSON; - is standard output"),
+        file("html", "Write a report with charts, as one offline page"),
+        file("csv", "Write the figures as a table, for spreadsheets"),
+    ]
+}
+
+/// Returns whether the result passed. A comparison always does.
+pub fn report(matches: &ArgMatches) -> Result<bool> {
+    let paths = matches.get_many::<PathBuf>("results").into_iter().flatten();
+    let paths: Vec<&Path> = paths.map(PathBuf::as_path).collect();
+    let files = Files::open(|id| matches.get_one(id), &paths)?;
+    let console = share_out(files.outputs())?;
+    let named = |path: &&Path| Ok((path.display().to_string(), read(path)?));
+    let results = paths.iter().map(named).collect::<Result<_>>()?;
+    let result = match matches.get_flag("compare") {
+        true => compare(results)?,
+        false => combine(results)?,
+    };
+    let written = files.write(&result);
+    console.line(result.summary());
+    written.map(|()| result.passed())
+}
+
+fn compare(results: Vec<(String, Saved)>) -> Result<Saved> {
+    let [before, after] = results.try_into().map_err(|all: Vec<_>| {
+        let cure = "merge the shards of each run first";
+        Error::Usage(format!(
+            "--compare takes two results, not {}: {cure}",
+            all.len()
+        ))
+    })?;
+    Ok(Saved::Comparison(Comparison::new(before, after)?.into()))
+}
+
+fn combine(results: Vec<(String, Saved)>) -> Result<Saved> {
+    let is_alone = results.len() == 1;
+    let mut runs = Vec::new();
+    for (file, result) in results {
+        match result {
+            Saved::Run(run) => runs.push((file, *run)),
+            search if is_alone => return Ok(search),
+            _ => {
+                let cure = "give it alone, or with another search and --compare";
+                let problem = format!("{file} is a search, and those cannot be merged: {cure}");
+                return Err(Error::Usage(problem));
+            }
+        }
+    }
+    Ok(Saved::Run(merge(runs)?.into()))
+}
