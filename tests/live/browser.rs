@@ -69,7 +69,7 @@ fn a_browser_draws_the_charts_offline_and_shows_names_as_text() {
                   {{ name = "b", dev = "loopback" }}]
         population = [{{ name = "{NAME}", device = "a", local = "198.18.0.1", to = "198.19.0.1:80" }},
                       {{ device = "b", listen = "198.19.0.1:80" }}]
-        load = { bandwidth = "1M", connections = 4 }
+        load = {{ bandwidth = "1M", connections = 4 }}
         tcp.preset = "datacenter"
         phases = {{ ramp_up = "1s", duration = "3s" }}
         thresholds.max_failed = "1%"
