@@ -3,6 +3,7 @@
 mod bad_input;
 mod bind_nic;
 mod browser;
+mod deploy;
 mod harness;
 mod http_client;
 mod http_server;
