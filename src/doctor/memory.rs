@@ -1,15 +1,15 @@
 //! Hugepages, and the limit on locked memory.
 
-use std::collections::BTreeSet;
-
 use rustix::thread::CapabilitySet;
 
 use super::pci::{self, Nic, Route};
 use super::{Finding, Host};
+use crate::machine::kernel_list;
 use crate::report::figures::memory;
 
 const TOPIC: &str = "hugepages";
 const MACHINE: &str = "/sys/kernel/mm/hugepages";
+const NODES: &str = "/sys/devices/system/node";
 const TRANSPARENT: &str = "/sys/kernel/mm/transparent_hugepage/enabled";
 /// No run on a NIC fits in less. A run works out its own need, and says so if that is more.
 const LEAST: u64 = 32 << 20;
@@ -20,12 +20,14 @@ const AMPLE_LOCKED: u64 = 256 << 20;
 
 pub fn hugepages(host: &Host, nics: &[Nic]) -> Vec<Finding> {
     let mut findings = vec![pool(host, MACHINE, "", pci::addresses(nics, |_| true))];
-    if host.has("/sys/devices/system/node/node1") {
-        let nodes: BTreeSet<u64> = nics.iter().filter_map(|nic| nic.node).collect();
-        findings.extend(nodes.into_iter().map(|node| {
-            let folder = format!("/sys/devices/system/node/node{node}/hugepages");
-            pool(host, &folder, &format!(" on NUMA node {node}"), Vec::new())
-        }));
+    // A driver allocates on its NIC's node, if that has any memory.
+    let with_memory = kernel_list(host.path(&format!("{NODES}/has_memory")));
+    for &node in with_memory.iter().filter(|_| with_memory.len() > 1) {
+        let near = pci::addresses(nics, |nic| nic.node == Some(node as u64));
+        if !near.is_empty() {
+            let folder = format!("{NODES}/node{node}/hugepages");
+            findings.push(pool(host, &folder, &format!(" on NUMA node {node}"), near));
+        }
     }
     if host.text(TRANSPARENT).contains("[never]") {
         let text = "transparent hugepages are off, which slows large connection tables";
@@ -44,7 +46,8 @@ fn pool(host: &Host, folder: &str, place: &str, dependants: Vec<&str>) -> Findin
         };
         host.names(folder).iter().filter_map(of_size).sum::<u64>()
     };
-    let (free, all) = (bytes("free_hugepages"), bytes("nr_hugepages"));
+    let free = bytes("free_hugepages").saturating_sub(bytes("resv_hugepages"));
+    let all = bytes("nr_hugepages");
     let text = match all {
         0 => format!("none are reserved{place}"),
         _ => format!("{} of {} are free{place}", memory(free), memory(all)),

@@ -31,7 +31,7 @@ pub fn iommu(host: &Host, nics: &[Nic]) -> Finding {
             "this virtual machine has none, and vfio-pci needs one: give it one, or use uio, \
              with which a NIC may write to any memory",
         )
-        .cured_by(bind(host, "--driver uio_pci_generic NIC")),
+        .cured_by(script(host, "bind --driver uio_pci_generic NIC")),
         false => finding("off, and vfio-pci needs it: turn on VT-d or AMD-Vi in the firmware too")
             .cured_by(boot_with("intel_iommu=on iommu=pt", "iommu")),
     };
@@ -59,10 +59,10 @@ fn fault(nic: &Nic, text: &str) -> Finding {
     Finding::new(TOPIC, format!("{}: {text}", nic.address)).blocking([&nic.address])
 }
 
-fn bind(host: &Host, arguments: &str) -> String {
+fn script(host: &Host, arguments: &str) -> String {
     match host.has(PACKAGED_SCRIPT) {
-        true => format!("sudo freshet-bind-nic bind {arguments}"),
-        false => format!("sudo scripts/bind-nic bind {arguments}"),
+        true => format!("sudo freshet-bind-nic {arguments}"),
+        false => format!("sudo scripts/bind-nic {arguments}"),
     }
 }
 
@@ -83,11 +83,17 @@ fn binding(host: &Host, nic: &Nic, dpdk_driver: Option<&str>) -> Finding {
     if nic.is_bound() {
         return Finding::new(TOPIC, format!("{}: {facts}", nic.address));
     }
+    if nic.route() != Route::Vfio {
+        return fault(nic, &format!("{facts}; DPDK needs it on its kernel driver"))
+            .cured_by("sudo modprobe mlx5_core")
+            .cured_by(script(host, &format!("unbind {}", nic.address)));
+    }
     let warning = match carries_routes(host, nic) {
         true => ". It carries this machine's routes, and is bound only once it has none",
         false => "",
     };
-    fault(nic, &format!("{facts}; not bound for DPDK{warning}")).cured_by(bind(host, &nic.address))
+    fault(nic, &format!("{facts}; not bound for DPDK{warning}"))
+        .cured_by(script(host, &format!("bind {}", nic.address)))
 }
 
 fn carries_routes(host: &Host, nic: &Nic) -> bool {
@@ -100,7 +106,10 @@ fn group(host: &Host, nic: &Nic) -> Option<Finding> {
     let group = (nic.iommu_group.as_ref()).filter(|_| nic.route() == Route::Vfio)?;
     let is_driven = |address: &String| {
         let driver = host.link_name(&pci::file(address, "driver"));
-        *address != nic.address && driver.is_some_and(|it| !HARMLESS.contains(&it.as_str()))
+        let is_bridge = host.text(&pci::file(address, "class")).starts_with("0x06");
+        *address != nic.address
+            && !is_bridge
+            && driver.is_some_and(|it| !HARMLESS.contains(&it.as_str()))
     };
     let members = host.names(&format!("/sys/kernel/iommu_groups/{group}/devices"));
     let others: Vec<String> = members.into_iter().filter(is_driven).collect();
@@ -109,11 +118,11 @@ fn group(host: &Host, nic: &Nic) -> Option<Finding> {
         "its IOMMU group also has {others} on a kernel driver: \
          bind the whole group if it is all NICs, or else move the card to another slot"
     );
-    Some(fault(nic, &text).cured_by(bind(host, &others)))
+    Some(fault(nic, &text).cured_by(script(host, &format!("bind {others}"))))
 }
 
 fn verbs(host: &Host, nic: &Nic) -> Option<Finding> {
-    let Route::Bifurcated(module) = nic.route() else {
+    let (Route::Bifurcated(module), true) = (nic.route(), nic.is_bound()) else {
         return None;
     };
     host.names(&nic.file("infiniband_verbs"))

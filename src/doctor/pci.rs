@@ -3,6 +3,7 @@
 use super::Host;
 
 const DEVICES: &str = "/sys/bus/pci/devices";
+const MELLANOX: u16 = 0x15b3;
 
 /// How DPDK reaches a NIC, or would once it is bound.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
@@ -52,17 +53,25 @@ impl Nic {
 
     pub fn route(&self) -> Route {
         match self.driver.as_deref() {
-            Some("igb_uio" | "uio_pci_generic") => Route::Uio,
             Some("mlx4_core") => Route::Bifurcated("mlx4_ib"),
             Some("mlx5_core") => Route::Bifurcated("mlx5_ib"),
             Some("mana") => Route::Bifurcated("mana_ib"),
+            _ if self.id[0] == MELLANOX => Route::Bifurcated("mlx5_ib"),
+            Some("igb_uio" | "uio_pci_generic") => Route::Uio,
             _ => Route::Vfio,
         }
     }
 
     /// Whether it is on a driver that DPDK can use.
     pub fn is_bound(&self) -> bool {
-        self.route() != Route::Vfio || self.driver.as_deref() == Some("vfio-pci")
+        let is_taken = matches!(
+            self.driver.as_deref(),
+            Some("vfio-pci" | "igb_uio" | "uio_pci_generic")
+        );
+        match self.route() {
+            Route::Bifurcated(_) => self.driver.is_some() && !is_taken,
+            Route::Vfio | Route::Uio => is_taken,
+        }
     }
 
     pub fn file(&self, name: &str) -> String {

@@ -169,8 +169,11 @@ fn hugepages_are_added_to_those_in_use_and_wanted_on_the_nics_node() {
     let on_node = "sys/devices/system/node/node1/hugepages/hugepages-2048kB/nr_hugepages";
     machine.write(on_node, "0");
     let for_node = format!("echo 512 | sudo tee /{on_node}");
-    machine.needs(&[&for_node], &[]);
-    machine.write(&format!("{PAGES}/free_hugepages"), "1");
+    machine.write("sys/devices/system/node/has_memory", "0,2");
+    machine.needs(&[], &[]);
+    machine.write("sys/devices/system/node/has_memory", "0-1");
+    machine.needs(&[&for_node], &[NIC]);
+    machine.write(&format!("{PAGES}/resv_hugepages"), "499");
     let for_machine = format!("echo 1024 | sudo tee /{PAGES}/nr_hugepages");
     machine.needs(&[&for_machine, &for_node], &[NIC]);
 }
@@ -225,6 +228,14 @@ fn a_bifurcated_nic_needs_verbs_and_neither_binding_nor_an_iommu() {
     machine.write(&format!("{DEVICE}/infiniband_verbs/uverbs0"), "");
     machine.write("dev/infiniband/uverbs0", "");
     machine.needs(&["intel_iommu=on"], &[]);
+}
+
+#[test]
+fn a_mellanox_nic_on_vfio_is_sent_back_to_its_kernel_driver() {
+    let machine = Machine::ready();
+    machine.write(&format!("{DEVICE}/vendor"), "0x15b3");
+    let cures = ["mlx5_core", "unbind 0000:3b:00.0", "librte-meta-net"];
+    machine.needs(&cures, &[NIC]);
 }
 
 #[test]
