@@ -12,7 +12,8 @@
     program: "{{ freshet_command | default(['freshet']) }}"
     shard: [--shard, "{{ side.index(inventory_hostname) + 1 }}/{{ side | length }}"]
     arguments: "{{ ['scenario.toml'] + shard + freshet_arguments | default([]) }}"
-    run: "{{ (program + ['run'] + arguments + ['--json', folder.path ~ '/result.json']) | map('quote') | join(' ') }}"
+    output: [--json, "{{ folder.path }}/result.json"]
+    run: "{{ (program + ['run'] + arguments + output) | map('quote') | join(' ') }}"
     limit: "{{ freshet_timeout | default(3600) | int }}"
     results: "{{ freshet_results | default(lookup('env', 'PWD') ~ '/results') }}"
   tasks:
@@ -133,12 +134,14 @@
           ansible.builtin.command:
             argv: "{{ freshet_local_command | default(['freshet']) + ['report'] + files + outputs }}"
           register: merged
+          failed_when: merged.rc > 1
 
         - name: Show the merged result
           when: merged.stdout_lines is defined
           run_once: true
           ansible.builtin.debug:
             var: merged.stdout_lines
+          failed_when: merged.rc != 0
 
     - name: Fail where a server did
       when: is_server

@@ -50,7 +50,7 @@ fn the_playbook_drives_two_generators_whose_merged_totals_are_the_servers() {
             "ansible_remote_tmp": path("tmp"),
             "freshet_local_command": [FRESHET],
             "freshet_results": path("results"),
-            "freshet_lead": 7,
+            "freshet_lead": 12,
             "freshet_timeout": 60,
         } },
         "generators": { "hosts": {
@@ -117,7 +117,7 @@ fn a_pod_runs_its_shard_and_logs_the_result_even_if_it_fails() {
     assert_eq!(ended.status, Some(1), "nobody answers on a null device");
     assert!(ended.stdout.contains("198.18.0.13-198.18.0.14"));
     let result = logged_result(&ended.stdout);
-    assert_eq!(result["shard"]["index"], 2);
+    assert_eq!(result["shard"], json!({ "index": 2, "count": 2 }));
 }
 
 #[test]
