@@ -82,9 +82,14 @@ impl Flow {
     /// it is, and moves when it fires, so most ACKs never touch the wheel.
     #[inline(always)]
     pub(super) fn unarmed_deadline(&self, now: Time) -> Option<Tick> {
+        self.uncovered(self.deadline(now))
+    }
+
+    #[inline(always)]
+    pub(super) fn uncovered(&self, deadline: Option<Tick>) -> Option<Tick> {
         let is_covered =
             |deadline: &Tick| self.entry.due().is_some_and(|due| !deadline.is_before(due));
-        self.deadline(now).filter(|deadline| !is_covered(deadline))
+        deadline.filter(|deadline| !is_covered(deadline))
     }
 
     /// Leaves its answer for the end of the burst, so that one serves all its segments.

@@ -20,6 +20,7 @@ pub(super) struct Schedule {
     remaining: u64,
     /// When the last of them was opened.
     exhausted_at: Time,
+    ramped_at: Time,
     open_loop: Option<OpenLoop>,
 }
 
@@ -71,6 +72,7 @@ impl Schedule {
             },
             remaining: share.total.unwrap_or(u64::MAX),
             exhausted_at: ramp.start,
+            ramped_at: ramp.time_of_share(1.0),
             open_loop,
         }
     }
@@ -95,7 +97,8 @@ impl Schedule {
     pub fn demand(&self, live: u64, now: Time) -> Demand {
         match &self.open_loop {
             Some(stream) if now >= self.next_wake(live) => Demand::Open(stream.due),
-            None if now >= self.next_wake(live) => Demand::Open(now),
+            None if live >= self.connections || self.is_exhausted() => Demand::Nothing,
+            None if now >= self.ramped_at || now >= self.next_wake(live) => Demand::Open(now),
             Some(stream)
                 if live >= self.connections && now >= stream.due && !self.is_exhausted() =>
             {

@@ -1,12 +1,12 @@
 //! Opening a connection (RFC 9293 3.5, 3.10.7.2 and 3.10.7.3).
 
+use super::Config;
 use super::coarse::Coarse;
 use super::connection::{Connection, State, Status};
 use super::context::{Context, Profile};
 use super::input::Verdict;
-use super::{Config, Outgoing};
 use crate::stats::{DropReason, Failure};
-use crate::wire::{Flags, Header, Options, Segment, Seq, SynOptions};
+use crate::wire::{Flags, Header, Options, Segment, Seq, SynOptions, Timestamps};
 
 const ECN_REQUEST: Flags = Flags::ECE.union(Flags::CWR);
 
@@ -136,9 +136,9 @@ impl Connection {
         self.is(Status::SEND_SYN)
     }
 
-    /// What [`Connection::poll_transmit`] gives while [`Connection::must_send_syn`].
+    /// The header that [`Connection::poll_transmit`] gives while [`Connection::must_send_syn`].
     #[inline(always)]
-    pub fn transmit_syn(&mut self, cx: &mut Context) -> Outgoing {
+    pub fn transmit_syn(&mut self, cx: &mut Context) -> Header<(SynOptions, Option<Timestamps>)> {
         let profile = cx.profile;
         self.status -= Status::SEND_SYN | Status::SEND_ACK;
         if self.has_resent_syn() {
@@ -159,7 +159,7 @@ impl Connection {
             window_scale: self.is(Status::SCALING).then_some(profile.window_shift),
             sack_permitted: self.is(Status::SACK),
         };
-        Outgoing::control(Header {
+        Header {
             seq: self.snd_una,
             ack: self.rcv_nxt,
             flags: if self.is(Status::ECN) {
@@ -169,7 +169,7 @@ impl Connection {
             },
             window: profile.windows[0].field,
             ecn_capable: false,
-            options: Options::for_syn(offer, self.timestamps(cx)),
-        })
+            options: (offer, self.timestamps(cx)),
+        }
     }
 }

@@ -63,13 +63,12 @@ impl Connection {
     /// and changes nothing else, on an established connection that is in no trouble.
     #[inline(always)]
     pub fn predicts(&self, segment: &Segment, profile: &Profile) -> bool {
-        let Some(timestamps) = segment.timestamps else {
+        let (State::Established, Some(timestamps)) = (self.state, segment.timestamps) else {
             return false;
         };
         let (acked, len) = (segment.ack - self.snd_una, segment.payload.len() as u32);
         let window = u32::from(segment.window) << self.status.field(Status::SND_WSCALE);
-        self.state == State::Established
-            && self.status & (Status::TIMESTAMPS | Status::ECN) == Status::TIMESTAMPS
+        self.status & (Status::TIMESTAMPS | Status::ECN) == Status::TIMESTAMPS
             && self.extra_index().is_none()
             && matches!(
                 self.timer,
@@ -94,12 +93,7 @@ impl Connection {
         reader: &mut impl Reader,
         cx: &mut Context,
     ) -> Verdict {
-        self.remember_timestamp(segment);
-        self.snd_wl1 = segment.seq;
-        let acked = segment.ack - self.snd_una;
-        if acked > 0 {
-            self.advance(segment, cx);
-            self.grow(acked, cx.profile.config.slow_start_limit, cx);
+        if self.take_predicted_ack(segment, cx) {
             self.restart_timer(cx);
         }
         if segment.payload.is_empty() {
@@ -110,6 +104,19 @@ impl Connection {
             true => Verdict::AnswerNow,
             false => Verdict::Taken,
         }
+    }
+
+    /// Returns whether it acknowledges anything new.
+    #[inline(always)]
+    pub(super) fn take_predicted_ack(&mut self, segment: &Segment, cx: &mut Context) -> bool {
+        self.remember_timestamp(segment);
+        self.snd_wl1 = segment.seq;
+        let acked = segment.ack - self.snd_una;
+        if acked > 0 {
+            self.advance(segment, cx);
+            self.grow(acked, cx.profile.config.slow_start_limit, cx);
+        }
+        acked > 0
     }
 
     /// Every check that comes before the ACK and the data are used.

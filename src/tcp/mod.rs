@@ -19,6 +19,7 @@ mod receive;
 mod recovery;
 mod rto;
 mod timers;
+mod volley;
 
 pub use config::Config;
 pub use connection::{Connection, Info, State};

@@ -18,8 +18,8 @@ pub struct Allowance {
 
 /// One segment, or several in a row that share a header.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
-pub struct Outgoing {
-    pub header: Header,
+pub struct Outgoing<O = Options> {
+    pub header: Header<O>,
     /// The payload of them all.
     pub len: u32,
     /// The payload of each but the last.
@@ -27,9 +27,9 @@ pub struct Outgoing {
     pub is_new_data: bool,
 }
 
-impl Outgoing {
+impl<O> Outgoing<O> {
     #[inline]
-    pub(super) fn control(header: Header) -> Self {
+    pub(super) fn control(header: Header<O>) -> Self {
         Self {
             header,
             len: 0,
@@ -40,7 +40,7 @@ impl Outgoing {
 
     /// Calls `emit` with each segment's header and payload length.
     #[inline(always)]
-    pub fn for_each_segment(mut self, mut emit: impl FnMut(&Header, u32)) {
+    pub fn for_each_segment(mut self, mut emit: impl FnMut(&Header<O>, u32)) {
         let last_only = self.header.flags & (Flags::FIN | Flags::PSH);
         self.header.flags -= last_only;
         loop {
@@ -83,8 +83,14 @@ impl Connection {
 
     /// The short path of [`Connection::poll_transmit`], for a connection that is in no trouble: all
     /// that it has to send if that is one segment, or a bare ACK if it may not send its data.
+    /// `options` hold its [`Connection::timestamps`] and nothing else.
     #[inline(always)]
-    pub fn poll_single(&mut self, may_send_data: bool, cx: &Context) -> Option<Outgoing> {
+    pub fn poll_single<O>(
+        &mut self,
+        may_send_data: bool,
+        options: O,
+        cx: &Context,
+    ) -> Option<Outgoing<O>> {
         const UNUSUAL: Status = Status::SEND_RST
             .union(Status::SEND_PROBE)
             .union(Status::ECN);
@@ -94,7 +100,6 @@ impl Connection {
             return None;
         }
         let (unsent, smss) = (self.unsent(), self.smss());
-        let options = Options::with_timestamps(self.timestamps(cx));
         let has_a_say = match unsent {
             0 => self.is(Status::SEND_FIN),
             _ => may_send_data,
@@ -111,7 +116,7 @@ impl Connection {
         let fits = self.flight() + unsent <= self.cwnd.min(self.snd_wnd);
         fits.then(
             #[inline(always)]
-            || self.transmit_new_data(unsent, smss, options, cx),
+            || self.send_new_data(unsent, smss, options, cx),
         )
     }
 
@@ -122,12 +127,17 @@ impl Connection {
         allowance: &mut Allowance,
         cx: &mut Context,
     ) -> Option<Outgoing> {
-        if let Some(single) = self.poll_single(allowance.new_data > 0, cx) {
+        let options = Options::with_timestamps(self.timestamps(cx));
+        if let Some(single) = self.poll_single(allowance.new_data > 0, options, cx) {
             return Some(single);
         }
         match self.state {
             State::SynSent | State::SynReceived if self.is(Status::SEND_SYN) => {
-                return Some(self.transmit_syn(cx));
+                let syn = self.transmit_syn(cx);
+                let (offer, timestamps) = syn.options;
+                return Some(Outgoing::control(
+                    syn.with_options(Options::for_syn(offer, timestamps)),
+                ));
             }
             State::SynSent => return None,
             State::SynReceived | State::Closed | State::TimeWait => {}
@@ -136,12 +146,11 @@ impl Connection {
                 self.restart_if_idle(cx);
                 let room = self.cwnd.saturating_sub(self.flight());
                 if let Some(len) = self.plan_new_data(room, self.smss(), allowance, cx) {
-                    let options = Options::with_timestamps(self.timestamps(cx));
                     return Some(self.transmit_new_data(len, self.smss(), options, cx));
                 }
             }
         }
-        self.transmit_control(Options::with_timestamps(self.timestamps(cx)), cx)
+        self.transmit_control(options, cx)
     }
 
     /// The same, for a connection that may have segments to send again or SACK blocks to report.
@@ -254,6 +263,28 @@ impl Connection {
         options: Options,
         cx: &Context,
     ) -> Outgoing {
+        let mut outgoing = self.send_new_data(len, size, options, cx);
+        if self.is(Status::ECN) && len > 0 {
+            // RFC 3168 6.1.2 and 6.1.5: only new data is ECN-capable, or carries CWR.
+            outgoing.header.ecn_capable = true;
+            outgoing
+                .header
+                .flags
+                .set(Flags::CWR, self.is(Status::SEND_CWR));
+            self.status -= Status::SEND_CWR;
+        }
+        outgoing
+    }
+
+    /// The same, leaving out ECN.
+    #[inline(always)]
+    pub(super) fn send_new_data<O>(
+        &mut self,
+        len: u32,
+        size: u32,
+        options: O,
+        cx: &Context,
+    ) -> Outgoing<O> {
         let start = self.snd_nxt;
         let was_idle = self.flight() == 0;
         self.snd_nxt += len;
@@ -277,15 +308,6 @@ impl Connection {
         let end = self.snd_nxt;
         let mut outgoing = self.data_segments(Block { start, end }, size, options, cx);
         outgoing.is_new_data = len > 0;
-        if self.is(Status::ECN) && len > 0 {
-            // RFC 3168 6.1.2 and 6.1.5: only new data is ECN-capable, or carries CWR.
-            outgoing.header.ecn_capable = true;
-            outgoing
-                .header
-                .flags
-                .set(Flags::CWR, self.is(Status::SEND_CWR));
-            self.status -= Status::SEND_CWR;
-        }
         self.status -= Status::SEND_ANYWAY;
         outgoing
     }
@@ -311,13 +333,13 @@ impl Connection {
 
     /// The segments for `block`, whose last number may be the FIN.
     #[inline(always)]
-    fn data_segments(
+    fn data_segments<O>(
         &mut self,
         block: Block,
         size: u32,
-        options: Options,
+        options: O,
         cx: &Context,
-    ) -> Outgoing {
+    ) -> Outgoing<O> {
         self.note_window_use();
         let len = block.end.min(self.snd_end) - block.start;
         let mut header = self.acknowledge(block.start, options, cx);
@@ -357,7 +379,7 @@ impl Connection {
 
     /// A header that acknowledges all that has been read.
     #[inline(always)]
-    fn acknowledge(&mut self, seq: Seq, options: Options, cx: &Context) -> Header {
+    fn acknowledge<O>(&mut self, seq: Seq, options: O, cx: &Context) -> Header<O> {
         self.status -= Status::SEND_ACK | Status::ACK_OWED;
         let mut flags = Flags::ACK;
         flags.set(Flags::ECE, self.is(Status::SEND_ECE));
@@ -372,10 +394,15 @@ impl Connection {
     }
 
     #[inline(always)]
-    pub(super) fn timestamps(&self, cx: &Context) -> Option<Timestamps> {
-        self.is(Status::TIMESTAMPS).then(|| Timestamps {
+    pub fn timestamps(&self, cx: &Context) -> Option<Timestamps> {
+        self.is(Status::TIMESTAMPS).then(|| self.stamp(cx))
+    }
+
+    #[inline(always)]
+    pub(super) fn stamp(&self, cx: &Context) -> Timestamps {
+        Timestamps {
             value: cx.profile.timestamp(cx.now),
             echo: self.ts_recent,
-        })
+        }
     }
 }

@@ -133,10 +133,15 @@ impl Connection {
     #[inline(always)]
     pub(super) fn deliver(&mut self, payload: &[u8], reader: &mut impl Reader, cx: &mut Context) {
         if !payload.is_empty() {
-            self.rcv_nxt += payload.len() as u32;
-            cx.stats.counters.bytes_received += payload.len() as u64;
+            self.count_received(payload.len() as u32, cx);
             reader.read(payload, cx.stats, &mut cx.pools.bytes);
         }
+    }
+
+    #[inline(always)]
+    pub(super) fn count_received(&mut self, len: u32, cx: &mut Context) {
+        self.rcv_nxt += len;
+        cx.stats.counters.bytes_received += u64::from(len);
     }
 
     /// Every second segment is acknowledged, whatever its size. Returns whether that cannot wait

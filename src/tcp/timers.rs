@@ -5,7 +5,7 @@
 use std::time::Duration;
 
 use super::connection::{Connection, State, Status};
-use super::context::Context;
+use super::context::{Context, Profile};
 use crate::stats::Failure;
 use crate::timer::{Tick, Time};
 
@@ -158,17 +158,23 @@ impl Connection {
     }
 
     /// Starts or restarts it, to expire no sooner than one RTO from now.
-    #[inline(never)]
+    #[inline(always)]
     pub(super) fn start_retransmission_timer(&mut self, cx: &Context) {
-        let mut micros = u64::from(self.rto(cx.profile));
-        let clock = u64::from(cx.profile.clock);
+        // The context is not passed on, so that a short path never has to build it in memory.
+        self.time_retransmission(cx.profile, cx.now);
+    }
+
+    #[inline(never)]
+    fn time_retransmission(&mut self, profile: &Profile, now: Time) {
+        let mut micros = u64::from(self.rto(profile));
+        let clock = u64::from(profile.clock);
         if clock > Tick::MICROS.into() {
             // The tick in progress counts as the slow clock's own, or each backoff would slip.
-            let now = cx.now.0 / 1000;
+            let now = now.0 / 1000;
             let on_clock = (now + micros - u64::from(Tick::MICROS)).next_multiple_of(clock);
             micros = micros.max(on_clock.saturating_sub(now));
         }
-        self.start_timer(Timer::Retransmit, micros, cx.now);
+        self.start_timer(Timer::Retransmit, micros, now);
     }
 
     /// Restarts the timer for data in flight: a loss probe where RFC 8985 7.2 allows one, and

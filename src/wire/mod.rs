@@ -17,7 +17,7 @@ pub use ip::{Datagram, Protocol};
 pub use plain::{Located, Sieve};
 pub use route::{Route, Tuple};
 pub use seq::Seq;
-pub use tcp::{Block, Flags, Header, Options, Segment, SynOptions, Timestamps};
+pub use tcp::{Block, Flags, Header, OptionWords, Options, Segment, SynOptions, Timestamps};
 
 /// The `N` bytes at `offset`, if there are that many.
 #[inline(always)]

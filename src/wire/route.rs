@@ -1,11 +1,11 @@
 //! Writes the link, IP and TCP headers of outgoing frames from a template.
 
 use super::ip::{V4_LEN, V6_LEN};
-use super::{Address, Ethernet, Header, Link, Mac, Protocol, checksum};
+use super::{Address, Ethernet, Header, Link, Mac, OptionWords, Protocol, checksum};
 
 const HOP_LIMIT: u8 = 64;
 const DONT_FRAGMENT: u32 = 0x4000;
-const ECT_0: u8 = 2;
+const ECT_0: u32 = 2;
 
 /// A connection's ports, and the last 32 bits of its addresses. A [`Route`] has the rest.
 #[derive(Debug, Clone, Copy, Default, PartialEq, Eq)]
@@ -57,8 +57,9 @@ pub struct Route {
     link_len: u8,
     header_len: u8,
     v6: bool,
-    traffic_class: u8,
-    hop_limit: u8,
+    /// The traffic class and the hop limit, in their places in an IPv4 header's words.
+    class_word: u32,
+    hops_word: u32,
     prefix_sum: u64,
     local_prefix: Address,
     remote_prefix: Address,
@@ -74,8 +75,8 @@ impl Route {
             link_len: link.header_len() as u8,
             header_len: (link.header_len() + if v6 { V6_LEN } else { V4_LEN }) as u8,
             v6,
-            traffic_class: dscp << 2,
-            hop_limit: HOP_LIMIT,
+            class_word: 0x45 << 24 | u32::from(dscp << 2) << 16,
+            hops_word: u32::from(HOP_LIMIT) << 24,
             prefix_sum: checksum::of_address(local_prefix) + checksum::of_address(remote_prefix),
             local_prefix,
             remote_prefix,
@@ -83,7 +84,8 @@ impl Route {
     }
 
     pub(super) fn with_hop_limit(self, hop_limit: u8) -> Self {
-        Self { hop_limit, ..self }
+        let hops_word = u32::from(hop_limit) << 24;
+        Self { hops_word, ..self }
     }
 
     pub fn set_next_hop(&mut self, next_hop: Mac) {
@@ -112,31 +114,45 @@ impl Route {
     /// Writes the link and IP headers. Returns the rest of `frame`, and the pseudo-header's sum.
     #[inline(always)]
     pub(super) fn write_ip<'a>(&self, frame: &'a mut [u8], ip: &Ip) -> (&'a mut [u8], u64) {
+        let packet = self.write_link(frame);
+        let (header, body) = packet.split_at_mut(if ip.v6 { V6_LEN } else { V4_LEN });
+        (body, self.write_ip_header(header, ip))
+    }
+
+    /// Returns the rest of `frame`.
+    #[inline(always)]
+    fn write_link<'a>(&self, frame: &'a mut [u8]) -> &'a mut [u8] {
         frame[..Link::MAX_LEN].copy_from_slice(&self.link_header);
-        let packet = &mut frame[usize::from(self.link_len)..];
-        let class = u32::from(self.traffic_class | if ip.ecn_capable { ECT_0 } else { 0 });
-        let (hops, protocol) = (u32::from(self.hop_limit), u32::from(ip.protocol.0));
+        &mut frame[usize::from(self.link_len)..]
+    }
+
+    /// Returns the pseudo-header's sum.
+    #[inline(always)]
+    fn write_ip_header(&self, header: &mut [u8], ip: &Ip) -> u64 {
+        let class_word = self.class_word | (u32::from(ip.ecn_capable) * ECT_0) << 16;
         let ((local, remote), body_len) = (ip.ends, ip.body_len as u32);
-        let addresses = u64::from(local) + u64::from(remote);
+        let (addresses, protocol) = (
+            u64::from(local) + u64::from(remote),
+            u32::from(ip.protocol.0),
+        );
         let sum = addresses + u64::from(protocol + body_len);
         if ip.v6 {
-            let (header, body) = packet.split_at_mut(V6_LEN);
+            let (class, hops) = (class_word >> 16 & 0xff, self.hops_word >> 24);
             put_words(
                 header,
                 &[6 << 28 | class << 20, body_len << 16 | protocol << 8 | hops],
             );
             header[8..24].copy_from_slice(&self.local_prefix.with_low(local).0.to_be_bytes());
             header[24..].copy_from_slice(&self.remote_prefix.with_low(remote).0.to_be_bytes());
-            return (body, sum + self.prefix_sum);
+            return sum + self.prefix_sum;
         }
         // An unfragmentable datagram needs no identification (RFC 6864 4.1).
-        let first = 0x45 << 24 | class << 16 | (V4_LEN as u32 + body_len);
-        let third = hops << 24 | protocol << 16;
+        let first = class_word + V4_LEN as u32 + body_len;
+        let third = self.hops_word | protocol << 16;
         let header_sum = u64::from(first) + u64::from(DONT_FRAGMENT + third) + addresses;
         let third = third | u32::from(checksum::finish(header_sum));
-        let (header, body) = packet.split_at_mut(V4_LEN);
         put_words(header, &[first, DONT_FRAGMENT, third, local, remote]);
-        (body, sum)
+        sum
     }
 
     /// Fills `frame`, whose length is that of all the headers and the payload. `fill` writes the
@@ -146,7 +162,7 @@ impl Route {
         &self,
         frame: &mut [u8],
         tuple: &Tuple,
-        header: &Header,
+        header: &Header<impl OptionWords>,
         fill: impl FnOnce(&mut [u8]) -> u64,
     ) {
         let (headers, payload) = frame.split_at_mut(self.header_len() + header.wire_len());
@@ -163,15 +179,35 @@ impl Route {
         &self,
         headers: &mut [u8],
         tuple: &Tuple,
-        header: &Header,
+        header: &Header<impl OptionWords>,
         payload: (usize, u64),
     ) {
         // With constant lengths, the commonest headers are a run of stores with no branch.
         match (self.v6, header.options.words()) {
-            (false, &[a, b, c]) => {
-                self.write_headers(headers, false, tuple, header, &[a, b, c], payload)
+            (false, &[]) => {
+                self.write_headers(headers, false, tuple, &header.with_options([]), payload)
             }
-            _ => self.write_any_headers(headers, tuple, *header, payload),
+            (false, &[a, b, c]) => {
+                self.write_headers(
+                    headers,
+                    false,
+                    tuple,
+                    &header.with_options([a, b, c]),
+                    payload,
+                );
+            }
+            (false, &[a, b, c, d, e]) => {
+                self.write_headers(
+                    headers,
+                    false,
+                    tuple,
+                    &header.with_options([a, b, c, d, e]),
+                    payload,
+                );
+            }
+            _ => {
+                self.write_any_headers(headers, tuple, *header, payload);
+            }
         }
     }
 
@@ -180,15 +216,10 @@ impl Route {
         &self,
         headers: &mut [u8],
         tuple: &Tuple,
-        header: Header,
+        header: Header<impl OptionWords>,
         payload: (usize, u64),
     ) {
-        match (self.v6, header.options.words()) {
-            (false, &[a, b, c, d, e]) => {
-                self.write_headers(headers, false, tuple, &header, &[a, b, c, d, e], payload);
-            }
-            (v6, options) => self.write_headers(headers, v6, tuple, &header, options, payload),
-        }
+        self.write_headers(headers, self.v6, tuple, &header, payload);
     }
 
     /// `payload` is its length and its sum.
@@ -198,11 +229,11 @@ impl Route {
         headers: &mut [u8],
         v6: bool,
         tuple: &Tuple,
-        header: &Header,
-        options: &[u32],
+        header: &Header<impl OptionWords>,
         (payload_len, payload_sum): (usize, u64),
     ) {
-        let len = Header::MIN_LEN + 4 * options.len();
+        let options = header.options.words();
+        let (ip_len, len) = (if v6 { V6_LEN } else { V4_LEN }, header.wire_len());
         let ip = Ip {
             v6,
             ends: (tuple.local, tuple.remote),
@@ -210,9 +241,10 @@ impl Route {
             ecn_capable: header.ecn_capable,
             body_len: len + payload_len,
         };
-        let (segment, pseudo_header_sum) = self.write_ip(headers, &ip);
-        let (fixed, rest) = segment[..len].split_at_mut(Header::MIN_LEN);
-        let ports = u32::from(tuple.local_port) << 16 | u32::from(tuple.remote_port);
+        let (ip_header, segment) = self.write_link(headers)[..ip_len + len].split_at_mut(ip_len);
+        let pseudo_header_sum = self.write_ip_header(ip_header, &ip);
+        let (fixed, rest) = segment.split_at_mut(Header::MIN_LEN);
+        let ports = tuple.words().1.rotate_left(16);
         let control =
             (len as u32) << 26 | u32::from(header.flags.bits()) << 16 | u32::from(header.window);
         let (seq, ack) = (header.seq.0, header.ack.0);

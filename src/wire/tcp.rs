@@ -33,6 +33,12 @@ pub struct Timestamps {
 }
 
 impl Timestamps {
+    /// As a segment's only option.
+    #[inline(always)]
+    pub fn words(self) -> [u32; 3] {
+        [ALIGNED_TIMESTAMPS, self.value, self.echo]
+    }
+
     #[inline(always)]
     fn read(option: &[u8; 8]) -> Self {
         Self {
@@ -140,20 +146,9 @@ impl<'a> Segment<'a> {
         self.payload.len() as u32 + counts(Flags::SYN) + counts(Flags::FIN)
     }
 
+    #[inline(always)]
     pub fn syn_options(&self) -> SynOptions {
-        if let Some((usual, _)) = usual_syn(self.options) {
-            return usual;
-        }
-        let mut found = SynOptions::default();
-        for option in each_option(self.options) {
-            match option {
-                (MSS, &[high, low]) => found.mss = Some(u16::from_be_bytes([high, low])),
-                (WINDOW_SCALE, &[shift]) => found.window_scale = Some(shift),
-                (SACK_PERMITTED, []) => found.sack_permitted = true,
-                _ => {}
-            }
-        }
-        found
+        usual_syn(self.options).map_or_else(|| find_syn_options(self.options), |usual| usual.0)
     }
 
     /// False of almost every segment, and a cheap way to rule out SACK blocks.
@@ -206,6 +201,20 @@ fn each_option(mut options: &[u8]) -> impl Iterator<Item = (u8, &[u8])> {
 }
 
 #[inline(never)]
+fn find_syn_options(options: &[u8]) -> SynOptions {
+    let mut found = SynOptions::default();
+    for option in each_option(options) {
+        match option {
+            (MSS, &[high, low]) => found.mss = Some(u16::from_be_bytes([high, low])),
+            (WINDOW_SCALE, &[shift]) => found.window_scale = Some(shift),
+            (SACK_PERMITTED, []) => found.sack_permitted = true,
+            _ => {}
+        }
+    }
+    found
+}
+
+#[inline(never)]
 fn find_timestamps(options: &[u8]) -> Option<Timestamps> {
     Some(Timestamps::read(
         find_option(options, TIMESTAMPS)?.try_into().ok()?,
@@ -217,7 +226,27 @@ fn find_option(options: &[u8], wanted: u8) -> Option<&[u8]> {
     each_option(options).find_map(|(kind, data)| (kind == wanted).then_some(data))
 }
 
-/// The options of a segment to send, as 32-bit words.
+/// The options of a segment to send, as 32-bit words. With an array, the length of a header is a
+/// constant, and writing it is a run of stores.
+pub trait OptionWords: Copy {
+    fn words(&self) -> &[u32];
+}
+
+impl<const N: usize> OptionWords for [u32; N] {
+    #[inline(always)]
+    fn words(&self) -> &[u32] {
+        self
+    }
+}
+
+impl OptionWords for Options {
+    #[inline(always)]
+    fn words(&self) -> &[u32] {
+        &self.words[..self.count.into()]
+    }
+}
+
+/// Any options of a segment to send.
 #[derive(Debug, Clone, Copy, Default, PartialEq, Eq)]
 pub struct Options {
     words: [u32; 10],
@@ -231,8 +260,8 @@ impl Options {
     #[inline(always)]
     pub fn with_timestamps(timestamps: Option<Timestamps>) -> Self {
         let mut options = Self::default();
-        if let Some(Timestamps { value, echo }) = timestamps {
-            options.push([ALIGNED_TIMESTAMPS, value, echo]);
+        if let Some(timestamps) = timestamps {
+            options.push(timestamps.words());
         }
         options
     }
@@ -249,9 +278,7 @@ impl Options {
             (true, Some(Timestamps { value, echo })) => {
                 options.push([word([SACK_PERMITTED, 2, TIMESTAMPS, 10]), value, echo]);
             }
-            (false, Some(Timestamps { value, echo })) => {
-                options.push([ALIGNED_TIMESTAMPS, value, echo]);
-            }
+            (false, Some(timestamps)) => options.push(timestamps.words()),
             (true, None) => options.push([word([NOP, NOP, SACK_PERMITTED, 2])]),
             (false, None) => {}
         }
@@ -259,6 +286,17 @@ impl Options {
             options.push([word([NOP, WINDOW_SCALE, 3, shift])]);
         }
         options
+    }
+
+    /// The words of [`Options::for_syn`], if it offers everything.
+    #[inline(always)]
+    pub fn for_usual_syn(syn: SynOptions, timestamps: Option<Timestamps>) -> Option<[u32; 5]> {
+        let is_usual = syn.mss.is_some() && syn.window_scale.is_some() && syn.sack_permitted;
+        let timestamps = timestamps.filter(|_| is_usual)?;
+        Self::for_syn(syn, Some(timestamps))
+            .words
+            .first_chunk()
+            .copied()
     }
 
     /// Adds as many of `blocks` as fit.
@@ -285,32 +323,43 @@ impl Options {
     pub fn wire_len(&self) -> usize {
         4 * usize::from(self.count)
     }
-
-    #[inline(always)]
-    pub(super) fn words(&self) -> &[u32] {
-        &self.words[..self.count.into()]
-    }
 }
 
 /// The header of a segment to send, but for its ports.
 #[derive(Debug, Clone, Copy, Default, PartialEq, Eq)]
-pub struct Header {
+pub struct Header<O = Options> {
     pub seq: Seq,
     pub ack: Seq,
     pub flags: Flags,
     pub window: u16,
     /// Send it as ECT(0).
     pub ecn_capable: bool,
-    pub options: Options,
+    pub options: O,
+}
+
+impl<O: Copy> Header<O> {
+    #[inline(always)]
+    pub fn with_options<P>(&self, options: P) -> Header<P> {
+        Header {
+            seq: self.seq,
+            ack: self.ack,
+            flags: self.flags,
+            window: self.window,
+            ecn_capable: self.ecn_capable,
+            options,
+        }
+    }
+}
+
+impl<O: OptionWords> Header<O> {
+    #[inline(always)]
+    pub fn wire_len(&self) -> usize {
+        Header::MIN_LEN + size_of_val(self.options.words())
+    }
 }
 
 impl Header {
     pub const MIN_LEN: usize = 20;
-
-    #[inline]
-    pub fn wire_len(&self) -> usize {
-        Self::MIN_LEN + self.options.wire_len()
-    }
 
     /// The reset that answers a segment for no connection, unless that is itself a reset
     /// (RFC 9293 3.10.7.1).

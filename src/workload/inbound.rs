@@ -151,6 +151,18 @@ impl Inbound {
         }
     }
 
+    /// The short path for `len` bytes in the middle of a body. Returns whether they are.
+    #[inline(always)]
+    pub(super) fn pass_over(&mut self, len: usize, codec: &Codec) -> bool {
+        match self {
+            Self::Body(body) if !codec.verifies && (len as u64) < body.payload_ahead() => {
+                body.consume(len as u64);
+                true
+            }
+            _ => false,
+        }
+    }
+
     /// Reads from the start of `bytes`, as far as the end of one message at most.
     #[inline]
     pub(super) fn read(

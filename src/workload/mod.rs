@@ -15,7 +15,7 @@ mod session;
 
 pub use payload::{Cursor, pattern};
 pub use script::Script;
-pub use session::{Cue, Ending, Need, Reading, Session};
+pub use session::{Cue, Ending, Need, Reading, Session, Volley};
 
 #[cfg(test)]
 mod tests;

@@ -1,5 +1,6 @@
 //! Payload as a function of its offset in a message.
 
+use std::num::NonZero;
 use std::ops::Range;
 use std::sync::{Arc, LazyLock};
 
@@ -113,6 +114,21 @@ impl Message {
         self.len
     }
 
+    /// Its length, if it is all in one piece.
+    pub fn short_len(&self) -> Option<NonZero<u32>> {
+        NonZero::new(self.start.bytes.len() as u32).filter(|len| u64::from(len.get()) == self.len)
+    }
+
+    /// Fills `out` with the whole of its first piece, and returns the sum.
+    #[inline(always)]
+    pub fn fill_short(&self, out: &mut [u8]) -> u64 {
+        match (out, &*self.start.bytes) {
+            ([only], [byte]) => *only = *byte,
+            (out, bytes) => out.copy_from_slice(bytes),
+        }
+        self.start.total.into()
+    }
+
     #[inline]
     pub fn at(&self, offset: u64) -> Cursor<'_> {
         Cursor {
@@ -162,15 +178,9 @@ impl Cursor<'_> {
     /// Fills `out` with the next bytes, and returns their sum.
     #[inline(always)]
     pub fn fill(&mut self, out: &mut [u8]) -> u64 {
-        let start = &self.message.start;
-        if self.offset == 0 && out.len() == start.bytes.len() {
-            // The whole of a short message.
-            match (out, &*start.bytes) {
-                ([only], [byte]) => *only = *byte,
-                (out, bytes) => out.copy_from_slice(bytes),
-            }
-            self.offset = start.bytes.len() as u64;
-            return start.total.into();
+        if self.offset == 0 && out.len() == self.message.start.bytes.len() {
+            self.offset = out.len() as u64;
+            return self.message.fill_short(out);
         }
         self.fill_any(out)
     }

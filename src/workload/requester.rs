@@ -161,15 +161,14 @@ impl Requester {
     ) -> Result<(), Failure> {
         if self.step == Step::Sent {
             self.step = Step::Reading;
-            stats
-                .latency
-                .first_byte
-                .record(now.micros().since(self.start()).into());
+            stats.latency.first_byte.record(self.elapsed(now));
             if let Some(head) = self.inbound.recognize(bytes, &script.codec) {
                 self.note_head(head, stats);
                 self.complete(script, now, stats);
                 return Ok(());
             }
+        } else if self.inbound.pass_over(bytes.len(), &script.codec) {
+            return Ok(());
         }
         self.read_parts(bytes, script, now, stats, scratch)
     }
@@ -221,15 +220,51 @@ impl Requester {
         }
     }
 
+    /// Whether it awaits a response, after which comes a request that is not its last.
     #[inline(always)]
-    fn complete(&mut self, script: &mut Script, now: Time, stats: &mut PopulationMeasurements) {
+    pub(super) fn is_in_stride(&self, script: &Script) -> bool {
+        self.step == Step::Sent && u64::from(self.transactions) + 2 < script.last_request()
+    }
+
+    #[inline(always)]
+    pub(super) fn volley(
+        &mut self,
+        status: u16,
+        script: &mut Script,
+        now: Time,
+        stats: &mut PopulationMeasurements,
+    ) {
+        stats.latency.first_byte.record(self.elapsed(now));
+        if status != 0 {
+            stats.statuses[usize::from(status)] += 1;
+        }
+        self.count_transaction(script, now, stats);
+        (self.clock, self.outbound) = (now.micros().0, Outbound::default());
+        script.requests_made += 1;
+    }
+
+    /// Microseconds since the transaction's start.
+    #[inline(always)]
+    fn elapsed(&self, now: Time) -> u64 {
+        now.micros().since(self.start()).into()
+    }
+
+    #[inline(always)]
+    fn count_transaction(
+        &mut self,
+        script: &mut Script,
+        now: Time,
+        stats: &mut PopulationMeasurements,
+    ) {
         stats.counters.transactions += 1;
-        stats
-            .latency
-            .transaction
-            .record(now.micros().since(self.start()).into());
+        stats.latency.transaction.record(self.elapsed(now));
         script.requests_ended += 1;
         self.transactions = self.transactions.saturating_add(1);
+    }
+
+    #[inline(always)]
+    fn complete(&mut self, script: &mut Script, now: Time, stats: &mut PopulationMeasurements) {
+        self.count_transaction(script, now, stats);
         if self.step == Step::ReadingLast || script.requests == Some(self.transactions) {
             self.step = Step::Done;
         } else if script.think_micros > 0 {

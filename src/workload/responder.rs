@@ -128,8 +128,7 @@ impl Responder {
             }
         }
         while self.pending > 0 && self.respond(connection, script) {
-            stats.counters.transactions += 1;
-            stats.statuses[200] += u64::from(script.codec.is_http());
+            count_response(script, stats);
         }
         if self.pending == 0 {
             if self.step == Step::Draining {
@@ -146,6 +145,21 @@ impl Responder {
             script.close(connection);
         }
         Ok(())
+    }
+
+    /// Whether it owes nothing, and its next response will not be its last.
+    #[inline(always)]
+    pub(super) fn is_in_stride(&self, script: &Script) -> bool {
+        self.step == Step::Open
+            && self.pending | self.heads == 0
+            && u64::from(self.transactions) + 1 < script.last_request()
+    }
+
+    #[inline(always)]
+    pub(super) fn volley(&mut self, script: &Script, stats: &mut PopulationMeasurements) {
+        self.transactions = self.transactions.saturating_add(1);
+        self.outbound = Outbound::default();
+        count_response(script, stats);
     }
 
     /// Writes the oldest request's response, if it can.
@@ -170,5 +184,13 @@ impl Responder {
             (self.step, self.pending, self.heads) = (Step::Done, 0, 0);
         }
         true
+    }
+}
+
+#[inline(always)]
+fn count_response(script: &Script, stats: &mut PopulationMeasurements) {
+    stats.counters.transactions += 1;
+    if script.codec.is_http() {
+        stats.statuses[200] += 1;
     }
 }

@@ -1,5 +1,7 @@
 //! A population's workload, made ready for one worker to run.
 
+use std::num::NonZero;
+
 use rand::SeedableRng;
 use rand::distr::Distribution;
 use rand::distr::weighted::WeightedIndex;
@@ -50,6 +52,8 @@ pub struct Script {
     pub(super) requests_made: u64,
     /// Answered, or given up.
     pub(super) requests_ended: u64,
+    /// The length of the usual message, if it is short, there is no other, and no pause comes first.
+    pub(super) volley_len: Option<NonZero<u32>>,
     mix: Option<WeightedIndex<u64>>,
     random: Xoshiro256PlusPlus,
 }
@@ -72,6 +76,7 @@ impl Script {
             closes_with_reset: workload.close_with_reset,
             requests_made: 0,
             requests_ended: 0,
+            volley_len: None,
             mix: None,
             random: Xoshiro256PlusPlus::seed_from_u64(seed),
         };
@@ -140,7 +145,21 @@ impl Script {
         }
         if sizes.0.len() > 1 {
             self.mix = WeightedIndex::new(sizes.0.iter().map(|size| u64::from(size.1))).ok();
+        } else if self.think_micros == 0 || self.part == Part::Responder {
+            self.volley_len = self.messages[0].short_len();
         }
+    }
+
+    /// Fills `out` with the whole of the usual message, and returns its sum.
+    #[inline(always)]
+    pub fn fill_usual(&self, out: &mut [u8]) -> u64 {
+        self.messages[0].fill_short(out)
+    }
+
+    /// The number of a connection's last transaction.
+    #[inline(always)]
+    pub(super) fn last_request(&self) -> u64 {
+        self.requests.map_or(u64::MAX, u64::from)
     }
 
     /// Requests that have been written and not yet answered.

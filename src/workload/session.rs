@@ -39,6 +39,15 @@ pub enum Need {
     Turn,
 }
 
+/// A whole message that a session would answer at once with its script's usual one.
+#[derive(Debug, Clone, Copy)]
+pub struct Volley {
+    /// Of the answer.
+    pub len: u32,
+    /// Of an HTTP response, or zero.
+    status: u16,
+}
+
 /// The variants are packed, so that with its tag this is 20 bytes.
 #[derive(Debug, Clone, Copy)]
 pub enum Session {
@@ -92,6 +101,38 @@ impl Session {
             Self::Responder(responder) => responder.drive(connection, script, cue.ending, stats)?,
         }
         Ok(Need::Event)
+    }
+
+    /// `None` unless reading `bytes` and being driven would only end one transaction and begin the
+    /// next. The caller has no bytes unacknowledged, and is neither paced nor ending.
+    #[inline(always)]
+    pub fn plan_volley(&self, bytes: &[u8], script: &Script) -> Option<Volley> {
+        let len = script.volley_len?.get();
+        let inbound = match self {
+            Self::Requester(it) if it.is_in_stride(script) => &it.inbound,
+            Self::Responder(it) if it.is_in_stride(script) => &it.inbound,
+            _ => return None,
+        };
+        let head = inbound.recognize(bytes, &script.codec)?;
+        let status = head.status;
+        (!head.closes && !head.wants_head_only && !head.expects_continue)
+            .then_some(Volley { len, status })
+    }
+
+    /// Does as was planned, but leaves the caller to write the answer to the connection.
+    #[inline(always)]
+    pub fn volley(
+        &mut self,
+        volley: Volley,
+        script: &mut Script,
+        now: Time,
+        stats: &mut PopulationMeasurements,
+    ) {
+        match self {
+            Self::Requester(it) => it.volley(volley.status, script, now, stats),
+            Self::Responder(it) => it.volley(script, stats),
+            Self::Bulk(_) => {}
+        }
     }
 
     /// The bytes that start `distance` before the end of what has been written.

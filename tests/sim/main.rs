@@ -9,6 +9,7 @@ mod network;
 mod pacing;
 mod packet;
 mod runner;
+mod short_paths;
 mod tables;
 mod timeouts;
 mod workers;

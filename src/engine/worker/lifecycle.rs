@@ -3,6 +3,8 @@
 
 use std::hash::Hasher;
 
+use siphasher::sip::SipHasher13;
+
 use super::{Device, Worker};
 use crate::engine::flow::{Links, Marks, Stage};
 use crate::engine::flows::Key;
@@ -37,7 +39,7 @@ impl<D: Device> Worker<D> {
     #[inline(always)]
     pub(super) fn initial_sequence(&self, key: &Key, after: Option<Seq>, now: Time) -> Seq {
         let tuple = &key.tuple;
-        let mut hasher = self.sequence_key;
+        let mut hasher = SipHasher13::new_with_keys(self.sequence_key[0], self.sequence_key[1]);
         hasher.write_u64(u64::from(tuple.local) << 32 | u64::from(tuple.remote));
         hasher.write_u32(u32::from(tuple.local_port) << 16 | u32::from(tuple.remote_port));
         if let Some((local, remote)) = key.prefixes {

@@ -6,14 +6,13 @@ mod inspect;
 mod lifecycle;
 mod open;
 mod phases;
+mod predicted;
 mod receive;
 mod segments;
 mod service;
 mod transmit;
 
 use std::sync::Arc;
-
-use siphasher::sip::SipHasher13;
 
 use self::hand_off::HandOff;
 use self::phases::{Census, Timeline};
@@ -45,13 +44,16 @@ pub struct Worker<D: Device> {
     mtu: u16,
     /// The link is not point-to-point, so it may carry frames for other hosts.
     checks_destination: bool,
+    /// With at most this many connections, a segment from each fits in the device's ring, so none
+    /// that has only one to send needs to wait for a turn.
+    few: u64,
     sieve: Sieve,
     egress: Egress<D>,
     flows: Flows,
     paths: Paths,
     pools: Pools,
     groups: Vec<Group>,
-    sequence_key: SipHasher13,
+    sequence_key: [u64; 2],
     resolver: Resolver,
     /// The neighbours' generation that the paths are from.
     generation: u32,
@@ -89,7 +91,6 @@ impl<D: Device> Worker<D> {
         let checks_destination = !matches!(config.kind, Loopback | Memif(_) | Vhost(_) | Virtio(_));
         let populations = team.run.scenario.populations_on(team.device);
         let groups = populations.map(|(population, _)| Group::new(&team, population, index, room));
-        let [k0, k1] = [0, 1].map(|half| team.secret("sequence numbers", half));
         let table_key = [0, 1, 2].map(|part| team.secret("flow table", part));
         Ok(Self {
             index,
@@ -97,13 +98,14 @@ impl<D: Device> Worker<D> {
             link,
             mtu: config.mtu,
             checks_destination,
+            few: if checks_destination { 512 } else { 4096 },
             sieve: Sieve::new(&link, checks_destination),
             egress: Egress::new(device),
             flows: Flows::new(room, table_key, now.tick())?,
             paths: Paths::new(link, room),
             pools: Pools::new(room)?,
             groups: groups.collect::<Result<_>>()?,
-            sequence_key: SipHasher13::new_with_keys(k0, k1),
+            sequence_key: [0, 1].map(|half| team.secret("sequence numbers", half)),
             resolver: Resolver::default(),
             generation: 0,
             hand_off: HandOff::new(),

@@ -1,6 +1,7 @@
 //! New connections: a client's by its schedule, and a server's as SYNs arrive.
 
 use super::lifecycle::Place;
+use super::transmit::Visit;
 use super::{Device, Worker};
 use crate::engine::flow::{Links, Stage};
 use crate::engine::flows::Key;
@@ -10,12 +11,15 @@ use crate::engine::table::Hash;
 use crate::scenario::Role;
 use crate::stats::{DropReason, Limit};
 use crate::tcp::Connection;
-use crate::timer::Time;
+use crate::timer::{Tick, Time};
 use crate::wire::{Ethernet, Segment, Seq};
 use crate::workload::{Ending, Session};
 
 /// Tuples that one attempt may find in use, or another worker's, before it waits for a turn.
 const TUPLE_SEARCH: usize = 1024;
+/// A new connection's timer is set no later than its first loss probe would be, so that it does
+/// not have to be moved when the handshake ends.
+const FIRST_LOOK_MICROS: u64 = 200_000;
 /// A longer gap between two turns is a stall.
 const STALL_NANOS: u64 = 1_000_000;
 
@@ -81,7 +85,7 @@ impl<D: Device> Worker<D> {
             sender: None,
         };
         let id = self.create(&place, connection, Stage::Working(session));
-        self.service(id.ok_or(Limit::ConnectionCap)?, now, false);
+        self.greet(id.ok_or(Limit::ConnectionCap)?, now);
         if let Some(opener) = &mut self.groups[group].opener {
             opener.schedule.note_opened(now);
         }
@@ -152,7 +156,31 @@ impl<D: Device> Worker<D> {
         let iss = self.initial_sequence(key, after, now);
         let connection = Connection::accept(iss, syn, &self.groups[group].profile);
         let id = self.create(&place, connection, Stage::HalfOpen(Links::UNLINKED));
-        self.touch(id.ok_or(DropReason::TableFull)?);
+        let id = id.ok_or(DropReason::TableFull)?;
+        match self.egress.reserve_one() {
+            true => self.greet(id, now),
+            false => self.touch(id),
+        }
         Ok(())
+    }
+
+    /// Sends a new connection's SYN, in a frame that has been reserved.
+    #[inline(always)]
+    fn greet(&mut self, id: u32, now: Time) {
+        let flow = &mut self.flows[id];
+        let visit = Visit {
+            group: &mut self.groups[usize::from(flow.group)],
+            flow,
+            egress: &mut self.egress,
+            paths: &self.paths,
+            pools: &mut self.pools,
+            drops: &mut self.drops,
+            now,
+        };
+        visit.send_syn();
+        let early = Some(now.tick_after(FIRST_LOOK_MICROS));
+        if let Some(due) = Tick::earliest(self.flows[id].connection.deadline(now), early) {
+            self.flows.arm(id, due);
+        }
     }
 }

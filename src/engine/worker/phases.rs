@@ -194,7 +194,7 @@ impl<D: Device> Worker<D> {
                 if self.timeline.is_resetting || (has_timed_out && self.is_abandoning(id)) {
                     self.end(id, End::Unfinished);
                 }
-                self.service(id, now, false);
+                self.service(id, now);
             }
             id += 1;
         }

@@ -8,7 +8,7 @@ use crate::engine::flows::Key;
 use crate::engine::table::Hash;
 use crate::machine;
 use crate::stats::{DropReason, Failure};
-use crate::tcp::{State, Verdict};
+use crate::tcp::Verdict;
 use crate::timer::Time;
 use crate::wire::{Datagram, Ethernet, Flags, Located, Protocol, Segment, Tuple};
 use crate::workload::Session;
@@ -16,14 +16,14 @@ use crate::workload::Session;
 /// A TCP segment whose checksums are sound.
 #[derive(Debug, Clone, Copy)]
 pub(super) struct Arrival {
-    located: Located,
+    pub located: Located,
     hash: Hash,
     /// The flow that it probably belongs to.
-    guess: u32,
+    pub guess: u32,
     /// Its frame's place in the burst.
     frame: u8,
     /// Where its IPv6 header starts, or zero for IPv4.
-    v6_start: u8,
+    pub v6_start: u8,
 }
 
 impl Arrival {
@@ -53,9 +53,6 @@ impl<D: Device> Worker<D> {
         let mut frames = std::mem::take(&mut self.received);
         self.sort(&frames, now);
         let mut arrivals = std::mem::take(&mut self.arrivals);
-        for arrival in &mut arrivals {
-            arrival.guess = self.flows.guess(arrival.hash);
-        }
         self.take_all(&arrivals, &frames, now);
         self.hand_off.collect(&mut frames);
         // Recycled first, so that the answers are written into buffers that are in the cache.
@@ -71,7 +68,7 @@ impl<D: Device> Worker<D> {
     fn sort(&mut self, frames: &[D::Frame], now: Time) {
         machine::accelerated(
             #[inline(always)]
-            || self.sort_each(frames, now),
+            move || self.sort_each(frames, now),
         );
     }
 
@@ -94,6 +91,9 @@ impl<D: Device> Worker<D> {
                     }
                 }
             }
+        }
+        for arrival in &mut self.arrivals {
+            arrival.guess = self.flows.guess(arrival.hash);
         }
     }
 
@@ -142,7 +142,7 @@ impl<D: Device> Worker<D> {
     fn take_all(&mut self, arrivals: &[Arrival], frames: &[D::Frame], now: Time) {
         machine::accelerated(
             #[inline(always)]
-            || {
+            move || {
                 for arrival in arrivals {
                     let frame = frames[usize::from(arrival.frame)].bytes();
                     if self.take_predicted(arrival, frame, now).is_none()
@@ -153,39 +153,6 @@ impl<D: Device> Worker<D> {
                 }
             },
         );
-    }
-
-    /// The short path of [`Worker::take`]. `None` if the segment is not one for it.
-    #[inline(always)]
-    fn take_predicted(&mut self, arrival: &Arrival, frame: &[u8], now: Time) -> Option<()> {
-        let (id, located) = (arrival.guess, &arrival.located);
-        if arrival.v6_start != 0 || !self.flows.holds_v4(id, located.tuple) {
-            return None;
-        }
-        let flow = &mut self.flows[id];
-        if flow.connection.state() != State::Established {
-            return None;
-        }
-        let group = &mut self.groups[usize::from(flow.group)];
-        let segment = Segment::parse_stamped(located.segment(frame), located.congested)?;
-        if !flow.connection.predicts(&segment, &group.profile) {
-            return None;
-        }
-        flow.touch(id, &mut self.touched);
-        let Stage::Working(session) = &mut flow.stage else {
-            return None;
-        };
-        let (mut reading, mut cx) = group.lend(session, &mut self.pools, &mut self.drops, now);
-        let verdict = flow
-            .connection
-            .handle_predicted(&segment, &mut reading, &mut cx);
-        if let Some(failure) = reading.failure {
-            self.end(id, End::Failed(failure));
-        }
-        if verdict == Verdict::AnswerNow {
-            self.service(id, now, false);
-        }
-        Some(())
     }
 
     #[inline(never)]
@@ -225,7 +192,7 @@ impl<D: Device> Worker<D> {
     ) -> Result<(), DropReason> {
         match verdict {
             Verdict::Taken => {}
-            Verdict::AnswerNow => self.service(id, now, false),
+            Verdict::AnswerNow => self.service(id, now),
             Verdict::Failed(failure) => self.note_failure(id, failure),
             Verdict::Reset => return self.send_reset(&arrival.key(frame), segment, frame),
             Verdict::Reopen => {

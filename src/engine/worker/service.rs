@@ -40,13 +40,27 @@ impl<D: Device> Worker<D> {
             if let Some(failure) = failure {
                 self.end(id, End::Failed(failure));
             }
-            self.service(id, now, false);
+            self.service(id, now);
         }
         budget < TIMER_BUDGET
     }
 
     /// Gives waiting flows their turns, for as long as there is room and pacing allows.
+    #[inline]
     pub(super) fn serve_ready(&mut self, now: Time) -> bool {
+        self.groups.iter().any(|group| !group.ready.is_empty()) && self.serve_waiting(now)
+    }
+
+    #[inline(never)]
+    fn serve_waiting(&mut self, now: Time) -> bool {
+        machine::accelerated(
+            #[inline(always)]
+            move || self.serve_each(now),
+        )
+    }
+
+    #[inline(always)]
+    fn serve_each(&mut self, now: Time) -> bool {
         let mut busy = false;
         for index in self.groups_in_turn() {
             let group = &mut self.groups[index];
@@ -71,35 +85,35 @@ impl<D: Device> Worker<D> {
                     break;
                 };
                 self.flows[id].marks -= Marks::QUEUED;
-                self.service(id, now, true);
+                self.service_inline(id, now, true);
                 busy = true;
             }
         }
         busy
     }
 
-    /// `has_turn` is set for a flow from the front of its ready queue.
     #[inline(never)]
-    pub(super) fn service(&mut self, id: u32, now: Time, has_turn: bool) {
-        self.service_inline(id, now, has_turn);
+    pub(super) fn service(&mut self, id: u32, now: Time) {
+        self.service_inline(id, now, false);
     }
 
     /// Lets every flow that a burst touched answer.
     #[inline(never)]
     pub(super) fn service_touched(&mut self, now: Time) {
-        let mut touched = std::mem::take(&mut self.touched);
         machine::accelerated(
             #[inline(always)]
-            || {
+            move || {
+                let mut touched = std::mem::take(&mut self.touched);
                 for &id in &touched {
                     self.service_inline(id, now, false);
                 }
+                touched.clear();
+                self.touched = touched;
             },
         );
-        touched.clear();
-        self.touched = touched;
     }
 
+    /// `has_turn` is set for a flow from the front of its ready queue.
     #[inline(always)]
     fn service_inline(&mut self, id: u32, now: Time, has_turn: bool) {
         let flow = &mut self.flows[id];
@@ -110,6 +124,7 @@ impl<D: Device> Worker<D> {
         let group = &mut self.groups[usize::from(flow.group)];
         let is_next = has_turn || (group.ready.is_empty() && !self.egress.is_blocked);
         let may_start = group.pacer.is_none() || (is_next && now >= group.paced_until());
+        let skips_queue = self.census.established <= self.few && !self.egress.is_blocked;
         let mut needs_turn = false;
         if flow.marks.contains(Marks::LIVE | Marks::ESTABLISHED)
             && let Stage::Working(session) = &mut flow.stage
@@ -140,7 +155,7 @@ impl<D: Device> Worker<D> {
             now,
         };
         if visit.flow.connection.has_output() {
-            needs_turn |= visit.transmit(may_start, is_next);
+            needs_turn |= visit.transmit(may_start, is_next, skips_queue);
         }
         let Visit { flow, group, .. } = visit;
         if let Some(pacer) = &mut group.pacer {
@@ -160,7 +175,7 @@ impl<D: Device> Worker<D> {
     #[cold]
     fn fail(&mut self, id: u32, failure: Failure, now: Time) {
         self.end(id, End::Failed(failure));
-        self.service(id, now, false);
+        self.service(id, now);
     }
 
     /// Counts a connection that has closed, and frees it unless it has something to wait for.

@@ -6,9 +6,9 @@ use crate::engine::flow::{Flow, Marks, Stage};
 use crate::engine::group::Group;
 use crate::engine::paths::Paths;
 use crate::stats::Drops;
-use crate::tcp::{Allowance, Context, Outgoing, Pools};
+use crate::tcp::{Allowance, Outgoing, Pools};
 use crate::timer::Time;
-use crate::wire::Header;
+use crate::wire::{Header, OptionWords, Options};
 use crate::workload::{Cursor, Script};
 
 /// Segments that one round of a ready queue should take, so that with many connections each comes
@@ -34,59 +34,100 @@ impl<D: Device> Visit<'_, D> {
     /// ends its handshake. Later data may not ride on ACKs, or the flows that they answer would
     /// fill the link for ever. One that pacing has not admitted sends none at all.
     #[inline(always)]
-    pub fn transmit(&mut self, is_admitted: bool, is_next: bool) -> bool {
-        if !self.egress.reserve_one() {
+    pub fn transmit(&mut self, is_admitted: bool, is_next: bool, skips_queue: bool) -> bool {
+        let connection = &self.flow.connection;
+        let is_new = || connection.owes_control_ack() && !self.flow.marks.contains(Marks::QUEUED);
+        let may_send_one = is_admitted
+            && (is_next || (skips_queue && connection.unsent() <= connection.smss()) || is_new());
+        if (!may_send_one && connection.only_waits_to_send()) || !self.egress.reserve_one() {
             return true;
         }
-        let connection = &mut self.flow.connection;
-        let is_new = connection.owes_control_ack() && !self.flow.marks.contains(Marks::QUEUED);
-        let may_send_one = is_admitted && (is_next || is_new);
         let cx = self.group.context(self.pools, self.drops, self.now);
-        if let Some(single) = connection.poll_single(may_send_one, &cx) {
-            self.note(&single);
-            let (flow, script) = (&*self.flow, &self.group.script);
-            stage(
-                self.egress,
-                self.paths,
-                flow,
-                &single.header,
-                single.len,
-                #[inline(always)]
-                |payload| cursor(flow, script, &single).fill(payload),
-            );
-            return flow.connection.unsent() > 0;
+        let sent = match connection.timestamps(&cx) {
+            Some(timestamps) => self.send_single(may_send_one, timestamps.words()),
+            None => self.send_single(may_send_one, []),
+        };
+        if sent {
+            return self.flow.connection.unsent() > 0;
         }
-        if connection.must_send_syn() {
-            send_syn(
-                self.flow,
-                self.group.context(self.pools, self.drops, self.now),
-                self.egress,
-                self.paths,
-            );
+        if self.flow.connection.must_send_syn() {
+            self.again().send_syn();
             return false;
         }
+        let connection = &self.flow.connection;
         let turn = match connection.unsent() {
             0 => 0,
             unsent if unsent <= connection.smss() => u32::from(may_send_one),
             _ if is_admitted && is_next => self.long_turn(),
             _ => 0,
         };
-        if turn == 0 && self.flow.connection.only_waits_to_send() {
-            return true;
-        }
-        let again = Visit {
+        (turn == 0 && connection.only_waits_to_send()) || self.again().transmit_any(turn)
+    }
+
+    /// A copy for a call that is not inlined, so that this one can stay in registers.
+    #[inline(always)]
+    fn again(&mut self) -> Visit<'_, D> {
+        Visit {
             flow: self.flow,
             group: self.group,
             egress: self.egress,
             pools: self.pools,
             drops: self.drops,
             ..*self
+        }
+    }
+
+    /// The short path. Returns whether there was a segment for it.
+    #[inline(always)]
+    fn send_single<const N: usize>(&mut self, may_send_data: bool, options: [u32; N]) -> bool {
+        let cx = self.group.context(self.pools, self.drops, self.now);
+        let Some(single) = self
+            .flow
+            .connection
+            .poll_single(may_send_data, options, &cx)
+        else {
+            return false;
         };
-        again.transmit_any(turn)
+        self.note(&single);
+        let (flow, script) = (&*self.flow, &self.group.script);
+        stage(
+            self.egress,
+            self.paths,
+            flow,
+            &single.header,
+            single.len,
+            #[inline(always)]
+            |payload| cursor(flow, script, &single).fill(payload),
+        );
+        true
+    }
+
+    /// A frame must have been reserved.
+    #[inline(never)]
+    pub fn send_syn(self) {
+        let mut cx = self.group.context(self.pools, self.drops, self.now);
+        let syn = self.flow.connection.transmit_syn(&mut cx);
+        let (offer, timestamps) = syn.options;
+        match Options::for_usual_syn(offer, timestamps) {
+            Some(usual) => stage(
+                self.egress,
+                self.paths,
+                self.flow,
+                &syn.with_options(usual),
+                0,
+                |_| 0,
+            ),
+            None => stage_bare(
+                self.egress,
+                self.paths,
+                self.flow,
+                &syn.with_options(Options::for_syn(offer, timestamps)),
+            ),
+        }
     }
 
     /// Segments of new data for a flow that has more than one.
-    #[inline]
+    #[inline(always)]
     fn long_turn(&self) -> u32 {
         match (self.egress.room_for_new_work(), &self.group.pacer) {
             (0, _) => 0,
@@ -115,14 +156,7 @@ impl<D: Device> Visit<'_, D> {
             };
             self.note(&outgoing);
             if outgoing.len == 0 {
-                stage(
-                    self.egress,
-                    self.paths,
-                    self.flow,
-                    &outgoing.header,
-                    0,
-                    |_| 0,
-                );
+                stage_bare(self.egress, self.paths, self.flow, &outgoing.header);
             } else {
                 let segments = self.stage_data(&outgoing);
                 turn -= if outgoing.is_new_data { segments } else { 0 };
@@ -132,7 +166,7 @@ impl<D: Device> Visit<'_, D> {
     }
 
     #[inline(always)]
-    fn note(&mut self, outgoing: &Outgoing) {
+    fn note<O>(&mut self, outgoing: &Outgoing<O>) {
         if let Some(pacer) = self.group.pacer.as_mut().filter(|_| outgoing.is_new_data) {
             pacer.note_sent(outgoing.len);
         }
@@ -140,13 +174,12 @@ impl<D: Device> Visit<'_, D> {
 }
 
 #[inline(never)]
-fn send_syn<D: Device>(flow: &mut Flow, mut cx: Context, egress: &mut Egress<D>, paths: &Paths) {
-    let syn = flow.connection.transmit_syn(&mut cx);
-    stage(egress, paths, flow, &syn.header, 0, |_| 0);
+fn stage_bare<D: Device>(egress: &mut Egress<D>, paths: &Paths, flow: &Flow, header: &Header) {
+    stage(egress, paths, flow, header, 0, |_| 0);
 }
 
 #[inline(always)]
-pub(super) fn cursor<'a>(flow: &Flow, script: &'a Script, outgoing: &Outgoing) -> Cursor<'a> {
+pub(super) fn cursor<'a, O>(flow: &Flow, script: &'a Script, outgoing: &Outgoing<O>) -> Cursor<'a> {
     let Stage::Working(session) = &flow.stage else {
         unreachable!("only a session writes data");
     };
@@ -155,11 +188,11 @@ pub(super) fn cursor<'a>(flow: &Flow, script: &'a Script, outgoing: &Outgoing) -
 
 /// Stages a segment whose `len` bytes of payload `fill` writes and sums.
 #[inline(always)]
-fn stage<D: Device>(
+pub(super) fn stage<D: Device>(
     egress: &mut Egress<D>,
     paths: &Paths,
     flow: &Flow,
-    header: &Header,
+    header: &Header<impl OptionWords>,
     len: u32,
     fill: impl FnOnce(&mut [u8]) -> u64,
 ) {

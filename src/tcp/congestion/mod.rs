@@ -7,7 +7,8 @@ pub(super) use cubic::Cubic;
 use super::Config;
 use super::config::Congestion;
 use super::connection::{Connection, Status};
-use super::context::{Context, Profile};
+use super::context::{Context, Pools, Profile};
+use crate::timer::Time;
 
 impl Connection {
     /// IW.
@@ -57,7 +58,7 @@ impl Connection {
                 self.slow_start(acked, limit, cx.profile);
             }
         } else if self.is(Status::CWND_LIMITED) {
-            self.avoid_congestion(acked, cx);
+            self.avoid_congestion(acked, cx.profile, cx.pools, cx.now);
         }
     }
 
@@ -79,9 +80,9 @@ impl Connection {
     }
 
     #[inline(never)]
-    fn avoid_congestion(&mut self, acked: u32, cx: &mut Context) {
+    fn avoid_congestion(&mut self, acked: u32, profile: &Profile, pools: &mut Pools, now: Time) {
         let smss = self.smss();
-        let increase = match cx.profile.config.congestion {
+        let increase = match profile.config.congestion {
             // Equation 3.
             Congestion::Reno | Congestion::Tahoe => (smss * smss / self.cwnd.max(smss)).max(1),
             // One segment for each window of bytes acknowledged.
@@ -94,10 +95,10 @@ impl Connection {
                 smss
             }
             Congestion::Cubic => {
-                let index = self.borrow_extra(cx.pools);
-                let cubic = cx.pools.extras[index].cubic.get_or_insert_default();
+                let index = self.borrow_extra(pools);
+                let cubic = pools.extras[index].cubic.get_or_insert_default();
                 let srtt = self.rtt.srtt().unwrap_or(0);
-                cubic.on_ack(self.cwnd.max(smss), acked, smss, srtt, cx.now.micros())
+                cubic.on_ack(self.cwnd.max(smss), acked, smss, srtt, now.micros())
             }
         };
         self.cwnd = self.cwnd.saturating_add(increase).min(Config::MAX_WINDOW);
