@@ -60,6 +60,7 @@ fn flow_table(criterion: &mut Criterion) {
     for (size, flows) in [("1k", 1_000), ("1M", 1_000_000)] {
         let key = Xoshiro256PlusPlus::seed_from_u64(1).random();
         let mut table = Table::new(flows as usize, key).expect("the table fits");
+        table.widen();
         (0..flows).for_each(|id| table.insert(hash_of(&table, id), id));
         for (name, ids, operate) in [
             ("hit", 0..flows, find as fn(&mut Table, Hash, u32)),

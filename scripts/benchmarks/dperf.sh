@@ -32,7 +32,7 @@ dperf_has_run() {
 }
 
 # dperf_rate FIRST COUNTER FACTOR SHARED_SETTINGS SERVER_SETTINGS CLIENT_SETTINGS: the client's best
-# $SAMPLE seconds in a row, of those from second FIRST on.
+# $SAMPLE seconds in a row, of those from second FIRST on. With FIRST 0, its best single second.
 dperf_rate() {
     local first=$1 counter=$2 factor=$3 both="tx_burst 128,$4"
     rm -f "$work/link"
@@ -43,7 +43,7 @@ dperf_rate() {
     await dperf_has_run
     stop_all KILL
     sed 's/\x1b\[[0-9;]*m//g; s/,//g' "$work/client.log" |
-        awk -v first="$first" -v counter="$counter" -v factor="$factor" -v seconds="$SAMPLE" '
+        awk -v first="$first" -v counter="$counter" -v factor="$factor" -v seconds="$((first ? SAMPLE : 1))" '
             {
                 for (field = 1; field < NF; field++) {
                     if ($field != counter) continue

@@ -44,8 +44,8 @@ connection_rate() {
 
 pair_connections() {
     sample cps connection_rate "$NO_WAIT"
-    # dperf has no closed loop, and collapses above its peak, so its best seconds on a ramp count.
-    sample_dperf cps-dperf 0 skClose 1 "payload_size 1,client $CLIENT_IP 62" '' "launch_num 10,cps 2m"
+    # dperf has no closed loop, and collapses above its peak, so its best second on a ramp counts.
+    sample_dperf cps-dperf 0 skClose 1 "payload_size 1,client $CLIENT_IP 100" '' "launch_num 10,cps 3m"
     sample cps-testpmd testpmd_rate memif "$SHORT_FRAME" 0.3333 echo
     sample cps-wait connection_rate ''
     sample cps-wrk wrk_rate 1 1 -c 64 -H 'Connection: close'

@@ -143,7 +143,10 @@ impl Flows {
 
     /// Takes a slot for `key`. There must be one.
     #[inline(always)]
-    pub fn insert(&mut self, key: &Key, hash: Hash) -> u32 {
+    pub fn insert(&mut self, key: &Key, hash: Hash, paths: &Paths) -> u32 {
+        if self.table.is_crowded() {
+            self.widen(paths);
+        }
         let id = match self.free {
             NONE => self.used,
             id => id,
@@ -156,6 +159,17 @@ impl Flows {
         flow.marks.set(Marks::V6, key.prefixes.is_some());
         self.table.insert(hash, id);
         id
+    }
+
+    /// Happens once, with few enough flows to take about a millisecond.
+    #[cold]
+    fn widen(&mut self, paths: &Paths) {
+        self.table.widen();
+        for id in 0..self.used {
+            if self[id].marks.contains(Marks::IN_TABLE) {
+                self.table.insert(self.hash_of(id, paths), id);
+            }
+        }
     }
 
     #[inline]

@@ -2,6 +2,9 @@
 //!
 //! A bucket is one cache line, probed with one vector compare. It counts the entries that passed it
 //! because it was full, so a miss ends early and a removal leaves no tombstone.
+//!
+//! A large table starts *narrow*, using only its first buckets, so that a few connections in room
+//! for millions stay in the cache.
 
 use crate::error::Result;
 use crate::machine;
@@ -9,6 +12,9 @@ use crate::machine;
 const WAYS: usize = 12;
 /// Entries for each bucket when the table is full.
 const LOAD: usize = 8;
+/// Buckets in use until the table is widened, and the entries that they are allowed.
+const NARROW: usize = 4096;
+const NARROW_ENTRIES: usize = NARROW * LOAD / 2;
 const ALL_WAYS: u32 = (1 << WAYS) - 1;
 
 #[derive(Debug, Clone, Copy, Default)]
@@ -46,13 +52,16 @@ impl Bucket {
 /// A tuple's place in one table.
 #[derive(Debug, Clone, Copy, Default, PartialEq, Eq)]
 pub struct Hash {
-    bucket: u32,
+    /// How far along the buckets in use, out of 2^32.
+    place: u32,
     tag: u8,
 }
 
 #[derive(Debug)]
 pub struct Table {
     buckets: Box<[Bucket]>,
+    /// How many of them are in use.
+    width: usize,
     /// Secret, so that a peer cannot choose tuples that collide.
     key: [u64; 3],
     len: usize,
@@ -61,8 +70,10 @@ pub struct Table {
 impl Table {
     /// The caller never holds more than `capacity` entries.
     pub fn new(capacity: usize, key: [u64; 3]) -> Result<Self> {
+        let buckets = machine::huge_table(capacity / LOAD + 1, Bucket::default())?;
         Ok(Self {
-            buckets: machine::huge_table(capacity / LOAD + 1, Bucket::default())?,
+            width: buckets.len().min(NARROW),
+            buckets,
             key,
             len: 0,
         })
@@ -74,6 +85,23 @@ impl Table {
 
     pub fn entries(&self) -> usize {
         self.len
+    }
+
+    /// Whether it must be widened before another entry goes in.
+    #[inline]
+    pub fn is_crowded(&self) -> bool {
+        self.len == NARROW_ENTRIES && self.width < self.buckets.len()
+    }
+
+    /// Empties it, and takes all its buckets into use. Hashes stay as they are.
+    pub fn widen(&mut self) {
+        self.buckets[..self.width].fill(Bucket::default());
+        (self.width, self.len) = (self.buckets.len(), 0);
+    }
+
+    #[inline(always)]
+    fn home(&self, hash: Hash) -> usize {
+        ((u64::from(hash.place) * self.width as u64) >> 32) as usize
     }
 
     /// Of a tuple's two words. `salt` stands for the address bits that are not in the tuple.
@@ -89,20 +117,20 @@ impl Table {
         );
         let hash = mix(once ^ self.key[2], 0x9e37_79b9_7f4a_7c15);
         Hash {
-            bucket: (((hash >> 32) * self.buckets.len() as u64) >> 32) as u32,
+            place: (hash >> 32) as u32,
             tag: (hash as u8).max(1),
         }
     }
 
     #[inline]
     pub fn prefetch(&self, hash: Hash) {
-        machine::prefetch(&self.buckets[hash.bucket as usize]);
+        machine::prefetch(&self.buckets[self.home(hash)]);
     }
 
     /// The first entry with this hash for which `matches` is true.
     #[inline(always)]
     pub fn find(&self, hash: Hash, mut matches: impl FnMut(u32) -> bool) -> Option<u32> {
-        let mut index = hash.bucket as usize;
+        let mut index = self.home(hash);
         loop {
             let bucket = &self.buckets[index];
             let mut ids = bucket.ways_tagged(hash.tag).map(|way| bucket.ids[way]);
@@ -110,7 +138,7 @@ impl Table {
                 return Some(id);
             }
             index = self.after(index);
-            if bucket.overflow() == 0 || index == hash.bucket as usize {
+            if bucket.overflow() == 0 || index == self.home(hash) {
                 return None;
             }
         }
@@ -119,7 +147,7 @@ impl Table {
     #[inline]
     pub fn insert(&mut self, hash: Hash, id: u32) {
         self.len += 1;
-        let mut index = hash.bucket as usize;
+        let mut index = self.home(hash);
         loop {
             let bucket = &mut self.buckets[index];
             if let Some(way) = bucket.ways_tagged(0).next() {
@@ -135,7 +163,7 @@ impl Table {
     #[inline]
     pub fn remove(&mut self, hash: Hash, id: u32) {
         self.len -= 1;
-        let mut index = hash.bucket as usize;
+        let mut index = self.home(hash);
         loop {
             let bucket = &mut self.buckets[index];
             if let Some(way) = bucket
@@ -153,7 +181,7 @@ impl Table {
 
     #[inline]
     fn after(&self, index: usize) -> usize {
-        if index + 1 == self.buckets.len() {
+        if index + 1 == self.width {
             0
         } else {
             index + 1

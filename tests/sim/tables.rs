@@ -96,3 +96,14 @@ fn a_server_full_of_established_connections_keeps_them() {
     assert_eq!(ran.server.connections_peak, 64);
     assert_eq!(ran.server.drops[freshet::stats::DropReason::TableFull], 36);
 }
+
+#[test]
+fn connections_are_still_found_after_the_index_has_widened() {
+    for addresses in ["", "--local 2001:2::1 --to [2001:2::2]:80"] {
+        let flags = "--workload rr --requests 2 --think 1s --connections 40k --total 40k";
+        let ran = sim(&format!("{flags} {addresses}")).run();
+        ran.assert_completed(40_000);
+        assert_eq!(ran.client.connections_peak, 40_000);
+        assert_eq!(ran.client.drops.total() + ran.server.drops.total(), 0);
+    }
+}

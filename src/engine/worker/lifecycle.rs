@@ -68,7 +68,7 @@ impl<D: Device> Worker<D> {
         let group = &mut self.groups[place.group];
         let path_key = group.path_key(place.key, place.sender);
         let path = self.paths.join(&path_key, &self.team.neighbours)?;
-        let id = self.flows.insert(place.key, place.hash);
+        let id = self.flows.insert(place.key, place.hash, &self.paths);
         self.flows.set_stage(id, stage);
         let flow = &mut self.flows[id];
         (flow.path, flow.group, flow.connection) = (path, place.group as u8, connection);
