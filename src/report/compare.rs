@@ -81,8 +81,12 @@ impl Comparison {
                 change: both.map(|(before, after)| ratio(after - before, before)),
             })
         };
+        // A device or a population that only one has is one difference, not one for each key.
+        let lone = pairs(&old.settings, &new.settings).filter(|it| it.1.xor(it.2).is_some());
+        let lone: Vec<String> = lone.map(|it| format!("{}.", it.0)).collect();
         let difference = |(key, old, new): Pair<'_, String>| {
-            (old != new).then(|| Difference {
+            let is_within = lone.iter().any(|table| key.starts_with(table));
+            (old != new && !is_within).then(|| Difference {
                 key: key.into(),
                 before: old.cloned(),
                 after: new.cloned(),
@@ -250,6 +254,14 @@ fn figures_of(run: &Report) -> Vec<(String, (&'static str, f64))> {
 fn settings_of(origin: &Origin) -> Vec<(String, String)> {
     let mut settings = origin.settings();
     let mut add = |key: &str, value: &str| settings.push((key.into(), value.into()));
+    for list in ["device", "population"] {
+        for table in origin.scenario[list].as_array().into_iter().flatten() {
+            add(
+                &format!("{list}.{}", table["name"].as_str().unwrap_or_default()),
+                "set",
+            );
+        }
+    }
     add("simulated", &origin.simulated.to_string());
     add("versions.freshet", &origin.versions.freshet);
     add("versions.dpdk", &origin.versions.dpdk);

@@ -24,6 +24,7 @@ mod side;
 pub mod summary;
 mod text;
 mod thresholds;
+mod usage;
 mod verdict;
 
 use schemars::JsonSchema;

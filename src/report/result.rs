@@ -14,6 +14,7 @@ use super::load::{self, Attainment};
 use super::origin::{Origin, Shard};
 use super::side::Side;
 use super::thresholds::Check;
+use super::usage::Usage;
 use super::verdict::{Cause, Evidence, Verdict};
 use crate::scenario::{Experiment, Metric, Role};
 use crate::stats::{DeviceSummary, Measurements, Outcome, Second, Trace};
@@ -94,7 +95,7 @@ impl Report {
         let side = |role, measured: &Option<Measurements>| {
             let measured = measured.as_ref().unwrap_or(&nothing);
             let ran = scenario.populations.iter().any(|it| it.role() == role);
-            ran.then(|| Side::new(scenario, role, measured, &outcome.series))
+            ran.then(|| Side::new(scenario, role, measured, &Usage { scenario, outcome }))
         };
         let mut server = side(Role::Server, &outcome.server);
         let leading = side(Role::Client, &outcome.client).or_else(|| server.take());

@@ -6,6 +6,7 @@ use serde::{Deserialize, Serialize, Serializer};
 
 use super::buckets::Buckets;
 use super::figures::ratio;
+use super::usage::Usage;
 use crate::scenario::{Population, Role, Scenario};
 use crate::stats::{
     Counters, Measurements, Percentiles, PopulationMeasurements, Reason, Second, SideSecond, Tally,
@@ -30,6 +31,8 @@ pub struct Side {
     pub held_back_seconds: IndexMap<String, f64>,
     /// How long after its tick each timer fired.
     pub timer_lateness_us: Percentiles,
+    /// The speeds of this side's links together, if every device tells its own.
+    pub link_bps: Option<u64>,
     /// By name.
     pub populations: IndexMap<String, Member>,
 }
@@ -98,12 +101,14 @@ pub struct Sustained {
     pub connections_open_at_end: u64,
     /// For each worker, the share of the phase in which it had work. Empty in virtual time.
     pub busy: Vec<f64>,
+    /// The highest such share of a CPU of this side's, with all the workers that it carried.
+    pub busiest_cpu: Option<f64>,
     /// What was counted within the phase.
     pub counters: Counters,
 }
 
 impl Side {
-    pub fn new(scenario: &Scenario, role: Role, side: &Measurements, series: &[Second]) -> Self {
+    pub fn new(scenario: &Scenario, role: Role, side: &Measurements, usage: &Usage) -> Self {
         let all = scenario.populations.iter().enumerate();
         let members = all.filter(|(_, population)| population.role() == role);
         let nothing = PopulationMeasurements::default();
@@ -120,8 +125,6 @@ impl Side {
         let mut details = Details::new(&side.all, tcp.expect("a side has a population"));
         (details.histograms).insert(LATENESS.into(), Buckets::of(&side.timer_lateness));
 
-        let began = scenario.phases.ramp_up.as_secs_f64();
-        let seconds = side.sustain.span.as_secs_f64();
         let held_back = side.held_back.iter();
         let mut side = Self {
             role,
@@ -132,10 +135,11 @@ impl Side {
             },
             details,
             sustain: Sustained {
-                seconds,
+                seconds: side.sustain.span.as_secs_f64(),
                 connections_at_end: side.sustain.established,
                 connections_open_at_end: side.sustain.open,
-                busy: busy(series, role, began, began + seconds),
+                busy: usage.busy(role),
+                busiest_cpu: usage.busiest_cpu(role),
                 counters: side.sustain.counters,
                 ..Sustained::default()
             },
@@ -144,6 +148,7 @@ impl Side {
             held_back_seconds: (held_back.map(|(it, ns)| (it.name().into(), ns as f64 / 1e9)))
                 .collect(),
             timer_lateness_us: Percentiles::default(),
+            link_bps: usage.link_bps(role),
             populations: members.map(member).collect(),
         };
         side.derive();
@@ -159,6 +164,7 @@ impl Side {
         add_each(&mut self.drops, &other.drops);
         self.connections_scheduled += other.connections_scheduled;
         add_each(&mut self.held_back_seconds, &other.held_back_seconds);
+        self.link_bps = self.link_bps.zip(other.link_bps).map(|(a, b)| a + b);
         for (name, more) in &other.populations {
             let entry = self.populations.entry(name.clone());
             let entry = entry.and_modify(|member| {
@@ -280,6 +286,8 @@ impl Sustained {
         self.connections_at_end += other.connections_at_end;
         self.connections_open_at_end += other.connections_open_at_end;
         self.busy.extend(&other.busy);
+        let both = self.busiest_cpu.into_iter().chain(other.busiest_cpu);
+        self.busiest_cpu = both.reduce(f64::max);
         self.counters += &other.counters;
     }
 }
@@ -302,22 +310,6 @@ pub fn timed(series: &[Second]) -> impl Iterator<Item = (f64, f64, &Second)> {
         let from = std::mem::replace(clock, *clock + second.span);
         Some((from, *clock, second))
     })
-}
-
-/// How busy each worker was between two times.
-fn busy(series: &[Second], role: Role, start: f64, end: f64) -> Vec<f64> {
-    let (mut seconds_busy, mut seconds) = (Vec::new(), 0.0);
-    for (from, until, second) in timed(series) {
-        let overlap = (until.min(end) - from.max(start)).max(0.0);
-        let shares = part_of(second, role).map_or(&[][..], |side| &side.busy);
-        seconds_busy.resize(seconds_busy.len().max(shares.len()), 0.0);
-        for (sum, share) in seconds_busy.iter_mut().zip(shares) {
-            *sum += share * overlap;
-        }
-        seconds += overlap;
-    }
-    let rounded = |busy| (ratio(busy, seconds) * 1e4).round() / 1e4;
-    seconds_busy.into_iter().map(rounded).collect()
 }
 
 fn counts<R: Reason, const N: usize>(tally: &Tally<R, N>) -> Counts {

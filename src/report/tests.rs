@@ -9,8 +9,8 @@ use super::progress::Ticker;
 use super::*;
 use crate::cli::experiment_from_args;
 use crate::stats::{
-    DropReason, Failure, Limit, Measurements, Outcome, Phase, Progress, Second, SideSecond,
-    Snapshot,
+    DeviceSummary, DropReason, Failure, Limit, Measurements, NicSummary, Outcome, Phase, Progress,
+    Second, SideSecond, Snapshot, Sustain,
 };
 
 /// The JSON and the summary of ten sustained seconds, in which `count` connections were opened
@@ -19,20 +19,23 @@ fn report(flags: &str, count: u64, change: impl FnOnce(&mut Measurements)) -> (V
     report_at(None, flags, count, change)
 }
 
-/// The same in real time, if the client's worker was `busy` for some share of it.
+/// The same in real time, if each side's worker was `busy` for some share of it, on these devices.
 pub(super) fn report_at(
-    busy: Option<f64>,
+    live: Option<(f64, [DeviceSummary; 2])>,
     flags: &str,
     count: u64,
     change: impl FnOnce(&mut Measurements),
 ) -> (Value, String) {
+    let (busy, devices) = live.unzip();
+    let side = Some(SideSecond {
+        busy: Vec::from_iter(busy),
+        ..SideSecond::default()
+    });
     let second = Second {
         second: 10,
         span: 10.0,
-        client: Some(SideSecond {
-            busy: Vec::from_iter(busy),
-            ..SideSecond::default()
-        }),
+        client: side.clone(),
+        server: side,
         ..Second::default()
     };
     let experiment = experiment_from_args(["sim"].into_iter().chain(flags.split_whitespace()));
@@ -46,8 +49,15 @@ pub(super) fn report_at(
     let outcome = Outcome {
         interrupted: false,
         elapsed: Duration::from_secs(11),
+        server: Some(Measurements {
+            sustain: Sustain {
+                span: client.sustain.span,
+                ..Sustain::default()
+            },
+            ..Measurements::default()
+        }),
         client: Some(client),
-        server: Some(Measurements::default()),
+        devices: devices.into_iter().flatten().collect(),
         series: vec![second],
         ..Outcome::default()
     };
@@ -60,6 +70,32 @@ pub(super) fn report_at(
     let summary = summary::summary(&report);
     let words: Vec<&str> = summary.split_whitespace().collect();
     (json!(report), words.join(" "))
+}
+
+pub(super) fn device(cpu: usize) -> DeviceSummary {
+    DeviceSummary {
+        name: "a".into(),
+        dev: "0000:3b:00.0".into(),
+        driver: "net_ice".into(),
+        cores: vec![cpu],
+        queues: 1,
+        steering: "",
+        nic: None,
+    }
+}
+
+/// Of 1 Gbit/s.
+pub(super) fn nic() -> NicSummary {
+    NicSummary {
+        numa_node: None,
+        link_bps: Some(1_000_000_000),
+        rx_descriptors: 512,
+        tx_descriptors: 512,
+        promiscuous: false,
+        offloads: vec!["rss", "tso"],
+        offloaded: Default::default(),
+        counters: [("rx_missed".into(), 7)].into(),
+    }
 }
 
 #[test]
@@ -306,26 +342,9 @@ fn a_servers_headline_leaves_the_address_to_the_runner() {
 
 #[test]
 fn only_a_pci_device_gets_a_line() {
-    let mut device = crate::stats::DeviceSummary {
-        name: "a".into(),
-        dev: "0000:3b:00.0".into(),
-        driver: "net_ice".into(),
-        cores: vec![1],
-        queues: 1,
-        steering: "",
-        nic: None,
-    };
+    let mut device = device(1);
     assert_eq!(summary::nic(&json!(device)), None);
-    device.nic = Some(crate::stats::NicSummary {
-        numa_node: None,
-        link_bps: None,
-        rx_descriptors: 512,
-        tx_descriptors: 512,
-        promiscuous: false,
-        offloads: vec!["rss", "tso"],
-        offloaded: Default::default(),
-        counters: [("rx_missed".into(), 7)].into(),
-    });
+    device.nic = Some(nic());
     let line = summary::nic(&json!(device)).unwrap();
     assert_eq!(line, "0000:3b:00.0 (net_ice): rss, tso; rx_missed: 7");
 }

@@ -10,10 +10,12 @@ use super::side::{Side, count};
 use crate::scenario::Variable;
 use crate::stats::{DropReason, Limit};
 
-/// A worker that had work for this share of the time had none to spare.
+/// A CPU that had work for this share of the time had none to spare.
 const SATURATED: f64 = 0.9;
 /// A receive ring that lost this share of the frames has held TCP back.
 const OVERFLOWING: f64 = 0.001;
+/// Ethernet's preamble, header, check and gap, and IPv4's and TCP's headers with timestamps.
+const FRAMING: f64 = 38.0 + 20.0 + 32.0;
 
 #[derive(Debug, Clone, Default, PartialEq, Serialize, Deserialize, JsonSchema)]
 pub struct Verdict {
@@ -30,7 +32,7 @@ pub struct Verdict {
 pub enum Cause {
     /// A worker had no time to spare.
     Generator,
-    /// The NIC's rings or the buffer pool were full.
+    /// The NIC's link, its rings or the buffer pool were full.
     Device,
     /// As many were open as `--connections` or the flow table allows.
     ConnectionCap,
@@ -149,7 +151,7 @@ impl Evidence<'_> {
         let text = match self.busiest().filter(|_| !demand.simulated) {
             Some(share) => format!(
                 "The link, the peer or TCP's windows set the pace, not the generator: its busiest \
-                 worker had work {} of the time.",
+                 CPU had work {} of the time.",
                 percent(share)
             ),
             None => "The modelled link or TCP's windows set the pace.".into(),
@@ -159,10 +161,13 @@ impl Evidence<'_> {
 
     /// A limit of this machine's that no waiting connection has shown.
     fn own_limit(&self) -> Option<Blame> {
+        if let Some(blame) = self.line_rate() {
+            return Some(blame);
+        }
         let saturated = self.busiest().filter(|&share| share >= SATURATED);
         let generator = saturated.map(|share| {
             let text = format!(
-                "The generator set the pace: its busiest worker had work {} of the time. \
+                "The generator set the pace: its busiest CPU had work {} of the time. \
                  More cores may go faster.",
                 percent(share)
             );
@@ -170,6 +175,26 @@ impl Evidence<'_> {
         });
         // A worker with no time to spare is why its ring overflows.
         generator.or_else(|| self.overflow())
+    }
+
+    /// At line rate no more cores would help, however busy they are.
+    fn line_rate(&self) -> Option<Blame> {
+        self.sides().find_map(|side| {
+            let (link, counters) = (side.link_bps? as f64, &side.sustain.counters);
+            let is_full = |(payload, frames): (u64, u64)| {
+                let bytes = payload as f64 + frames as f64 * FRAMING;
+                // A virtual NIC may go far beyond the speed that it names.
+                (0.95..1.05).contains(&ratio(bytes * 8.0, side.sustain.seconds * link))
+            };
+            let out = (counters.bytes_acked, counters.packets_sent);
+            let back = (counters.bytes_received, counters.packets_received);
+            (is_full(out) || is_full(back)).then(|| {
+                let (role, speed) = (side.role.name(), figures::bit_rate(link));
+                let text =
+                    format!("The {role}'s NIC was the limit: it ran at its line rate of {speed}.");
+                (Some(Cause::Device), text)
+            })
+        })
     }
 
     fn overflow(&self) -> Option<Blame> {
@@ -185,8 +210,8 @@ impl Evidence<'_> {
     }
 
     fn busiest(&self) -> Option<f64> {
-        let shares = self.sides().flat_map(|side| &side.sustain.busy);
-        shares.copied().reduce(f64::max)
+        let shares = self.sides().filter_map(|side| side.sustain.busiest_cpu);
+        shares.reduce(f64::max)
     }
 
     fn sides(&self) -> impl Iterator<Item = &Side> {

@@ -2,13 +2,13 @@
 
 use serde_json::{Value, json};
 
-use super::tests::report_at;
+use super::tests::{device, nic, report_at};
 use crate::stats::{DropReason, Failure, Limit, Measurements};
 
 /// Whether the load was reached and its limit, and the summary.
 fn verdict(busy: f64, flags: &str, change: impl FnOnce(&mut Measurements)) -> (Value, String) {
     let flags = format!("--impair delay=1ms {flags}");
-    let (result, summary) = report_at(Some(busy), &flags, 1000, change);
+    let (result, summary) = report_at(Some((busy, [device(1), device(2)])), &flags, 1000, change);
     let verdict = &result["verdict"];
     assert!(summary.contains(verdict["text"].as_str().unwrap()));
     (json!([verdict["reached"], verdict["limit"]]), summary)
@@ -69,8 +69,38 @@ fn speed_is_set_by_a_busy_worker_then_an_overflowing_ring_then_the_peer() {
 
 #[test]
 fn a_bare_loopback_has_no_peer_to_blame_and_a_simulation_no_generator() {
-    for (busy, limit) in [(Some(0.5), "generator"), (None, "peer")] {
-        let (result, _) = report_at(busy, "", 1, |_| {});
+    for (live, limit) in [
+        (Some((0.1, [device(1), device(2)])), "generator"),
+        (None, "peer"),
+    ] {
+        let (result, _) = report_at(live, "", 1, |_| {});
+        assert_eq!(result["verdict"]["limit"], limit);
+    }
+}
+
+#[test]
+fn workers_that_fill_one_cpu_between_them_are_the_limit() {
+    for (servers_cpu, limit) in [(1, "generator"), (2, "peer")] {
+        let live = Some((0.48, [device(1), device(servers_cpu)]));
+        let (result, _) = report_at(live, "--impair loss=0.1%", 1, |_| {});
+        assert_eq!(result["verdict"]["limit"], limit);
+    }
+}
+
+#[test]
+fn a_nic_at_its_line_rate_is_the_limit_however_busy_the_worker() {
+    // Gigabit Ethernet carries 81,274 full frames a second.
+    for (frames, limit) in [
+        (81_274, "device"),
+        (70_000, "generator"),
+        (200_000, "generator"),
+    ] {
+        let mut devices = [device(1), device(2)];
+        devices[0].nic = Some(nic());
+        let (result, _) = report_at(Some((1.0, devices)), "", 1, |side| {
+            side.sustain.counters.packets_sent = 10 * frames;
+            side.sustain.counters.bytes_acked = 10 * frames * 1448;
+        });
         assert_eq!(result["verdict"]["limit"], limit);
     }
 }

@@ -212,6 +212,14 @@ fn a_comparison_gives_each_change_and_what_differs() {
     let change: f64 = row.unwrap()["change"].parse().unwrap();
     assert!((change + 0.5).abs() < 0.01, "{change}");
     assert_has(&folder.run("report both", 2).stderr, "this is a comparison");
+
+    folder.save(
+        "c",
+        &format!("{STEADY} --total 1 --set population.client.name=other"),
+    );
+    let renamed = folder.run("report --compare a c", 0).stdout;
+    assert_has(&renamed, "population.other: not set -> set");
+    assert!(!renamed.contains("tcp."), "{renamed}");
 }
 
 #[test]

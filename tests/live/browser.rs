@@ -98,7 +98,7 @@ fn a_browser_draws_the_charts_offline_and_shows_names_as_text() {
         assert_chart(run, "Open connections", &["ramp-up", "sustain", "asked"]);
         assert_chart(run, "Goodput", &["ramp-up", "sustain", "1 Mbit/s"]);
         assert_chart(run, "Latency by percentile", &["rtt", "90%", "10 ms"]);
-        assert_chart(run, "Loss recovery, a second", &["resent"]);
+        assert_chart(run, "Loss recovery per second", &["resent"]);
         assert_chart(run, "Sequence", &["retransmitted", "acknowledged"]);
         assert_chart(run, "Congestion window", &["cwnd"]);
         assert_chart(run, "Smoothed round trip", &["SRTT"]);

@@ -166,7 +166,7 @@ impl Chart {
 
         let area = SVGBackend::with_string(svg, SIZE).into_drawing_area();
         let mut canvas = ChartBuilder::on(&area)
-            .margin_top(36)
+            .margin_top(46)
             .margin_right(50)
             .x_label_area_size(44)
             .y_label_area_size(140)
@@ -193,10 +193,10 @@ impl Chart {
                 area.draw(&Rectangle::new(corners, FAINT.mix(0.09).filled()))?;
             }
             // A name needs room.
-            if x.share(band.until) - x.share(band.from) > 0.08 {
+            if x.share(band.until) - x.share(band.from) > 0.013 * band.name.len() as f64 {
                 let style = lettering().pos(Pos::new(HPos::Center, VPos::Bottom));
                 let middle = EmptyElement::at(((band.from + band.until) / 2.0, height.end));
-                area.draw(&(middle + Text::new(band.name, (0, -4), style)))?;
+                area.draw(&(middle + Text::new(band.name, (0, -12), style)))?;
             }
         }
         Ok(())

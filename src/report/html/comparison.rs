@@ -41,7 +41,7 @@ fn charts(both: &Comparison) -> [Chart; 4] {
                 buckets.map(tail).unwrap_or_default()
             },
         ),
-        overlay(Chart::new("Connections a second", rounded), &|run| {
+        overlay(Chart::new("Connections per second", rounded), &|run| {
             Timeline(run).rate(|it| it.connections_established)
         }),
         overlay(Chart::new("Open connections", rounded), &|run| {

@@ -25,9 +25,14 @@ pub fn body(report: &Report) -> Markup {
     if report.interrupted {
         about += ", interrupted";
     }
+    let missed = report.thresholds.iter().filter(|it| !it.passed).count();
+    let verdict = match (missed, &report.verdict.text) {
+        (0, text) => text.clone(),
+        (_, text) => format!("It missed {}. {text}", counted(missed as u64, "threshold")),
+    };
     let status = Some((report.status(), report.passed));
     html! {
-        (header("report", &about, status, &report.verdict.text))
+        (header("report", &about, status, &verdict))
         (findings(report))
         h2 { "What was run" }
         @for line in report.devices.iter().filter_map(summary::nic) { p.card { (plain(&line)) } }
@@ -154,7 +159,7 @@ fn populations(side: &Side) -> Markup {
             exact(totals.connections_opened),
             exact(totals.connections_failed),
             exact(totals.transactions),
-            bytes(totals.goodput_bytes()),
+            bytes(totals.goodput_bytes()).replace(' ', "\u{a0}"),
             exact(totals.retransmits),
             summary::tails(&member.details),
             member.details.tcp.to_string(),

@@ -51,7 +51,9 @@ impl Timeline<'_> {
     }
 
     pub fn established(self) -> Vec<Point> {
-        self.level(|side| Some(side.established as f64))
+        let mut points = self.level(|side| Some(side.established as f64));
+        points.insert(0, (0.0, 0.0));
+        points
     }
 
     /// Events a second on both sides. None is left out, nor made to look like more.
@@ -112,7 +114,7 @@ fn concurrency(time: Timeline<'_>) -> Chart {
 fn opening(time: Timeline<'_>) -> Chart {
     let established = time.rate(|it| it.connections_established);
     let failed = time.rate(|it| it.connections_failed);
-    (time.chart("Connections a second", rounded))
+    (time.chart("Connections per second", rounded))
         .plot("established", Mark::Area, BLUE, established)
         .plot_if_any("failed", Mark::Line, RED, failed)
         .plot("asked", Mark::Dashed, INK, time.mean(|it, _| it.asked.rate))
@@ -127,7 +129,7 @@ fn goodput(time: Timeline<'_>) -> Chart {
 
 fn transactions(time: Timeline<'_>) -> Chart {
     let completed = time.rate(|it| it.transactions);
-    (time.chart("Transactions a second", rounded)).plot_if_any(
+    (time.chart("Transactions per second", rounded)).plot_if_any(
         "completed",
         Mark::Area,
         PINK,
@@ -136,7 +138,7 @@ fn transactions(time: Timeline<'_>) -> Chart {
 }
 
 fn packets(time: Timeline<'_>) -> Chart {
-    (time.chart("Packets a second", rounded))
+    (time.chart("Packets per second", rounded))
         .plot("sent", Mark::Line, BLUE, time.rate(|it| it.packets_sent))
         .plot(
             "received",
@@ -147,7 +149,7 @@ fn packets(time: Timeline<'_>) -> Chart {
 }
 
 fn recovery(time: Timeline<'_>) -> Chart {
-    (time.chart("Loss recovery, a second", rounded))
+    (time.chart("Loss recovery per second", rounded))
         .plot("resent", Mark::Area, RED, time.events(|it| it.retransmits))
         .plot_if_any(
             "fast",

@@ -19,7 +19,7 @@ pub fn section(traces: &[Trace]) -> Markup {
     html! {
         @if !traces.is_empty() { h2 { "Traced connections" } }
         @if traces.len() > MOST {
-            p.note {
+            p.about {
                 "These are the " (MOST) " of " (traces.len()) " that resent most. The JSON has all."
             }
         }
