@@ -17,9 +17,8 @@ use crate::timer::Time;
 
 const CHUNK: usize = 128 << 10;
 const CHUNKS: usize = 128;
-/// How long a chunk that is not full may be kept from the writer. All the chunks together outlast
-/// a reader's pause of several seconds.
-const HOLD: Duration = Duration::from_millis(50);
+/// How long a writer that has run out of frames may wait for a recorder's word.
+const HOLD: Duration = Duration::from_millis(2);
 
 /// With pcapng's codes.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
@@ -146,7 +145,10 @@ impl Recorder {
     pub fn tend(&mut self, now: Time) {
         if now >= self.due {
             self.due = now + HOLD;
-            self.hand_over(self.epoch + now.0);
+            // While the writer is behind, chunks are filled, so that all their room is used.
+            if self.shared.lanes[self.lane].full.is_empty() {
+                self.hand_over(self.epoch + now.0);
+            }
         }
     }
 

@@ -18,19 +18,18 @@ pub struct Line {
     pub second: Second,
 }
 
-pub struct Lines<T> {
-    outbox: Outbox<T>,
+pub struct Lines {
+    outbox: Outbox<Vec<u8>>,
     posted: u64,
     spool: Spool,
 }
 
-impl<T: Serialize + Send + 'static> Lines<T> {
+impl Lines {
     pub fn start(output: Output, pace: Pace) -> Result<Self> {
         let (name, file) = output.into_stream()?;
-        let (outbox, inbox) = Outbox::<T>::new(pace);
+        let (outbox, inbox) = Outbox::<Vec<u8>>::new(pace);
         let spool = Spool::start(name, file, pace, move |sink| {
-            for mut line in inbox.iter().flat_map(|it| serde_json::to_vec(&it)) {
-                line.push(b'\n');
+            for line in inbox {
                 sink.put(&line);
                 sink.flush();
             }
@@ -42,9 +41,11 @@ impl<T: Serialize + Send + 'static> Lines<T> {
         })
     }
 
-    pub fn post(&mut self, value: T) {
+    pub fn post(&mut self, value: &impl Serialize) {
+        let mut line = serde_json::to_vec(value).expect("every map's keys are strings");
+        line.push(b'\n');
         self.posted += 1;
-        self.outbox.post(value);
+        self.outbox.post(line);
     }
 
     /// `noun` is what a line is.

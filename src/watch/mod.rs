@@ -15,8 +15,7 @@ use std::net::TcpListener;
 use std::sync::Arc;
 use std::sync::atomic::AtomicUsize;
 
-pub use self::lines::Line;
-use self::lines::Lines;
+use self::lines::{Line, Lines};
 use self::metrics::Metrics;
 pub use self::screen::Look;
 use self::screen::Screen;
@@ -24,6 +23,7 @@ use crate::capture::spool::{Delivery, Pace};
 use crate::capture::{Capture, CaptureSettings, Taps, TraceSettings, Tracing};
 use crate::error::{Error, Result};
 use crate::report::console::Console;
+use crate::report::figures::exact;
 use crate::report::output::Output;
 use crate::sampling::{Observer, Step, Totals};
 use crate::scenario::Scenario;
@@ -53,9 +53,9 @@ pub struct Watch {
     pace: Pace,
     screen: Screen,
     metrics: Option<Metrics>,
-    json_lines: Option<Lines<Line>>,
+    json_lines: Option<Lines>,
     capture: Option<Capture>,
-    trace: Option<(Lines<Trace>, Arc<Tracing>)>,
+    trace: Option<(Lines, Arc<Tracing>)>,
     /// In a search, the number of the trial that is running.
     pub trial: Option<u64>,
 }
@@ -119,7 +119,7 @@ impl Watch {
         deliveries.extend(self.json_lines.take().map(|it| it.finish("record")));
         deliveries.extend(self.capture.take().map(Capture::finish));
         if let Some((mut lines, _)) = self.trace.take() {
-            traces.iter().for_each(|trace| lines.post(trace.clone()));
+            traces.iter().for_each(|trace| lines.post(trace));
             notes.extend(omissions(traces));
             deliveries.push(lines.finish("connection"));
         }
@@ -130,7 +130,6 @@ impl Watch {
 }
 
 fn omissions(traces: &[Trace]) -> Option<String> {
-    use crate::report::figures::exact;
     let kept: u64 = traces.iter().map(|it| it.events.len() as u64).sum();
     match traces.iter().map(|it| it.events_omitted).sum() {
         _ if traces.is_empty() => Some("--trace found no connection to follow".into()),
@@ -176,7 +175,7 @@ impl Observer for Watch {
         }
         if let Some(lines) = &mut self.json_lines {
             let second = second.clone();
-            lines.post(Line { trial, second });
+            lines.post(&Line { trial, second });
         }
     }
 }

@@ -63,8 +63,8 @@ impl<'a> View<'a> {
             true => "freshet sim",
             false => "freshet",
         };
-        let words = title.split("; ").map(|part| part.to_owned().into());
-        let mut lines = list(name, words.collect(), self.width, 2);
+        let words = title.split(' ').map(|word| word.to_owned().into());
+        let mut lines = list(name, words.collect(), " ", self.width, 2);
         lines[0].spans[0] = label(name).bold();
         self.rows.extend(Rank::Figure, lines);
 
@@ -213,7 +213,7 @@ impl<'a> View<'a> {
             true => self
                 .rows
                 .push(Rank::Detail, vec![label(name), "none".dim()]),
-            false => (self.rows).extend(Rank::Vital, list(name, items, self.width, 2)),
+            false => (self.rows).extend(Rank::Vital, list(name, items, "  ", self.width, 2)),
         }
     }
 

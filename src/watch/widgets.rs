@@ -45,6 +45,7 @@ pub fn columns(values: &[f64], top: f64) -> String {
 pub fn list(
     name: &str,
     items: Vec<Span<'static>>,
+    between: &'static str,
     width: usize,
     most: usize,
 ) -> Vec<Line<'static>> {
@@ -58,11 +59,20 @@ pub fn list(
         if lines.len() + 1 < most && is_full(&line, 0) {
             lines.push(std::mem::replace(&mut line, label("").into()));
         }
-        if lines.len() + 1 == most && is_full(&line, if index + 1 < count { MORE + 2 } else { 0 }) {
+        if lines.len() + 1 == most
+            && is_full(
+                &line,
+                if index + 1 < count {
+                    MORE + between.len()
+                } else {
+                    0
+                },
+            )
+        {
             line.push_span(format!("+{} more", count - index).dim());
             break;
         }
-        line.spans.extend([item, "  ".into()]);
+        line.spans.extend([item, between.into()]);
     }
     lines.push(line);
     lines
@@ -87,7 +97,9 @@ impl Rows {
     }
 
     pub fn gap(&mut self) {
-        self.push(Rank::Gap, "");
+        if self.0.last().is_some_and(|row| row.0 != Rank::Gap) {
+            self.push(Rank::Gap, "");
+        }
     }
 
     /// The lines after the first are details.

@@ -8,11 +8,17 @@ mod output;
 mod results;
 mod saved;
 mod search;
+mod series;
 mod shards;
 mod signals;
+mod streams;
+mod terminal;
+mod traces;
 mod usage;
 
+use std::path::Path;
 use std::process::{Command, Output};
+use std::time::{Duration, Instant};
 
 use serde_json::Value;
 
@@ -62,6 +68,29 @@ fn run(args: &str, status: i32) -> Ended {
 #[track_caller]
 fn result(args: &str, status: i32) -> Value {
     run(&format!("{args} --json -"), status).json()
+}
+
+/// The result, and the JSON lines in the file that `flag` names.
+#[track_caller]
+fn run_with_lines(args: &str, flag: &str) -> (Value, Vec<Value>) {
+    let file = tempfile::NamedTempFile::new().unwrap();
+    let result = result(&format!("{args} {flag} {}", file.path().display()), 0);
+    let text = std::fs::read_to_string(file.path()).unwrap();
+    let lines = text.lines().map(|line| serde_json::from_str(line).unwrap());
+    (result, lines.collect())
+}
+
+/// Waits for a result to be written.
+#[track_caller]
+fn when_written(path: &Path) -> Value {
+    let began = Instant::now();
+    loop {
+        match serde_json::from_slice(&std::fs::read(path).unwrap()) {
+            Ok(result) => return result,
+            Err(error) => assert!(began.elapsed().as_secs() < 60, "{error}"),
+        }
+        std::thread::sleep(Duration::from_millis(10));
+    }
 }
 
 #[track_caller]

@@ -3,6 +3,7 @@
 mod bad_input;
 mod bind_nic;
 mod browser;
+mod captures;
 mod deploy;
 mod harness;
 mod http_client;
@@ -10,6 +11,7 @@ mod http_server;
 mod in_memory;
 mod limits;
 mod linux_peer;
+mod metrics;
 mod middleboxes;
 mod on_the_wire;
 mod routing;
