@@ -27,10 +27,10 @@ pub struct Taps {
 }
 
 impl Taps {
-    /// For one worker in real time. `epoch` is the date of its clock's zero, in Unix nanoseconds.
-    pub fn probe(&self, role: Role, device: usize, epoch: u64) -> Option<Box<Probe>> {
+    /// For one worker in real time.
+    pub fn probe(&self, role: Role, device: usize) -> Option<Box<Probe>> {
         let recorders = self.capture.as_ref().filter(|it| it.side() == role);
-        let recorder = recorders.and_then(|it| it.take(epoch));
+        let recorder = recorders.and_then(|it| it.take());
         let tracer = self.tracer(role);
         (recorder.is_some() || tracer.is_some()).then(|| {
             Box::new(Probe {
@@ -59,12 +59,8 @@ pub struct Probe {
 impl Probe {
     /// Frames from the device.
     #[inline(never)]
-    pub fn received(&mut self, now: Time, frames: &[impl Frame]) {
-        if let Some(recorder) = &mut self.recorder {
-            for frame in frames {
-                recorder.record(now, self.device, Direction::In, frame.bytes());
-            }
-        }
+    pub fn received(&mut self, frames: &[impl Frame]) {
+        self.record(Direction::In, frames);
     }
 
     /// Frames that this worker has dealt with, whichever worker's queue they arrived on.
@@ -78,13 +74,10 @@ impl Probe {
     /// Frames to be sent, which begin with any that were [`Probe::left`].
     #[inline(never)]
     pub fn offered(&mut self, now: Time, frames: &[impl Frame]) {
-        for frame in frames.iter().skip(self.seen) {
-            if let Some(recorder) = &mut self.recorder {
-                recorder.record(now, self.device, Direction::Out, frame.bytes());
-            }
-            if let Some(tracer) = &mut self.tracer {
-                tracer.sent(frame.bytes());
-            }
+        let frames = frames.get(self.seen..).unwrap_or_default();
+        self.record(Direction::Out, frames);
+        if let Some(tracer) = &mut self.tracer {
+            frames.iter().for_each(|frame| tracer.sent(frame.bytes()));
         }
         if let Some(recorder) = &mut self.recorder {
             recorder.tend(now);
@@ -95,5 +88,14 @@ impl Probe {
     #[inline]
     pub fn left(&mut self, count: usize) {
         self.seen = count;
+    }
+
+    fn record(&mut self, way: Direction, frames: &[impl Frame]) {
+        if let Some(recorder) = self.recorder.as_mut().filter(|_| !frames.is_empty()) {
+            let at = recorder.date();
+            for frame in frames {
+                recorder.record(at, self.device, way, frame.bytes());
+            }
+        }
     }
 }

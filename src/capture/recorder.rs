@@ -3,7 +3,7 @@
 use std::sync::Arc;
 use std::sync::atomic::Ordering::{Relaxed, Release};
 use std::sync::atomic::{AtomicBool, AtomicU64, AtomicUsize};
-use std::time::{Duration, Instant};
+use std::time::{Duration, Instant, UNIX_EPOCH};
 
 use crossbeam::queue::ArrayQueue;
 use crossbeam::utils::CachePadded;
@@ -57,6 +57,8 @@ impl Lane {
 pub struct Recorders {
     pub(super) settings: CaptureSettings,
     pace: Pace,
+    /// One instant, and its date.
+    origin: (Instant, Duration),
     pub(super) lanes: Vec<CachePadded<Lane>>,
     taken: AtomicUsize,
     /// The file takes no more, so frames are only counted.
@@ -68,6 +70,7 @@ impl Recorders {
         Self {
             settings,
             pace,
+            origin: (Instant::now(), UNIX_EPOCH.elapsed().unwrap_or_default()),
             lanes: (0..count).map(|_| Lane::new().into()).collect(),
             taken: AtomicUsize::new(0),
             is_closed: AtomicBool::new(false),
@@ -78,13 +81,12 @@ impl Recorders {
         self.settings.side
     }
 
-    /// The next recorder, for a clock whose zero is at `epoch` in Unix nanoseconds.
-    pub fn take(self: &Arc<Self>, epoch: u64) -> Option<Recorder> {
+    /// The next recorder.
+    pub fn take(self: &Arc<Self>) -> Option<Recorder> {
         let lane = self.taken.fetch_add(1, Relaxed);
         (lane < self.lanes.len()).then(|| Recorder {
             shared: self.clone(),
             lane,
-            epoch,
             chunk: None,
             due: Time(0),
             offered: 0,
@@ -97,7 +99,6 @@ impl Recorders {
 pub struct Recorder {
     shared: Arc<Recorders>,
     lane: usize,
-    epoch: u64,
     chunk: Option<Vec<u8>>,
     /// When the writer must next hear from it.
     due: Time,
@@ -111,7 +112,15 @@ impl Recorder {
         self.shared.side()
     }
 
-    pub fn record(&mut self, now: Time, device: usize, way: Direction, frame: &[u8]) {
+    /// The date, for a run in real time. A turn's own time would not do: a frame that it receives
+    /// may answer one that another worker has sent since the turn began.
+    pub fn date(&self) -> Time {
+        let (instant, date) = self.shared.origin;
+        Time(0) + date + instant.elapsed()
+    }
+
+    /// `at` counts from 1970.
+    pub fn record(&mut self, Time(at): Time, device: usize, way: Direction, frame: &[u8]) {
         let CaptureSettings {
             filters,
             snap_length,
@@ -126,7 +135,6 @@ impl Recorder {
             return;
         }
         let kept = &frame[..frame.len().min(*snap_length as usize)];
-        let at = self.epoch + now.0;
         let lacks_room = |it: &Vec<u8>| it.len() + kept.len() + pcapng::PACKET_OVERHEAD > CHUNK;
         if self.chunk.as_ref().is_some_and(lacks_room) {
             self.hand_over(at);
@@ -147,7 +155,7 @@ impl Recorder {
             self.due = now + HOLD;
             // While the writer is behind, chunks are filled, so that all their room is used.
             if self.shared.lanes[self.lane].full.is_empty() {
-                self.hand_over(self.epoch + now.0);
+                self.hand_over(self.date().0);
             }
         }
     }

@@ -9,7 +9,7 @@ mod poller;
 mod stall;
 
 use std::sync::atomic::AtomicUsize;
-use std::time::{SystemTime, UNIX_EPOCH};
+use std::time::SystemTime;
 
 use crossbeam::channel::unbounded;
 
@@ -77,8 +77,7 @@ impl Testbed {
         let run = Run::dated(scenario, date)?;
         memory::check(run.plan().memory(), 0, 0)?;
         observer.step(Step::Tables(run.plan().memory()));
-        let epoch = date.duration_since(UNIX_EPOCH).unwrap_or_default();
-        let assignments = self.assign(scenario, &run, &observer.taps(), epoch.as_nanos() as u64);
+        let assignments = self.assign(scenario, &run, &observer.taps());
         let (reports, inbox) = unbounded();
         std::thread::scope(|scope| {
             let _stop = orders.stop_on_drop();
@@ -119,13 +118,12 @@ impl Testbed {
         ))
     }
 
-    /// The workers of each CPU. `epoch` is the date of the clock's zero, in Unix nanoseconds.
+    /// The workers of each CPU.
     fn assign(
         &mut self,
         scenario: &Scenario,
         run: &Run,
         taps: &Taps,
-        epoch: u64,
     ) -> Vec<(usize, Vec<Assignment>)> {
         let cpus = self.placement.cpus().into_iter();
         let mut threads: Vec<_> = cpus.map(|cpu| (cpu, Vec::new())).collect();
@@ -143,7 +141,7 @@ impl Testbed {
                     seat,
                     queue,
                     impair: impairment(config),
-                    probe: taps.probe(config.role, device, epoch),
+                    probe: taps.probe(config.role, device),
                     seed: sim::stream(scenario.seed, device, worker),
                 });
                 id += 1;

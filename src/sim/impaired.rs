@@ -132,7 +132,7 @@ impl<D: Device> Device for Impaired<D> {
         let before = frames.len();
         self.device.receive(now, frames);
         if let Some(probe) = &mut self.probe {
-            probe.received(now, &frames[before..]);
+            probe.received(&frames[before..]);
         }
     }
 

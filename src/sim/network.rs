@@ -90,7 +90,7 @@ impl<'a> Network<'a> {
         Ok(Self {
             options,
             tap,
-            recorder: taps.capture.and_then(|it| it.take(0)),
+            recorder: taps.capture.and_then(|it| it.take()),
             nodes,
             injected: BTreeMap::new(),
             serial: 0,
