@@ -115,6 +115,7 @@ set_up() {
     says 3 "FIX   hugepages" freshet doctor --dev "$VIRTIO"
     reserve_hugepages 0 100
     says 3 "NUMA node 0, which has no free hugepages" "${client/$E1000E/$VIRTIO}"
+    says 3 "none are reserved on NUMA node 0" freshet doctor --dev "$VIRTIO"
     reserve_hugepages 100 100
     says 0 "NUMA node 0 with CPUs 0" freshet doctor --dev "$VIRTIO"
 }
