@@ -155,6 +155,9 @@ impl<F> Team<F> {
         hasher.write(purpose.as_bytes());
         hasher.write_u8(u8::from(self.config().role == Role::Server));
         hasher.write_u64(index as u64);
+        if let Some(shard) = self.run.scenario.shard {
+            hasher.write_u64(shard.index.into());
+        }
         hasher.finish()
     }
 }

@@ -175,7 +175,7 @@ impl<D: Device> Worker<D> {
         }
     }
 
-    #[inline]
+    #[inline(never)]
     pub(super) fn open_or_close(&mut self, now: Time) -> bool {
         match self.timeline.sweep {
             Some(next) => self.sweep(next, now),
