@@ -10,11 +10,13 @@ use super::{Counters, Drops, Failures, Limits};
 
 /// An HDR histogram of three significant digits that never allocates when it records.
 ///
-/// The samples of one burst are mostly equal, so a run of them enters the histogram as one.
+/// The samples of one burst are mostly alike, so a run in one bucket enters the histogram as one.
 #[derive(Debug, Clone)]
 pub struct Distribution {
     histogram: Histogram<u64>,
+    /// The least value of the run's bucket, and how many values that holds.
     run_value: u64,
+    run_width: u64,
     run_len: u64,
 }
 
@@ -23,13 +25,14 @@ impl Distribution {
         Self {
             histogram: Histogram::new_with_bounds(1, highest, 3).expect("the bounds are constants"),
             run_value: 0,
+            run_width: 1,
             run_len: 0,
         }
     }
 
     #[inline(always)]
     pub fn record(&mut self, value: u64) {
-        if value != self.run_value {
+        if value.wrapping_sub(self.run_value) >= self.run_width {
             self.start_run(value);
         }
         self.run_len += 1;
@@ -41,7 +44,9 @@ impl Distribution {
             self.histogram
                 .saturating_record_n(self.run_value, self.run_len);
         }
-        (self.run_value, self.run_len) = (value, 0);
+        // Three digits are the top eleven bits.
+        let width = 1 << 53u32.saturating_sub(value.leading_zeros());
+        (self.run_value, self.run_width, self.run_len) = (value & !(width - 1), width, 0);
     }
 
     pub fn count(&self) -> u64 {
@@ -226,5 +231,31 @@ impl AddAssign<&Self> for Snapshot {
         self.counters += &other.counters;
         self.drops += other.drops;
         self.established += other.established;
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use proptest::prelude::*;
+
+    use super::*;
+    use crate::testing::seeded;
+
+    proptest! {
+        #![proptest_config(seeded(64))]
+
+        #[test]
+        fn runs_give_the_histogram_that_single_samples_would(
+            bits in 0..32u32,
+            steps in prop::collection::vec(0..5000u64, 1..200),
+        ) {
+            let mut distribution = Distribution::default();
+            let mut expected = distribution.histogram.clone();
+            for value in steps.iter().map(|step| (1 << bits) + ((step << bits) >> 18)) {
+                distribution.record(value);
+                expected.saturating_record(value);
+            }
+            prop_assert!(*distribution.histogram() == expected);
+        }
     }
 }
