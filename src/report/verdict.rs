@@ -14,6 +14,7 @@ use crate::stats::{DropReason, Limit};
 const SATURATED: f64 = 0.9;
 /// A receive ring that lost this share of the frames has held TCP back.
 const OVERFLOWING: f64 = 0.001;
+const MOSTLY: f64 = 0.5;
 /// Ethernet's preamble, header, check and gap, and IPv4's and TCP's headers with timestamps.
 const FRAMING: f64 = 38.0 + 20.0 + 32.0;
 
@@ -148,6 +149,9 @@ impl Evidence<'_> {
             let text = "Both ends are the generator, so its own speed set the pace.";
             return (Some(Cause::Generator), text.into());
         }
+        if let Some(blame) = self.full_ring() {
+            return blame;
+        }
         let text = match self.busiest().filter(|_| !demand.simulated) {
             Some(share) => format!(
                 "The link, the peer or TCP's windows set the pace, not the generator: its busiest \
@@ -204,6 +208,21 @@ impl Evidence<'_> {
             (ratio(lost as f64, arrived as f64) >= OVERFLOWING).then(|| {
                 let (role, lost) = (side.role.name(), counted(lost, "frame"));
                 let text = format!("The {role}'s receive ring was the limit: it lost {lost}.");
+                (Some(Cause::Device), text)
+            })
+        })
+    }
+
+    fn full_ring(&self) -> Option<Blame> {
+        self.sides().find_map(|side| {
+            let waited = *side.held_back_seconds.get(Limit::Device.name())?;
+            let time = side.sustain.seconds * self.demand.workers as f64;
+            (ratio(waited, time) >= MOSTLY).then(|| {
+                let role = side.role.name();
+                let text = format!(
+                    "The {role}'s transmit ring set the pace: it was full for most of the run, so \
+                     the link, or a peer that reads the ring itself, takes no more."
+                );
                 (Some(Cause::Device), text)
             })
         })

@@ -68,6 +68,17 @@ fn speed_is_set_by_a_busy_worker_then_an_overflowing_ring_then_the_peer() {
 }
 
 #[test]
+fn a_transmit_ring_that_is_mostly_full_sets_the_pace() {
+    for (percent, limit) in [(51, "device"), (49, "peer")] {
+        let (verdict, _) = verdict(0.1, "", |side| {
+            let nanos = side.sustain.span.as_nanos() as u64;
+            side.held_back[crate::stats::Limit::Device] = nanos / 100 * percent;
+        });
+        assert_eq!(verdict, json!([true, limit]));
+    }
+}
+
+#[test]
 fn a_bare_loopback_has_no_peer_to_blame_and_a_simulation_no_generator() {
     for (live, limit) in [
         (Some((0.1, [device(1), device(2)])), "generator"),

@@ -26,7 +26,7 @@ use super::paths::Paths;
 use super::run::{Seat, Team};
 use crate::error::Result;
 use crate::scenario::{DeviceKind, Role};
-use crate::stats::{Counters, Distribution, Drops, Limits, Measurements, Snapshot};
+use crate::stats::{Counters, Distribution, Drops, Limit, Limits, Measurements, Snapshot};
 use crate::tcp::Pools;
 use crate::timer::Time;
 use crate::wire::{Link, Sieve};
@@ -153,10 +153,15 @@ impl<D: Device> Worker<D> {
     /// the other going first.
     #[inline]
     fn start_new_work(&mut self, now: Time) -> bool {
+        let waited = self.held_back[Limit::Device];
         let busy = match self.rotation % 2 {
             0 => self.serve_ready(now) | self.open_or_close(now),
             _ => self.open_or_close(now) | self.serve_ready(now),
         };
+        if self.egress.is_blocked && self.groups.iter().any(|group| !group.ready.is_empty()) {
+            // Senders and new connections that wait together count once.
+            self.held_back[Limit::Device] = waited + (now - self.last_turn).as_nanos() as u64;
+        }
         self.rotation += usize::from(busy);
         self.last_turn = now;
         busy
