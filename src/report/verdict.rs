@@ -8,7 +8,7 @@ use super::figures::{self, counted, exact, percent, ratio};
 use super::load::{Assessment, SLACK, ended_early};
 use super::side::{Side, count};
 use crate::scenario::Variable;
-use crate::stats::{DropReason, Limit};
+use crate::stats::{DropReason, Limit, Reason};
 
 /// A CPU that had work for this share of the time had none to spare.
 const SATURATED: f64 = 0.9;
