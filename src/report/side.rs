@@ -103,6 +103,8 @@ pub struct Sustained {
     pub busy: Vec<f64>,
     /// The highest such share of a CPU of this side's, with all the workers that it carried.
     pub busiest_cpu: Option<f64>,
+    /// The longest that a worker had senders waiting for its transmit ring.
+    pub ring_full_seconds: f64,
     /// What was counted within the phase.
     pub counters: Counters,
 }
@@ -140,6 +142,7 @@ impl Side {
                 connections_open_at_end: side.sustain.open,
                 busy: usage.busy(role),
                 busiest_cpu: usage.busiest_cpu(role),
+                ring_full_seconds: side.sustain.ring_full.as_secs_f64(),
                 counters: side.sustain.counters,
                 ..Sustained::default()
             },
@@ -288,6 +291,7 @@ impl Sustained {
         self.busy.extend(&other.busy);
         let both = self.busiest_cpu.into_iter().chain(other.busiest_cpu);
         self.busiest_cpu = both.reduce(f64::max);
+        self.ring_full_seconds = self.ring_full_seconds.max(other.ring_full_seconds);
         self.counters += &other.counters;
     }
 }

@@ -8,7 +8,7 @@ use super::figures::{self, counted, exact, percent, ratio};
 use super::load::{Assessment, SLACK, ended_early};
 use super::side::{Side, count};
 use crate::scenario::Variable;
-use crate::stats::{DropReason, Limit, Reason};
+use crate::stats::{DropReason, Limit};
 
 /// A CPU that had work for this share of the time had none to spare.
 const SATURATED: f64 = 0.9;
@@ -215,9 +215,7 @@ impl Evidence<'_> {
 
     fn full_ring(&self) -> Option<Blame> {
         self.sides().find_map(|side| {
-            let waited = *side.held_back_seconds.get(Limit::Device.name())?;
-            let time = side.sustain.seconds * self.demand.workers as f64;
-            (ratio(waited, time) >= MOSTLY).then(|| {
+            (ratio(side.sustain.ring_full_seconds, side.sustain.seconds) >= MOSTLY).then(|| {
                 let role = side.role.name();
                 let text = format!(
                     "The {role}'s transmit ring set the pace: it was full for most of the run, so \

@@ -71,8 +71,7 @@ fn speed_is_set_by_a_busy_worker_then_an_overflowing_ring_then_the_peer() {
 fn a_transmit_ring_that_is_mostly_full_sets_the_pace() {
     for (percent, limit) in [(51, "device"), (49, "peer")] {
         let (verdict, _) = verdict(0.1, "", |side| {
-            let nanos = side.sustain.span.as_nanos() as u64;
-            side.held_back[crate::stats::Limit::Device] = nanos / 100 * percent;
+            side.sustain.ring_full = side.sustain.span / 100 * percent;
         });
         assert_eq!(verdict, json!([true, limit]));
     }

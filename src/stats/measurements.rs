@@ -131,6 +131,8 @@ impl AddAssign<&Self> for Latencies {
 #[derive(Debug, Clone, Copy, Default, PartialEq)]
 pub struct Sustain {
     pub span: Duration,
+    /// The longest that a worker's senders waited for its transmit ring, in all.
+    pub ring_full: Duration,
     pub counters: Counters,
     /// Established connections when the phase ended.
     pub established: u64,
@@ -141,6 +143,7 @@ pub struct Sustain {
 impl AddAssign<&Self> for Sustain {
     fn add_assign(&mut self, other: &Self) {
         self.span = self.span.max(other.span);
+        self.ring_full = self.ring_full.max(other.ring_full);
         self.counters += &other.counters;
         self.established += other.established;
         self.open += other.open;

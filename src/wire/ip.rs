@@ -1,6 +1,6 @@
 //! Received IPv4 (RFC 791) and IPv6 (RFC 8200) headers.
 
-use super::{Address, Ethernet, Located, Tuple, array_at, checksum, u16_at, u32_at};
+use super::{Address, Ethernet, Flags, Located, Tuple, array_at, checksum, u16_at, u32_at};
 use crate::stats::DropReason;
 
 pub(super) const V4_LEN: usize = 20;
@@ -158,6 +158,7 @@ impl Datagram {
             start: self.body_start,
             end: self.body_end,
             congested: self.congested,
+            flags: Flags::from_bits_retain(*frame.get(self.body_start as usize + 13).unwrap_or(&0)),
         })
     }
 

@@ -4,7 +4,7 @@
 //! other frame, and every reason for a drop, to them.
 
 use super::ip::V4_LEN;
-use super::{Ethernet, Header, Link, Protocol, array_at, checksum, u16_at, u32_at};
+use super::{Ethernet, Flags, Header, Link, Protocol, array_at, checksum, u16_at, u32_at};
 
 /// Where a frame's segment is, and whose it is.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
@@ -14,6 +14,7 @@ pub struct Located {
     pub start: u32,
     pub end: u32,
     pub congested: bool,
+    pub flags: Flags,
 }
 
 impl Located {
@@ -88,6 +89,7 @@ impl Sieve {
             start: (self.link_len + V4_LEN) as u32,
             end: (self.link_len + len) as u32,
             congested: ip[1] & 3 == super::ip::CONGESTION_EXPERIENCED,
+            flags: Flags::from_bits_retain(head[2 + V4_LEN + 13]),
         })
     }
 }

@@ -2,10 +2,12 @@
 
 use std::time::Duration;
 
+use etherparse::{NetHeaders, PacketBuilder, PacketHeaders};
 use freshet::scenario::Role;
 use freshet::sim::{Injection, Tap};
+use freshet::stats::Failure;
 
-use crate::harness::sim;
+use crate::harness::{Action, MICROSECOND, sim};
 
 #[derive(Default)]
 struct Frames(Vec<(Duration, Role, Vec<u8>)>);
@@ -46,4 +48,37 @@ fn the_short_paths_send_the_same_frames_and_measure_the_same_as_the_full_ones() 
         assert_eq!(pairs.find(|(short, full)| short != full), None);
         assert!(short == full, "the results differ");
     }
+}
+
+/// A bare FIN that follows the segment in `frame`.
+fn fin_after(frame: &[u8]) -> Vec<u8> {
+    let headers = PacketHeaders::from_ethernet_slice(frame).unwrap();
+    let link = headers.link.unwrap().ethernet2().unwrap();
+    let Some(NetHeaders::Ipv4(ip, _)) = headers.net else {
+        panic!("it is not IPv4");
+    };
+    let mut tcp = headers.transport.unwrap().tcp().unwrap();
+    let len = headers.payload.slice().len() as u32;
+    (tcp.sequence_number, tcp.fin) = (tcp.sequence_number.wrapping_add(len), true);
+    let packet = PacketBuilder::ethernet2(link.source, link.destination)
+        .ipv4(ip.source, ip.destination, 64)
+        .tcp_header(tcp);
+    let mut fin = Vec::new();
+    packet.write(&mut fin, &[]).unwrap();
+    fin
+}
+
+#[test]
+fn a_response_that_a_fin_follows_in_the_same_burst_draws_no_request() {
+    let flags = "--workload rr --total 1 --duration 1s --impair delay=1ms";
+    let (ran, _) = sim(flags).record_with(|packet, frame| {
+        if packet.from == Role::Client || packet.len == 0 {
+            return Action::Pass;
+        }
+        let (at, to) = (packet.at + 20 * MICROSECOND, Role::Client);
+        let frames = [frame.to_vec(), fin_after(frame)];
+        Action::Add(frames.map(|frame| Injection { at, to, frame }).into())
+    });
+    assert_eq!(ran.totals().transactions, 1);
+    assert_eq!(ran.client.all.failures[Failure::ClosedEarly], 0);
 }

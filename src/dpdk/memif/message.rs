@@ -15,6 +15,7 @@ use super::rings::Offer;
 const LEN: usize = 128;
 const ADD_REGION: u16 = 4;
 const ADD_RING: u16 = 5;
+const CONNECT: u16 = 6;
 const CONNECTED: u16 = 7;
 const DISCONNECT: u16 = 8;
 /// Where a disconnect keeps its reason, after the type and a code.
@@ -25,6 +26,8 @@ pub enum Meaning<'a> {
     FirstRegion(&'a OwnedFd),
     /// The client offers a ring for one direction of one queue.
     AddRing(Offer),
+    /// The client has offered all that it has.
+    Connect,
     /// The last message of the handshake.
     Connected,
     Disconnect(String),
@@ -60,6 +63,7 @@ impl Message {
                 offset: u32::from_ne_bytes(std::array::from_fn(|at| self.bytes[8 + at])),
                 log2_slots: self.bytes[12],
             }),
+            CONNECT => Meaning::Connect,
             CONNECTED => Meaning::Connected,
             DISCONNECT => {
                 let text = self.bytes[REASON].iter().take_while(|&&byte| byte >= b' ');

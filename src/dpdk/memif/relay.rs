@@ -82,8 +82,14 @@ impl Relay {
     fn handshake(&self, peer: &OwnedFd, driver: &OwnedFd) -> io::Result<Survey> {
         let ends = [peer, driver];
         let mut survey = Survey::default();
+        // Anything more from a client that has asked to connect could make the driver unmap the
+        // memory just as the link comes up, so only the answer is awaited.
+        let mut answering = None;
         loop {
-            let from = self.wait(ends, Some(SILENCE))?;
+            let from = match answering {
+                Some(end) => self.wait([ends[end]], Some(SILENCE)).map(|_| end)?,
+                None => self.wait(ends, Some(SILENCE))?,
+            };
             let message = Message::receive(ends[from])?;
             let meaning = message.meaning();
             match meaning {
@@ -95,6 +101,7 @@ impl Relay {
                 }
                 Meaning::AddRing(ring) => survey.note_ring(ring),
                 Meaning::FirstRegion(file) => survey.note_first_region(file),
+                Meaning::Connect => answering = Some(1 - from),
                 _ => {}
             }
             let passed_on = message.send(ends[1 - from]);

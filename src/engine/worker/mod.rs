@@ -26,7 +26,7 @@ use super::paths::Paths;
 use super::run::{Seat, Team};
 use crate::error::Result;
 use crate::scenario::{DeviceKind, Role};
-use crate::stats::{Counters, Distribution, Drops, Limit, Limits, Measurements, Snapshot};
+use crate::stats::{Counters, Distribution, Drops, Limits, Measurements, Snapshot};
 use crate::tcp::Pools;
 use crate::timer::Time;
 use crate::wire::{Link, Sieve};
@@ -44,8 +44,8 @@ pub struct Worker<D: Device> {
     mtu: u16,
     /// The link is not point-to-point, so it may carry frames for other hosts.
     checks_destination: bool,
-    /// With at most this many connections, a segment from each fits in the device's ring, so none
-    /// that has only one to send needs to wait for a turn.
+    /// With at most this many connections, one that has a single segment to send need not wait for
+    /// a turn: their answers fit in the receive ring, or else the link itself pushes back.
     few: u64,
     sieve: Sieve,
     egress: Egress<D>,
@@ -98,7 +98,10 @@ impl<D: Device> Worker<D> {
             link,
             mtu: config.mtu,
             checks_destination,
-            few: if checks_destination { 512 } else { 4096 },
+            few: match checks_destination {
+                true => config.nic.descriptors.unwrap_or(512).into(),
+                false => 4096,
+            },
             sieve: Sieve::new(&link, checks_destination),
             egress: Egress::new(device),
             flows: Flows::new(room, table_key, now.tick())?,
@@ -153,14 +156,12 @@ impl<D: Device> Worker<D> {
     /// the other going first.
     #[inline]
     fn start_new_work(&mut self, now: Time) -> bool {
-        let waited = self.held_back[Limit::Device];
         let busy = match self.rotation % 2 {
             0 => self.serve_ready(now) | self.open_or_close(now),
             _ => self.open_or_close(now) | self.serve_ready(now),
         };
         if self.egress.is_blocked && self.groups.iter().any(|group| !group.ready.is_empty()) {
-            // Senders and new connections that wait together count once.
-            self.held_back[Limit::Device] = waited + (now - self.last_turn).as_nanos() as u64;
+            self.timeline.ring_full += now - self.last_turn;
         }
         self.rotation += usize::from(busy);
         self.last_turn = now;

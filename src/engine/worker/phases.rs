@@ -27,6 +27,8 @@ pub(super) struct Timeline {
     /// When the sustain phase began, and the counters then, while it lasts.
     pub sustain_began: Option<(Time, Counters)>,
     pub sustain: Sustain,
+    /// For how long senders have waited for the transmit ring, since the sustain phase began.
+    pub ring_full: Duration,
     /// What open loops called for, in all.
     pub scheduled: u64,
     /// The next slot to visit, while every connection is being told of the end.
@@ -45,6 +47,7 @@ impl Default for Timeline {
             until: Time::NEVER,
             sustain_began: None,
             sustain: Sustain::default(),
+            ring_full: Duration::ZERO,
             scheduled: 0,
             sweep: None,
             is_resetting: false,
@@ -116,6 +119,7 @@ impl<D: Device> Worker<D> {
             Phase::RampUp => {
                 // The counters have stood still since the last turn, so they are those of `due`.
                 self.timeline.sustain_began = Some((due, self.snapshot().counters));
+                self.timeline.ring_full = Duration::ZERO;
                 if !phases.ramp_up.is_zero() {
                     self.groups
                         .iter_mut()
@@ -163,6 +167,7 @@ impl<D: Device> Worker<D> {
         if let Some((began, before)) = self.timeline.sustain_began.take() {
             self.timeline.sustain = Sustain {
                 span: at - began,
+                ring_full: self.timeline.ring_full.min(at - began),
                 counters: &self.snapshot().counters - &before,
                 established: self.census.established,
                 open: self.groups.iter().map(|group| group.live).sum(),

@@ -4,7 +4,7 @@ use super::lifecycle::End;
 use super::receive::Arrival;
 use super::transmit::{Visit, stage};
 use super::{Device, Worker};
-use crate::engine::flow::Stage;
+use crate::engine::flow::{Marks, Stage};
 use crate::tcp::{State, Verdict};
 use crate::timer::Time;
 use crate::wire::{Flags, Segment};
@@ -38,6 +38,7 @@ impl<D: Device> Worker<D> {
 
         // A whole message, whose answer can go at once.
         if segment.flags.contains(Flags::PSH)
+            && !flow.marks.contains(Marks::TOUCHED)
             && self.timeline.ending == Ending::NotYet
             && group.pacer.is_none()
             && !self.egress.is_blocked

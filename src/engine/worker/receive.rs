@@ -94,6 +94,10 @@ impl<D: Device> Worker<D> {
         }
         for arrival in &mut self.arrivals {
             arrival.guess = self.flows.guess(arrival.hash);
+            // Whatever comes before the peer's close must not be answered as if there were none.
+            if arrival.located.flags.intersects(Flags::FIN | Flags::RST) && arrival.guess != NONE {
+                self.flows[arrival.guess].touch(arrival.guess, &mut self.touched);
+            }
         }
     }
 
