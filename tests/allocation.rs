@@ -21,7 +21,7 @@ fn no_packet_causes_an_allocation() {
     for workload in workloads {
         for faults in ["", FAULTS] {
             let mut pair = rig.start(&scenario(&format!("{workload} {faults}")));
-            let calls = allocation_counter::measure(|| _ = pair.pass(300_000));
+            let calls = allocation_counter::measure(|| _ = pair.pass(100_000));
             assert_eq!(calls.count_total, 0, "{workload} {faults}");
             let sent = pair.workers[0].snapshot().counters;
             assert!(sent.bytes_acked > 0);

@@ -71,14 +71,19 @@ fn fin_after(frame: &[u8]) -> Vec<u8> {
 #[test]
 fn a_response_that_a_fin_follows_in_the_same_burst_draws_no_request() {
     let flags = "--workload rr --total 1 --duration 1s --impair delay=1ms";
-    let (ran, _) = sim(flags).record_with(|packet, frame| {
-        if packet.from == Role::Client || packet.len == 0 {
+    let in_bursts = sim(flags).with(|options| options.gather = 10 * MICROSECOND);
+    // The first response changes the window, so no short path would take it.
+    let mut responses = 0;
+    let (ran, _) = in_bursts.record_with(|packet, frame| {
+        let is_response = packet.from == Role::Server && packet.len > 0;
+        responses += u32::from(is_response);
+        if !is_response || responses != 2 {
             return Action::Pass;
         }
         let (at, to) = (packet.at + 20 * MICROSECOND, Role::Client);
         let frames = [frame.to_vec(), fin_after(frame)];
         Action::Add(frames.map(|frame| Injection { at, to, frame }).into())
     });
-    assert_eq!(ran.totals().transactions, 1);
+    assert_eq!(ran.totals().transactions, 2);
     assert_eq!(ran.client.all.failures[Failure::ClosedEarly], 0);
 }
