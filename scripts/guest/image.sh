@@ -8,6 +8,20 @@ readonly MODULES=(irqbypass vfio vfio_virqfd vfio_iommu_type1 vfio-pci-core vfio
     e1000e)
 readonly DPDK_DRIVERS=(bus_pci bus_vdev mempool_ring net_e1000 net_vmxnet3 net_virtio)
 
+# Downloads the packages that a command names. apt's lists may be missing, or name a version that
+# has been replaced.
+download() {
+    attempt() {
+        "$1" | xargs apt-get download -qq -o APT::Sandbox::User=root
+    }
+    attempt "$1" 2>/dev/null || { apt-get update -qq && attempt "$1"; }
+}
+
+kernel_packages() {
+    apt-cache depends linux-image-amd64 | sed -n 's/^ *Depends: \(linux-image-.*\)/\1/p'
+    echo busybox-static
+}
+
 # Unpacks Debian's kernel and busybox into the cache. Nothing is installed.
 fetch_kernel() (
     [[ ! -e $CACHE/vmlinuz ]] || return 0
@@ -15,14 +29,7 @@ fetch_kernel() (
     mkdir -p "$CACHE" "$work/packages"
     cache=$(realpath "$CACHE")
     cd "$work/packages" || return
-    kernel_package() {
-        apt-cache depends linux-image-amd64 | sed -n 's/^ *Depends: \(linux-image-.*\)/\1/p'
-    }
-    download() {
-        apt-get download -qq -o APT::Sandbox::User=root "$(kernel_package)" busybox-static
-    }
-    # The lists may be missing, or name a kernel that has been replaced.
-    download 2>/dev/null || { apt-get update -qq && download; } || fail "cannot download a kernel"
+    download kernel_packages || fail "cannot download a kernel"
     for name in "${MODULES[@]}"; do
         patterns+=("*/$name.ko*")
     done

@@ -89,7 +89,7 @@ boot() {
     # QEMU inherits the only writer, so its end is the end of the answers.
     exec {writer}<>"$work/shell.out" {to_shell}<>"$work/shell.in"
     exec {from_shell}<"$work/shell.out"
-    start qemu-system-x86_64 -nodefaults -no-reboot -display none -accel tcg,thread=multi \
+    start_emulator -nodefaults -no-reboot -display none -accel tcg,thread=multi \
         -machine q35,kernel-irqchip=split -cpu max -smp 2,sockets=2 -m 1G \
         -object memory-backend-ram,id=near,size=512M -numa node,memdev=near,cpus=0 \
         -object memory-backend-ram,id=far,size=512M -numa node,memdev=far,cpus=1 \
