@@ -154,10 +154,10 @@ impl<'a> Runner<'a> {
             elapsed,
             client: Some(client),
             server: Some(server),
-            devices: Vec::new(),
             notes: self.notes,
             series: self.seconds.finish(&samples, elapsed, self.observer),
             traces,
+            ..Outcome::default()
         }
     }
 }
