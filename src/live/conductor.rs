@@ -1,7 +1,7 @@
 //! The calling thread's part in a run: it takes the workers through their stages, and sleeps.
 
 use std::sync::atomic::{AtomicUsize, Ordering};
-use std::time::Duration;
+use std::time::{Duration, SystemTime};
 
 use crossbeam::channel::Receiver;
 
@@ -39,6 +39,7 @@ pub struct Conductor<'a> {
     stall: Stall,
     /// A note, if the load started after its date.
     lateness: Option<String>,
+    started_at: Option<SystemTime>,
     last_finish: Option<Time>,
     measured: Vec<Remains>,
 }
@@ -66,6 +67,7 @@ impl<'a> Conductor<'a> {
             stages,
             stall: Stall::default(),
             lateness: None,
+            started_at: None,
             last_finish: None,
             measured: Vec::new(),
         }
@@ -94,6 +96,8 @@ impl<'a> Conductor<'a> {
         .unzip();
         Ok(Outcome {
             interrupted,
+            fault: None,
+            started_at: self.started_at,
             elapsed,
             client,
             server,
@@ -166,7 +170,10 @@ impl<'a> Conductor<'a> {
 
     /// Runs the load to its end, and lets the last frames reach their peers.
     fn drive(&mut self) -> Result<()> {
-        self.orders.start.get_or_init(|| self.orders.now() + NOTICE);
+        let (now, date) = (self.orders.now(), SystemTime::now());
+        let start = *self.orders.start.get_or_init(|| now + NOTICE);
+        // One of the differences is zero.
+        self.started_at = Some(date + (start - now) - (now - start));
         let has = |role| self.stages.iter().any(|worker| worker.0 == role);
         let (has_client, has_server) = (has(Role::Client), has(Role::Server));
         if !has_client {

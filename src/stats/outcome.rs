@@ -1,11 +1,12 @@
 //! What a runner, live or simulated, tells the command that started it.
 
-use std::time::Duration;
+use std::time::{Duration, SystemTime};
 
 use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 
 use super::{DeviceSummary, Measurements, Second, Snapshot, Trace};
+use crate::error::Error;
 
 #[derive(
     Debug, Clone, Copy, PartialEq, Eq, Default, PartialOrd, Ord, Serialize, Deserialize, JsonSchema,
@@ -35,6 +36,10 @@ pub struct Progress {
 #[derive(Debug, Clone, Default, PartialEq)]
 pub struct Outcome {
     pub interrupted: bool,
+    /// What ended the run early. The rest is what had been measured by then.
+    pub fault: Option<Error>,
+    /// The date of the load's time zero, in a live run that came so far.
+    pub started_at: Option<SystemTime>,
     /// From the start of the load until the last worker finished.
     pub elapsed: Duration,
     pub client: Option<Measurements>,
