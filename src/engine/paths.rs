@@ -142,6 +142,14 @@ impl Paths {
                 path.route.set_next_hop(mac);
             }
         }
+        for (old, new) in neighbours.moves() {
+            for path in (self.paths.iter_mut()).filter(|it| it.key.hop == Hop::Known(old)) {
+                // It leaves the index, where the new address may have a path already.
+                self.index.remove(&path.key);
+                path.key.hop = Hop::Known(new);
+                path.route.set_next_hop(new);
+            }
+        }
     }
 
     #[inline]

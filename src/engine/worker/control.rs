@@ -3,6 +3,7 @@
 use super::lifecycle::End;
 use super::{Device, Worker};
 use crate::engine::flows::Key;
+use crate::scenario::Population;
 use crate::stats::DropReason;
 use crate::tcp::Verdict;
 use crate::timer::Time;
@@ -52,7 +53,8 @@ impl<D: Device> Worker<D> {
         self.send(message.frame_len(), |frame| message.write(frame))
     }
 
-    /// Takes up changed MAC addresses. The first worker also asks for the unknown ones.
+    /// Takes up changed MAC addresses. The first worker also asks for those that are unknown or in
+    /// doubt.
     #[inline]
     pub(super) fn tend_neighbours(&mut self, now: Time) -> bool {
         let neighbours = &self.team.neighbours;
@@ -60,10 +62,18 @@ impl<D: Device> Worker<D> {
             self.generation = neighbours.generation();
             self.paths.refresh(neighbours);
         }
-        if self.next_request() > now {
-            return false;
-        }
-        let Some((from, target)) = self.resolver.poll(neighbours, now) else {
+        now >= self.next_request() && self.ask_neighbour(now)
+    }
+
+    #[cold]
+    fn ask_neighbour(&mut self, now: Time) -> bool {
+        // A side that only receives learns of its lost ACKs from the peer's retransmissions.
+        let signs = self.groups.iter().map(|group| {
+            let it = &group.stats.counters;
+            it.timeouts + it.window_probes + it.keepalive_probes + it.duplicate_segments
+        });
+        let (neighbours, asks) = (&self.team.neighbours, self.index == 0);
+        let Some((from, target)) = self.resolver.poll(neighbours, asks, signs.sum(), now) else {
             return false;
         };
         let sent = match target.is_v4() {
@@ -75,10 +85,7 @@ impl<D: Device> Worker<D> {
 
     #[inline]
     pub(super) fn next_request(&self) -> Time {
-        match self.index == 0 && !self.team.neighbours.are_resolved() {
-            true => self.resolver.next_wake(),
-            false => Time::NEVER,
-        }
+        self.resolver.next_wake()
     }
 
     #[cold]
@@ -89,6 +96,7 @@ impl<D: Device> Worker<D> {
             return Ok(());
         }
         self.check_is_ours(arp.target)?;
+        (self.team.neighbours).meet(arp.sender, arp.sender_mac, arp.target);
         self.send_arp(false, arp.target, (arp.sender_mac, arp.sender))
     }
 
@@ -117,6 +125,7 @@ impl<D: Device> Worker<D> {
                 let mac = mac.unwrap_or(sender);
                 self.team.neighbours.learn(source, mac);
                 self.check_is_ours(target)?;
+                self.team.neighbours.meet(source, mac, target);
                 let asker = (source != Address::default()).then_some((mac, source));
                 self.send_icmp(&Outgoing::advertisement(&self.link, asker, target))
             }
@@ -167,6 +176,25 @@ impl<D: Device> Worker<D> {
         Err(DropReason::NoConnection)
     }
 
+    /// That of the population which the tuple fits best.
+    fn dscp_of(&self, key: &Key) -> u8 {
+        let ((local, remote), tuple) = (key.addresses(), &key.tuple);
+        let fit = |it: &&Population| {
+            let is_target = it.remote.as_ref().is_some_and(|targets| {
+                targets.addresses.contains(remote) && targets.ports.contains(tuple.remote_port)
+            });
+            let ours = &it.local;
+            (
+                ours.addresses.contains(local),
+                ours.ports.contains(tuple.local_port),
+                is_target,
+            )
+        };
+        let all = &self.team.run.scenario.populations;
+        let here = self.groups.iter().map(|group| &all[group.index]);
+        here.max_by_key(fit).map_or(0, |it| it.dscp)
+    }
+
     #[cold]
     pub(super) fn send_reset(&mut self, key: &Key, segment: &Segment, frame: &[u8]) -> Handled {
         let (Some(header), Some(ethernet)) = (Header::reset_for(segment), Ethernet::parse(frame))
@@ -174,7 +202,13 @@ impl<D: Device> Worker<D> {
             return Ok(());
         };
         let (local, remote) = key.addresses();
-        let route = Route::new(&self.link, ethernet.source, local, remote, 0);
+        let route = Route::new(
+            &self.link,
+            ethernet.source,
+            local,
+            remote,
+            self.dscp_of(key),
+        );
         let len = route.header_len() + header.wire_len();
         self.send(len, |frame| {
             route.write_tcp(frame, &key.tuple, &header, |_| 0)
