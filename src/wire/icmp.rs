@@ -111,10 +111,14 @@ fn next_hop_mtu(named: u16, quoted: &[u8]) -> u16 {
 impl Quote {
     fn parse(quoted: &[u8], v6: bool) -> Option<Self> {
         let (local, remote, protocol, len) = if v6 {
-            let ip: &[u8; V6_LEN] = quoted.first_chunk()?;
+            let ip: &[u8; V6_LEN] = quoted.first_chunk().filter(|ip| ip[0] >> 4 == 6)?;
             (address_v6(ip, 8), address_v6(ip, 24), ip[6], V6_LEN)
         } else {
             let ip: &[u8; V4_LEN] = quoted.first_chunk()?;
+            // Only a first fragment has ports after its header.
+            if !matches!(ip[0], 0x45..=0x4f) || u16_at(ip, 6) & 0x1fff != 0 {
+                return None;
+            }
             let [local, remote] = [12, 16].map(|at| Address::v4(u32_at(ip, at)));
             (local, remote, ip[9], usize::from(ip[0] & 0xf) * 4)
         };

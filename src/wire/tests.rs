@@ -132,6 +132,23 @@ fn rfc1191_7_a_router_that_names_no_mtu_gives_the_next_plateau() {
     assert_eq!((quote.tuple.local_port, quote.seq), (80, Seq(1000)));
 }
 
+#[test]
+fn an_error_must_quote_a_header_that_ports_follow() {
+    // No version, too short a header, and a later fragment.
+    for (at, byte) in [(0, 0x05), (0, 0x43), (7, 1)] {
+        let mut quoted = linux_like_segment(&[])[14..42].to_vec();
+        quoted[at] = byte;
+        let mut frame = Vec::new();
+        PacketBuilder::ethernet2(THERE.0, HERE.0)
+            .ipv4([198, 18, 0, 9], [198, 18, 0, 2], 64)
+            .icmpv4_raw(3, 3, [0; 4])
+            .write(&mut frame, &quoted)
+            .unwrap();
+        let message = icmp::Message::parse(&frame, &datagram(&frame).unwrap());
+        assert_eq!(message, Err(DropReason::Unsupported));
+    }
+}
+
 proptest! {
     #![proptest_config(seeded(256))]
 
