@@ -83,8 +83,15 @@ impl Connection {
     fn avoid_congestion(&mut self, acked: u32, profile: &Profile, pools: &mut Pools, now: Time) {
         let smss = self.smss();
         let increase = match profile.config.congestion {
-            // Equation 3.
-            Congestion::Reno | Congestion::Tahoe => (smss * smss / self.cwnd.max(smss)).max(1),
+            // Equation 3, but ACKs that divide a segment count as one.
+            Congestion::Reno | Congestion::Tahoe => {
+                self.growth += acked.min(smss);
+                if self.growth < smss {
+                    return;
+                }
+                self.growth %= smss;
+                (smss * smss / self.cwnd.max(smss)).max(1)
+            }
             // One segment for each window of bytes acknowledged.
             Congestion::NewReno => {
                 self.growth += acked;

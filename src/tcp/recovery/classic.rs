@@ -7,7 +7,7 @@ use crate::wire::{Block, Seq};
 
 #[derive(Debug, Default)]
 pub(super) struct Classic {
-    /// The next byte to send again while resending a flight.
+    /// The end of what has been sent again, and while resending a flight the next byte to send.
     rewind: Seq,
     /// Segments that limited transmit may still send.
     limited_transmits: u8,
@@ -20,6 +20,11 @@ pub(super) struct Classic {
 impl Classic {
     pub fn is_unused(&self) -> bool {
         !self.distrust_dupacks
+    }
+
+    /// Fast recovery starts here, with nothing sent again yet.
+    pub fn resend_from(&mut self, snd_una: Seq) {
+        self.rewind = snd_una;
     }
 
     pub fn spend_limited_transmits(&mut self, segments: u32) {
@@ -61,8 +66,13 @@ impl Sender<'_> {
             Phase::Fast => {
                 let back = if acked >= smss { smss } else { 0 };
                 self.conn.cwnd = (self.conn.cwnd.saturating_sub(acked) + back).max(smss);
-                self.state.must_resend = true;
-                self.state.classic.inflations = self.conn.flight().div_ceil(smss);
+                // One that only divides the last retransmission shows no new hole.
+                if self.state.classic.rewind == self.conn.snd_una {
+                    self.state.must_resend = true;
+                    let inflated = self.conn.cwnd.saturating_sub(self.conn.ssthresh);
+                    let in_network = self.conn.flight().saturating_sub(inflated);
+                    self.state.classic.inflations = in_network.div_ceil(smss);
+                }
             }
         }
     }
@@ -104,6 +114,7 @@ impl Sender<'_> {
             self.rewind();
         } else {
             self.begin_fast_retransmit(Phase::Fast);
+            self.state.classic.resend_from(self.conn.snd_una);
             self.conn.cwnd = self.conn.ssthresh + u32::from(DUP_THRESH) * smss;
             let outstanding = self.conn.flight().div_ceil(smss);
             self.state.classic.inflations = outstanding.saturating_sub(DUP_THRESH.into());
@@ -128,7 +139,11 @@ impl Sender<'_> {
     pub(super) fn take_classic(&mut self, size: u32, segments: u32) -> Option<Block> {
         let (una, end) = (self.conn.snd_una, self.state.recover);
         match self.state.phase {
-            Phase::Fast if self.state.must_resend => Some(self.clip(una, self.conn.snd_nxt, size)),
+            Phase::Fast if self.state.must_resend => {
+                let block = self.clip(una, self.conn.snd_nxt, size);
+                self.state.classic.rewind = block.end;
+                Some(block)
+            }
             Phase::Resending => {
                 let start = self.state.classic.rewind;
                 let window = self.conn.cwnd.min(self.conn.snd_wnd.max(size));

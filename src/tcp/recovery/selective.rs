@@ -38,6 +38,7 @@ impl Sender<'_> {
             if self.state.phase == Phase::Fast {
                 self.conn.cwnd = self.conn.ssthresh;
                 self.state.must_resend = true;
+                self.state.classic.resend_from(self.conn.snd_una);
             } else if self.state.phase == Phase::Resending {
                 self.rewind();
             }
