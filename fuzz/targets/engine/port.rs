@@ -1,0 +1,99 @@
+//! A device in memory, whose ring and pool can be made to run out.
+
+use std::ops::Range;
+use std::sync::Arc;
+
+use freshet::engine::device::{Device, Frame, RxChecksum};
+use freshet::timer::Time;
+use freshet::wire::Mac;
+
+use crate::packet::HERE;
+
+pub struct Buffer {
+    bytes: Vec<u8>,
+    _loan: Option<Arc<()>>,
+}
+
+#[derive(Default)]
+pub struct Port {
+    pub arrived: Vec<Vec<u8>>,
+    pub sent: Vec<Vec<u8>>,
+    /// How many more frames the ring takes, and how many buffers there are. `None` is enough.
+    pub shortage: Option<(usize, usize)>,
+    pub shares_pattern: bool,
+    /// Has one more reference for each buffer that is allocated.
+    pub loans: Arc<()>,
+}
+
+impl Port {
+    pub fn lent(&self) -> usize {
+        Arc::strong_count(&self.loans) - 1
+    }
+}
+
+impl Frame for Buffer {
+    fn bytes(&self) -> &[u8] {
+        &self.bytes
+    }
+
+    fn bytes_mut(&mut self) -> &mut [u8] {
+        &mut self.bytes
+    }
+
+    fn reset(&mut self, len: usize) -> &mut [u8] {
+        self.bytes = vec![0xa5; len];
+        &mut self.bytes
+    }
+
+    fn rx_checksum(&self) -> RxChecksum {
+        RxChecksum::Unknown
+    }
+}
+
+impl Device for Port {
+    type Frame = Buffer;
+
+    fn mac(&self) -> Mac {
+        HERE
+    }
+
+    fn receive(&mut self, _: Time, frames: &mut Vec<Buffer>) {
+        let count = self.arrived.len().min(freshet::engine::device::BURST);
+        let buffer = |bytes| Buffer { bytes, _loan: None };
+        frames.extend(self.arrived.drain(..count).map(buffer));
+    }
+
+    fn recycle(&mut self, frames: &mut Vec<Buffer>) {
+        frames.clear();
+    }
+
+    fn reserve(&mut self, wanted: usize) -> usize {
+        let free = |(_, pool): (_, usize)| pool.saturating_sub(self.lent());
+        self.shortage.map_or(wanted, free).min(wanted)
+    }
+
+    fn allocate(&mut self) -> Option<Buffer> {
+        assert_eq!(self.reserve(1), 1, "a frame was not reserved");
+        Some(Buffer {
+            bytes: Vec::new(),
+            _loan: Some(self.loans.clone()),
+        })
+    }
+
+    fn reserve_pattern(&mut self) -> bool {
+        self.shares_pattern
+    }
+
+    fn append_pattern(&mut self, frame: &mut Buffer, range: Range<usize>) {
+        frame.bytes.extend(&freshet::workload::pattern()[range]);
+    }
+
+    fn transmit(&mut self, _: Time, frames: &mut Vec<Buffer>) {
+        let mut count = frames.len();
+        if let Some((ring, _)) = &mut self.shortage {
+            count = count.min(*ring);
+            *ring -= count;
+        }
+        self.sent.extend(frames.drain(..count).map(|it| it.bytes));
+    }
+}

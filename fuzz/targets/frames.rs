@@ -1,0 +1,123 @@
+//! Ethernet, ARP and IP must be read as etherparse reads them, and the short path must take exactly
+//! the plain frames that the full parsers take.
+#![cfg_attr(fuzzing, no_main)]
+
+#[macro_use]
+mod entry;
+mod sum;
+
+use etherparse::{ArpPacketSlice, Ipv4HeaderSlice, Ipv6Slice};
+use freshet::wire::arp::Arp;
+use freshet::wire::{Address, Datagram, Ethernet, Link, Mac, Protocol, Sieve};
+
+target!(check);
+
+fn check(input: &[u8]) {
+    let Some((switches, frame)) = input.split_first() else {
+        return;
+    };
+    let switch = |bit: u8| switches >> bit & 1 != 0;
+    let link = Link {
+        mac: Mac([2, 0, 0, 0, 0, 0]),
+        vlan: switch(0).then_some(1),
+    };
+    let mut frame = frame.to_vec();
+    if switch(1) {
+        mend_checksums(&mut frame);
+    }
+    let (checks_destination, is_vouched_for) = (switch(2), switch(3));
+    let sifted = Sieve::new(&link, checks_destination).sift(&frame, is_vouched_for);
+    let Some(ethernet) = Ethernet::parse(&frame) else {
+        return assert!(frame.len() < 18 && sifted.is_none());
+    };
+    let packet = &frame[ethernet.len..];
+    assert_eq!(ethernet.len == 18, frame[12..14] == [0x81, 0]);
+    let datagram = Datagram::parse(&frame, &ethernet).ok();
+    match ethernet.ether_type {
+        Ethernet::ARP => check_arp(packet, &link),
+        Ethernet::IPV4 => check_v4(&frame, packet, datagram),
+        Ethernet::IPV6 => check_v6(&frame, packet, datagram),
+        _ => assert_eq!(datagram, None),
+    }
+    if let Some(datagram) = datagram {
+        let sum = sum::checksum(&pseudo_header(&frame, &datagram), datagram.body(&frame));
+        assert_eq!(datagram.has_valid_checksum(&frame), sum == [0, 0]);
+    }
+
+    let is_for_us = (ethernet.destination == link.mac || !checks_destination)
+        && (ethernet.len, ethernet.vlan) == (link.header_len(), link.vlan.unwrap_or(0));
+    let plain = datagram.filter(|it| {
+        let is_sound = is_vouched_for || it.has_valid_checksum(&frame);
+        let is_tcp = it.protocol == Protocol::TCP && it.body(&frame).len() >= 20;
+        is_for_us && packet[0] == 0x45 && is_tcp && is_sound
+    });
+    assert_eq!(sifted, plain.and_then(|it| it.locate(&frame)));
+}
+
+fn pseudo_header(frame: &[u8], datagram: &Datagram) -> Vec<u8> {
+    let skip = if datagram.v6 { 0 } else { 12 };
+    let ends = [datagram.source(frame), datagram.destination(frame)];
+    let addresses = ends.map(|it| it.0.to_be_bytes()[skip..].to_vec()).concat();
+    sum::pseudo_header(&addresses, datagram.protocol.0, datagram.body(frame).len())
+}
+
+fn mend_checksums(frame: &mut [u8]) -> Option<()> {
+    let ethernet = Ethernet::parse(frame)?;
+    let packet = &mut frame[ethernet.len..];
+    if ethernet.ether_type == Ethernet::IPV4 {
+        let len = usize::from(packet.first()? & 0xf) * 4;
+        sum::mend(&[], packet.get_mut(..len)?, 10);
+    }
+    let datagram = Datagram::parse(frame, &ethernet).ok()?;
+    let pseudo_header = pseudo_header(frame, &datagram);
+    sum::mend(&pseudo_header, &mut frame[datagram.body_range()], 16);
+    Some(())
+}
+
+fn check_arp(packet: &[u8], link: &Link) {
+    let expected = ArpPacketSlice::from_slice(packet).ok().and_then(|it| {
+        let address = |bytes: &[u8]| Some(Address::v4(u32::from_be_bytes(bytes.try_into().ok()?)));
+        let kinds = (it.hw_addr_type().0, it.proto_addr_type().0);
+        let arp = Arp {
+            is_request: it.operation().0 == 1,
+            sender_mac: Mac(it.sender_hw_addr().try_into().ok()?),
+            sender: address(it.sender_protocol_addr())?,
+            target: address(it.target_protocol_addr())?,
+        };
+        (kinds == (1, 0x0800) && matches!(it.operation().0, 1 | 2)).then_some(arp)
+    });
+    assert_eq!(Arp::parse(packet), expected);
+    if let Some(arp) = expected {
+        let mut frame = vec![0; Arp::frame_len(link)];
+        arp.write(link, Mac::BROADCAST, &mut frame);
+        assert_eq!(Arp::parse(&frame[link.header_len()..]), expected);
+    }
+}
+
+fn check_v4(frame: &[u8], packet: &[u8], datagram: Option<Datagram>) {
+    let expected = Ipv4HeaderSlice::from_slice(packet).ok().and_then(|it| {
+        let body = packet.get(it.slice().len()..it.total_len().into())?;
+        let is_sound = sum::checksum(&[], it.slice()) == [0, 0] && !it.is_fragmenting_payload();
+        let ends = [it.source_addr(), it.destination_addr()].map(|it| Address::v4(it.to_bits()));
+        is_sound.then_some((ends, it.protocol().0, it.ecn().value() == 3, body))
+    });
+    assert_eq!(datagram.map(|it| summary(frame, &it)), expected);
+}
+
+/// freshet follows fewer extension headers than etherparse does, so only what it takes is compared.
+fn check_v6(frame: &[u8], packet: &[u8], datagram: Option<Datagram>) {
+    let taken = datagram.filter(|it| it.protocol == Protocol::TCP && !it.body(frame).is_empty());
+    if let (Some(datagram), Ok(other)) = (taken, Ipv6Slice::from_slice(packet)) {
+        let (header, body) = (other.header(), other.payload());
+        let ends = [header.source_addr(), header.destination_addr()].map(|it| Address(it.into()));
+        let congested = header.traffic_class() & 3 == 3;
+        assert!(!body.fragmented);
+        let expected = (ends, body.ip_number.0, congested, body.payload);
+        assert_eq!(summary(frame, &datagram), expected);
+    }
+}
+
+fn summary<'a>(frame: &'a [u8], it: &Datagram) -> ([Address; 2], u8, bool, &'a [u8]) {
+    let ends = [it.source(frame), it.destination(frame)];
+    (ends, it.protocol.0, it.congested, it.body(frame))
+}

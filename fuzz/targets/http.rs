@@ -1,0 +1,147 @@
+//! A stream of HTTP must have one outcome however it is cut, and whatever head came before it. Any
+//! bytes at all, framed as a body, must be one message.
+#![cfg_attr(fuzzing, no_main)]
+
+#[macro_use]
+mod entry;
+
+use std::cell::RefCell;
+
+use freshet::cli::scenario_from_args;
+use freshet::pool::ListPool;
+use freshet::scenario::{Population, Role};
+use freshet::stats::{Failure, PopulationMeasurements};
+use freshet::tcp::{Connection, Pools, Reader};
+use freshet::timer::Time;
+use freshet::workload::{Cue, Ending, Reading, Script, Session};
+
+target!(check);
+
+const SIDES: [(Role, &str); 4] = [
+    (Role::Client, ""),
+    (Role::Server, ""),
+    (Role::Client, "--method HEAD"),
+    (Role::Server, "--verify"),
+];
+
+thread_local! {
+    static BENCH: RefCell<Bench> = RefCell::new(Bench::new());
+}
+
+/// What is too slow to make for each input.
+struct Bench {
+    populations: [Population; 4],
+    stats: PopulationMeasurements,
+    scratch: ListPool<u8>,
+}
+
+#[derive(Debug, PartialEq)]
+struct Outcome {
+    failure: Option<Failure>,
+    transactions: u64,
+    /// The length of each thing that it then writes.
+    written: Vec<u32>,
+}
+
+fn check(input: &[u8]) {
+    let [side, cut, stream @ ..] = input else {
+        return;
+    };
+    let (step, side) = (usize::from(*cut) + 1, usize::from(side % 4));
+    BENCH.with_borrow_mut(|bench| {
+        let role = SIDES[side].0;
+        let mut script = Script::new(&bench.populations[side], role, 0);
+        let mut read = |stream: &[u8], step| bench.read(&mut script, stream, step);
+        // A fault in a head may not be seen until its line ends.
+        let line = [stream, b"\n"].concat();
+        let expected = read(&line, line.len());
+        for step in [line.len(), step, 1 + step % 3] {
+            assert_eq!(read(&line, step), expected, "in pieces of {step}");
+        }
+        if side < 2 {
+            for message in framed(role, stream, step) {
+                let outcome = read(&message, step);
+                assert_eq!((outcome.failure, outcome.transactions), (None, 1));
+                assert_eq!(read(&message[..message.len() - 1], step).transactions, 0);
+            }
+            assert_eq!(read(&line, line.len()), expected, "after another head");
+        }
+    });
+}
+
+/// RFC 9112 6.2 and 7.1.
+fn framed(role: Role, body: &[u8], chunk_len: usize) -> [Vec<u8>; 2] {
+    let start = match role {
+        Role::Client => "HTTP/1.1 200 OK",
+        Role::Server => "PUT / HTTP/1.1",
+    };
+    let sized = format!("{start}\r\nContent-Length: {}\r\n\r\n", body.len());
+    let mut chunked = format!("{start}\r\nTransfer-Encoding: chunked\r\n\r\n").into_bytes();
+    for chunk in body.chunks(chunk_len + 7).chain([&[][..]]) {
+        chunked.extend([format!("{:x}\r\n", chunk.len()).as_bytes(), chunk, b"\r\n"].concat());
+    }
+    [[sized.as_bytes(), body].concat(), chunked]
+}
+
+impl Bench {
+    fn new() -> Self {
+        let population = |(role, flags)| {
+            let line = format!("sim --workload http {flags}");
+            let all = scenario_from_args(line.split_whitespace())
+                .unwrap()
+                .populations;
+            all.into_iter().find(|it| it.role() == role).unwrap()
+        };
+        Self {
+            populations: SIDES.map(population),
+            stats: PopulationMeasurements::default(),
+            scratch: ListPool::new(4 * Pools::LONGEST_BYTES, Pools::LONGEST_BYTES).unwrap(),
+        }
+    }
+
+    /// Gives a new session `stream` in pieces of `step` bytes.
+    fn read(&mut self, script: &mut Script, stream: &[u8], step: usize) -> Outcome {
+        let before = self.stats.counters.transactions;
+        let mut session = Session::new(script, Time(0).micros());
+        self.drive(&mut session, script);
+        let is_volley = session.plan_volley(stream, script).is_some();
+        let mut reading = Reading {
+            session: &mut session,
+            script,
+            now: Time(0),
+            failure: None,
+        };
+        for (index, piece) in stream.chunks(step).enumerate() {
+            // As if every other piece had come early, so that only its length was kept.
+            match index % 2 == 1 && piece.len() as u64 <= reading.opaque() {
+                true => reading.skip(piece.len() as u32, &mut self.stats),
+                false => reading.read(piece, &mut self.stats, &mut self.scratch),
+            }
+        }
+        let failure = reading.failure;
+        let written = std::iter::repeat_with(|| self.drive(&mut session, script));
+        let written = written.take_while(|&len| len > 0).collect();
+        let transactions = self.stats.counters.transactions - before;
+        assert!(!is_volley || (failure, transactions) == (None, 1));
+        let (stats, scratch) = (&mut self.stats, &mut self.scratch);
+        session.end(&Connection::default(), script, stats, scratch);
+        assert_eq!((scratch.lent(), script.in_progress()), (0, 0));
+        Outcome {
+            failure,
+            transactions,
+            written,
+        }
+    }
+
+    /// Returns how much the session writes when all that it wrote before is acknowledged.
+    fn drive(&mut self, session: &mut Session, script: &mut Script) -> u32 {
+        let cue = Cue {
+            now: Time(0),
+            ending: Ending::NotYet,
+            may_start: true,
+        };
+        let mut connection = Connection::default();
+        (session.drive(&mut connection, script, cue, &mut self.stats)).unwrap();
+        connection.unsent()
+    }
+}
