@@ -36,11 +36,13 @@ pub fn run(mut invocation: Invocation) -> Result<bool> {
         return Err(Error::Unreachable(cause.clone()));
     }
 
-    let report = Report::new(experiment, &outcome?, ended_at);
+    let outcome = outcome?;
+    let report = Report::new(experiment, &outcome, ended_at);
     let (passed, summary) = (report.passed, summary(&report));
     let written = invocation.files.write(&Saved::Run(report.into()));
     // Only now may a stopped terminal hold things up.
     drop(watch);
     console.line(format!("\n{summary}"));
-    written.and(watched).map(|()| passed)
+    written?;
+    outcome.fault.map_or(watched, Err).map(|()| passed)
 }

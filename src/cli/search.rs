@@ -97,6 +97,9 @@ impl Trials<'_> {
             }
             let trial = self.trial(load);
             let outcome = run(&trial.scenario)?;
+            if let Some(fault) = outcome.fault {
+                return Err(fault);
+            }
             if !outcome.interrupted {
                 let ended_at = (!self.origin.simulated).then(SystemTime::now);
                 self.judge(load, Report::new(&trial, &outcome, ended_at));

@@ -41,7 +41,7 @@ pub struct Report {
     pub devices: Vec<Value>,
     /// Sentences about the devices, the run's end, or what a merge could not make exact.
     pub notes: Vec<String>,
-    /// Only if the run never started because ARP or ND went unanswered.
+    /// Only if a fault ended the run early, or ARP or ND went unanswered so that it never started.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub error: Option<String>,
     #[serde(flatten)]
@@ -99,7 +99,8 @@ impl Report {
         };
         let mut server = side(Role::Server, &outcome.server);
         let leading = side(Role::Client, &outcome.client).or_else(|| server.take());
-        let mut origin = Origin::new(experiment, ended_at.map(|end| end - outcome.elapsed));
+        // A run that ended before its load started is dated by its end.
+        let mut origin = Origin::new(experiment, outcome.started_at.or(ended_at));
         if let Some(keys) = origin.scenario.as_object_mut() {
             keys.shift_remove("search");
         }
@@ -113,7 +114,7 @@ impl Report {
             thresholds: Vec::new(),
             devices: outcome.devices.iter().map(|it| json!(it)).collect(),
             notes: outcome.notes.clone(),
-            error: None,
+            error: outcome.fault.as_ref().map(ToString::to_string),
             side: leading.expect("a scenario has a population"),
             server,
             origin,

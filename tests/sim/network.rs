@@ -17,7 +17,7 @@ fn every_packet_carries_the_vlan_and_the_dscp() {
         let flags = format!("{BOTH_WAYS} {family} {faults} --total 5 --vlan 100 --dscp 46");
         let (ran, packets) = sim(&flags).record();
         ran.assert_completed(5);
-        for packet in packets.iter().filter(|packet| !packet.rst) {
+        for packet in &packets {
             assert_eq!((packet.vlan, packet.dscp), (Some(100), 46));
         }
     }
