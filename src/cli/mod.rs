@@ -19,13 +19,14 @@ use std::process::ExitCode;
 
 use clap::ArgMatches;
 
+pub use self::arguments::command;
 use self::invocation::Invocation;
 use crate::error::{Error, Result};
 use crate::report::console::Console;
 use crate::scenario::{Experiment, Scenario};
 
 pub fn main() -> ExitCode {
-    match execute(&arguments::command().get_matches()) {
+    match execute(&command().get_matches()) {
         Ok(true) => ExitCode::SUCCESS,
         Ok(false) => ExitCode::FAILURE,
         Err(error) => {
@@ -62,7 +63,7 @@ pub fn scenario_from_args(args: impl IntoIterator<Item: Into<OsString>>) -> Resu
 
 /// As [`scenario_from_args`], with the thresholds and the search.
 pub fn experiment_from_args(args: impl IntoIterator<Item: Into<OsString>>) -> Result<Experiment> {
-    let matches = (arguments::command().no_binary_name(true))
+    let matches = (command().no_binary_name(true))
         .try_get_matches_from(args.into_iter().map(Into::<OsString>::into))
         .map_err(|error| Error::Usage(error.to_string()))?;
     let (command, matches) = subcommand(&matches)?;

@@ -1,5 +1,7 @@
 //! Two results side by side. Scripts depend on every key here.
 
+use std::collections::HashSet;
+
 use indexmap::IndexMap;
 use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
@@ -83,9 +85,10 @@ impl Comparison {
         };
         // A device or a population that only one has is one difference, not one for each key.
         let lone = pairs(&old.settings, &new.settings).filter(|it| it.1.xor(it.2).is_some());
-        let lone: Vec<String> = lone.map(|it| format!("{}.", it.0)).collect();
+        let lone: HashSet<&str> = lone.map(|it| it.0).collect();
         let difference = |(key, old, new): Pair<'_, String>| {
-            let is_within = lone.iter().any(|table| key.starts_with(table));
+            let mut tables = key.match_indices('.').map(|(end, _)| &key[..end]);
+            let is_within = tables.any(|table| lone.contains(table));
             (old != new && !is_within).then(|| Difference {
                 key: key.into(),
                 before: old.cloned(),
@@ -257,7 +260,7 @@ fn settings_of(origin: &Origin) -> Vec<(String, String)> {
     for list in ["device", "population"] {
         for table in origin.scenario[list].as_array().into_iter().flatten() {
             add(
-                &format!("{list}.{}", table["name"].as_str().unwrap_or_default()),
+                &format!("{list}.{:.200}", table["name"].as_str().unwrap_or_default()),
                 "set",
             );
         }

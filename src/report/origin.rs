@@ -108,17 +108,18 @@ impl Origin {
     }
 }
 
+/// Long keys are cut, because every key below one repeats it.
 fn flatten(key: &str, value: &Value, settings: &mut Vec<(String, String)>) {
     match value {
         Value::Object(table) => {
             for (inner, value) in table.iter().filter(|(inner, _)| *inner != "name") {
-                flatten(&format!("{key}.{inner}"), value, settings);
+                flatten(&format!("{key:.200}.{inner:.200}"), value, settings);
             }
         }
         Value::Array(tables) if tables.iter().all(Value::is_object) => {
             for table in tables {
                 let name = table["name"].as_str().unwrap_or_default();
-                flatten(&format!("{key}.{name}"), table, settings);
+                flatten(&format!("{key:.200}.{name:.200}"), table, settings);
             }
         }
         // A header may hold a password, and a report is made to be passed around.

@@ -13,10 +13,17 @@ use super::json::FORMAT;
 use super::text::plain;
 use super::{Report, Saved, figures};
 use crate::error::{Error, Result};
-use crate::scenario::{MAX_RESULT_BYTES, Shard, is_json};
+use crate::live::memory;
+use crate::scenario::{ResultText, Shard, is_json};
+use crate::stats::Series;
 
 /// While all the figures together stay below this, no sum of them overflows.
 pub const MAX_WEIGHT: f64 = (1u64 << 63) as f64;
+
+/// The memory that a result may take: so many copies of its text, and this for each value, as
+/// measured on lists of small tables.
+const COPIES: u64 = 4;
+const VALUE_BYTES: u64 = 400;
 
 const FOREIGN: &str = "this is not a result: give a file that freshet's --json wrote";
 
@@ -31,32 +38,33 @@ pub fn read(path: &Path) -> Result<Saved> {
 
 fn contents(path: &Path) -> Problem<Vec<u8>> {
     let unreadable = |error| format!("cannot read the result: {error}");
-    let too_large = || {
-        let most = figures::memory(MAX_RESULT_BYTES);
-        format!("this is larger than any result: the most is {most}")
-    };
-    let mut source: Box<dyn Read> = Box::new(std::io::stdin());
-    if path != Path::new("-") {
-        let file = File::open(path).map_err(unreadable)?;
-        if file.metadata().map_err(unreadable)?.len() > MAX_RESULT_BYTES {
-            return Err(too_large());
+    let (mut source, size): (Box<dyn Read>, _) = match path == Path::new("-") {
+        true => (Box::new(std::io::stdin()), 0),
+        false => {
+            let file = File::open(path).map_err(unreadable)?;
+            let size = file.metadata().map_err(unreadable)?.len();
+            (Box::new(file), size)
         }
-        source = Box::new(file);
-    }
+    };
     // A glance first, because a stream of something else may never end.
-    let mut bytes = Vec::new();
-    let mut more = |bytes: &mut Vec<u8>, count| (&mut source).take(count).read_to_end(bytes);
-    more(&mut bytes, 4096).map_err(unreadable)?;
-    if bytes.is_empty() {
+    let mut start = Vec::new();
+    ((&mut source).take(4096).read_to_end(&mut start)).map_err(unreadable)?;
+    if start.is_empty() {
         return Err("this is empty: the run may not have finished".into());
     }
-    if !is_json(&bytes) {
+    if !is_json(&start) {
         return Err(FOREIGN.into());
     }
-    more(&mut bytes, MAX_RESULT_BYTES).map_err(unreadable)?;
-    match bytes.len() as u64 > MAX_RESULT_BYTES {
-        true => Err(too_large()),
-        false => Ok(bytes),
+    let text = ResultText::read(start, source, size)?;
+    // Traces are most of a large result, and are read straight into compact records.
+    let loose = text.scenario.values + text.rest.values;
+    let need = COPIES * text.bytes.len() as u64 + VALUE_BYTES * loose;
+    match memory::check(need, 0, 0) {
+        Ok(()) => Ok(text.bytes),
+        Err(_) => Err(format!(
+            "not enough memory: this may take {} to read",
+            figures::memory(need)
+        )),
     }
 }
 
@@ -117,6 +125,9 @@ fn check(report: &Report) -> Problem<()> {
     }
     if (report.server.as_ref()).is_some_and(|server| server.role == report.side.role) {
         return Err("this is damaged: both of its sides have the same role".into());
+    }
+    if report.series.len() > 2 * Series::MAX_RECORDS {
+        return Err("this is damaged: its series is longer than any run keeps".into());
     }
     match weight(report) < MAX_WEIGHT {
         true => Ok(()),

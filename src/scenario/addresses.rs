@@ -87,7 +87,8 @@ impl Addresses {
         let mut left = Vec::new();
         for &(first, last) in &self.ranges {
             let mut from = Some(first);
-            for hole in (other.ranges.iter()).filter(|hole| hole.0 <= last && first <= hole.1) {
+            let holes = &other.ranges[other.ranges.partition_point(|hole| hole.1 < first)..];
+            for hole in holes.iter().take_while(|hole| hole.0 <= last) {
                 let before = from.filter(|&from| from < hole.0);
                 left.extend(before.map(|from| (from, Address(hole.0.0 - 1))));
                 from = (hole.1 < last).then(|| Address(hole.1.0 + 1));

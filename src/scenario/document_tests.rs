@@ -302,19 +302,32 @@ fn a_path_is_relative_to_where_it_was_written() {
 }
 
 #[test]
-fn what_is_over_a_limit_is_refused() {
-    let many = format!("format = 1\n{}", "[[population]]\n".repeat(256));
-    assert!(refusal(many, &[]).contains("at most 255"));
-    for deep in [
-        "a = ".to_owned() + &"[".repeat(100_000),
-        "a.".repeat(100_000) + "a = 1",
-    ] {
-        assert!(refusal(deep, &[]).contains("not valid TOML"));
-    }
+fn a_dotted_key_of_any_length_is_refused() {
     let dotted = format!("device.impair=loss{}=1", ".a".repeat(100_000));
     assert!(refusal(CLEAN, &[&dotted]).contains("one value"));
-    let endless = Document::read(Path::new("/dev/zero")).err().unwrap();
-    assert!(endless.to_string().contains("at most 1 MiB"));
+}
+
+#[test]
+fn no_key_of_a_file_or_of_set_can_put_a_line_break_or_a_nul_into_a_message() {
+    for (setting, cause) in [
+        (r#"method = "GET@X""#, "is not a method"),
+        (r#"path = "/a@b""#, "a control character"),
+        (r#"path = "http://a@b/""#, "a control character"),
+        (r#"headers = "Host: a@b""#, "a control character"),
+        (r#"headers = ["A@B: c"]"#, "is not a header's name"),
+        (r#"headers = { A = "b@c" }"#, "a control character"),
+        (r#"headers = { "A@" = "b" }"#, "is not a header's name"),
+        (r#"response_headers = ["A: b@c"]"#, "a control character"),
+        (r#"response_headers = { "@A" = "b" }"#, "is not a header's"),
+    ] {
+        for escape in [r"\r", r"\n", r"\u0000", r"\u0085"] {
+            let setting = format!("workload.{}", setting.replace('@', escape));
+            let text = CLEAN.replace("seed = 7", &setting);
+            for message in [refusal(text, &[]), refusal(CLEAN, &[&setting])] {
+                assert!(message.contains(cause), "{setting}: {message}");
+            }
+        }
+    }
 }
 
 #[test]

@@ -3,7 +3,6 @@
 use std::fmt::Debug;
 use std::marker::PhantomData;
 use std::path::PathBuf;
-use std::sync::Arc;
 use std::time::{Duration, SystemTime};
 
 use schemars::{Schema, json_schema};
@@ -71,7 +70,7 @@ kinds! {
     PortRange: Ports, ["string", "integer"], |node| network::ports(node.text()?);
     MacAddress: Mac, "string", |node| network::mac(node.text()?);
     Mix: Sizes, ["integer", "string", "array", "object"], |node| mix(node);
-    Payload: (PathBuf, Arc<Vec<u8>>), "string", |node| payload(node.source.locate(node.text()?));
+    Payload: PathBuf, "string", |node| Ok(node.source.locate(node.text()?));
     Method: String, "string", |node| http::method(node.text()?);
     Target: String, "string", |node| http::path(node.text()?);
     Headers: Vec<(String, String)>, ["string", "array", "object"], |node| headers(node);
@@ -246,24 +245,14 @@ fn mix(node: &Node) -> Parsed<Sizes> {
     (pairs.into_iter().map(choice).collect::<Parsed<_>>()).map(Sizes)
 }
 
-fn payload(path: PathBuf) -> Parsed<(PathBuf, Arc<Vec<u8>>)> {
-    const MAX_BYTES: u64 = 1 << 30;
-    let shown = path.display();
-    let unreadable = |error| format!("cannot read {shown}: {error}");
-    let about = path.metadata().map_err(unreadable)?;
-    if !about.is_file() || about.len() > MAX_BYTES {
-        return Err(format!("{shown} must be a regular file of at most 1 GiB"));
-    }
-    let bytes = std::fs::read(&path).map_err(unreadable)?;
-    Ok((path, Arc::new(bytes)))
-}
-
 /// Lines of `Name: value`, or a table of values by name.
 fn headers(node: &Node) -> Parsed<Vec<(String, String)>> {
-    match &node.shape {
+    let headers: Vec<_> = match &node.shape {
         Shape::Table(entries) => (entries.iter())
             .map(|(name, value)| http::header(name, value.text()?))
-            .collect(),
-        _ => node.texts()?.into_iter().map(http::header_line).collect(),
-    }
+            .collect::<Parsed<_>>()?,
+        _ => (node.texts()?.into_iter().map(http::header_line)).collect::<Parsed<_>>()?,
+    };
+    // Early, because every population takes a copy.
+    http::require_short("", "", &headers).map(|()| headers)
 }

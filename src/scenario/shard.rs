@@ -18,6 +18,8 @@ pub struct Shard {
 
 impl Shard {
     pub const MAX_COUNT: u32 = 4096;
+    /// Ranges of addresses in all sets together, once each is cut wherever another's begin or end.
+    pub const MAX_PIECES: usize = 1 << 20;
 
     /// Its part of a number. The first shards take the remainder, one each.
     pub fn part(self, whole: u64) -> u64 {
@@ -27,36 +29,52 @@ impl Shard {
 
     /// Its part of each of `sets`. An address belongs to one shard however many sets hold it, so
     /// no two machines answer ARP for it.
-    ///
-    /// Fails with the index of a set that leaves some shard, this one or another, with nothing.
-    pub fn parts(self, sets: &[&Addresses]) -> Result<Vec<Addresses>, usize> {
-        let count = u128::from(self.count);
+    pub(super) fn parts(self, sets: &[&Addresses]) -> Result<Vec<Addresses>, Unsplittable> {
+        let (count, before) = (u128::from(self.count), u128::from(self.index - 1));
         let mut parts = vec![Ranges::new(); sets.len()];
-        let mut served = vec![vec![false; self.count as usize]; sets.len()];
+        // For each set and shard, how many shards in a row from that one get some of the set.
+        let mut served = vec![vec![0; self.count as usize]; sets.len()];
         // Each class's remainder starts at the shard where the last one's ended.
         let mut turn = 0;
-        for class in classes(sets) {
+        for class in classes(sets).ok_or(Unsplittable::Tangled)? {
             let size: u128 = class.ranges.iter().map(|it| it.1.0 - it.0.0 + 1).sum();
-            let size_for = |shard: u128| {
-                size / count + u128::from((shard + count - turn) % count < size % count)
+            let end = turn + size % count;
+            let size_for_first = |shards: u128| {
+                let wrapped = end.saturating_sub(count).min(shards);
+                size / count * shards + (end.min(shards) - turn.min(shards)) + wrapped
             };
-            let before = u128::from(self.index - 1);
-            let skipped = (0..before).map(size_for).sum();
-            let own = slice(&class.ranges, skipped, size_for(before));
+            let skipped = size_for_first(before);
+            let own = slice(&class.ranges, skipped, size_for_first(before + 1) - skipped);
             for &set in &class.sets {
                 parts[set].extend(&own);
-                for (shard, served) in (0..).zip(&mut served[set]) {
-                    *served |= size_for(shard) > 0;
-                }
+                let row = &mut served[set][turn as usize];
+                *row = (size.min(count) as u32).max(*row);
             }
-            turn = (turn + size % count) % count;
+            turn = end % count;
         }
         let checked = |(set, ranges): (usize, Ranges)| {
-            let is_enough = !served[set].contains(&false);
-            Addresses::new(ranges).filter(|_| is_enough).ok_or(set)
+            let part = Addresses::new(ranges).filter(|_| covers_all(&served[set]));
+            part.ok_or(Unsplittable::Starved(set))
         };
         parts.into_iter().enumerate().map(checked).collect()
     }
+}
+
+#[derive(Debug)]
+pub(super) enum Unsplittable {
+    /// The set with this index leaves some shard, this one or another, with nothing.
+    Starved(usize),
+    /// The sets cut each other into more than [`Shard::MAX_PIECES`].
+    Tangled,
+}
+
+/// Whether rows of these lengths, each from its own place in a circle, cover the circle.
+fn covers_all(rows: &[u32]) -> bool {
+    let twice_round = rows.iter().chain(rows).scan(0u32, |left, &row| {
+        *left = left.saturating_sub(1).max(row);
+        Some(*left)
+    });
+    twice_round.skip(rows.len()).all(|left| left > 0)
 }
 
 impl fmt::Display for Shard {
@@ -71,8 +89,8 @@ struct Class {
     ranges: Ranges,
 }
 
-/// In the order of their first addresses.
-fn classes(sets: &[&Addresses]) -> Vec<Class> {
+/// In the order of their first addresses. `None` if there are too many pieces.
+fn classes(sets: &[&Addresses]) -> Option<Vec<Class>> {
     let ranges = sets.iter().flat_map(|set| set.ranges());
     // The highest address is multicast, and so in no scenario.
     let edges = ranges.flat_map(|&(first, last)| [first.0, last.0.saturating_add(1)]);
@@ -80,12 +98,21 @@ fn classes(sets: &[&Addresses]) -> Vec<Class> {
     edges.sort_unstable();
     edges.dedup();
 
+    let mut holders = vec![Vec::new(); edges.len()];
+    let mut room = Shard::MAX_PIECES;
+    for (set, addresses) in sets.iter().enumerate() {
+        for (first, last) in addresses.ranges() {
+            let from = edges.partition_point(|&edge| edge < first.0);
+            let pieces = &mut holders[from..edges.partition_point(|&edge| edge <= last.0)];
+            room = room.checked_sub(pieces.len())?;
+            pieces.iter_mut().for_each(|holders| holders.push(set));
+        }
+    }
+
     let mut classes: Vec<Class> = Vec::new();
     let mut places = HashMap::new();
-    for edge in edges.windows(2) {
+    for (edge, holders) in edges.windows(2).zip(holders) {
         let range = (Address(edge[0]), Address(edge[1] - 1));
-        let holders = (0..sets.len()).filter(|&set| sets[set].contains(range.0));
-        let holders: Vec<usize> = holders.collect();
         if holders.is_empty() {
             continue;
         }
@@ -96,7 +123,7 @@ fn classes(sets: &[&Addresses]) -> Vec<Class> {
         });
         classes[place].ranges.push(range);
     }
-    classes
+    Some(classes)
 }
 
 /// `wanted` addresses, from after the first `skipped`.

@@ -1,8 +1,10 @@
 //! The `freshet` command as a user meets it. Traffic stays in the simulator and on DPDK's rings.
 
+mod compatibility;
 mod doctor;
 mod examples;
 mod folder;
+mod limits;
 mod merging;
 mod output;
 mod results;

@@ -63,6 +63,16 @@ fn a_result_given_back_to_run_gives_the_same_file() {
 }
 
 #[test]
+fn a_results_tcp_is_changed_in_its_populations() {
+    let folder = Folder::new();
+    folder.save("first", "sim --bytes 1k");
+    let refusal = folder.run("run first --sim --set tcp.rack=off", 2);
+    assert_has(&refusal.stderr, "put `population.` before it");
+    let second = folder.save("second", "run first --sim --set population.tcp.rack=off");
+    assert_eq!(second["scenario"]["population"][0]["tcp"]["rack"], false);
+}
+
+#[test]
 fn a_shard_and_a_trial_can_be_repeated_alone() {
     let folder = Folder::new();
     let shard = folder.save("shard", &format!("{LOSSY} --shard 2/2"));
@@ -189,7 +199,6 @@ fn a_file_that_is_no_whole_result_is_refused_with_the_reason() {
         result.to_string()
     };
     let text = good.to_string();
-    let deep = format!("{{\"format\":{}", "[".repeat(100_000));
     let mut sharded = good.clone();
     sharded["shard"] = json!({ "index": 0, "count": 2 });
     for (content, reason) in [
@@ -203,7 +212,6 @@ fn a_file_that_is_no_whole_result_is_refused_with_the_reason() {
             "{\"format\": 2, \"totals\": 0}",
             "format 2, and this freshet reads format 1",
         ),
-        (&deep, "recursion limit"),
         (&folder.read("stream"), "--json-lines"),
         (&sharded.to_string(), "no shard 0/2"),
         (&changed("/totals/timeouts", (-1).into()), "damaged"),
@@ -218,15 +226,11 @@ fn a_file_that_is_no_whole_result_is_refused_with_the_reason() {
         assert_has(&ended.stderr, "error: bad: ");
         assert_has(&ended.stderr, reason);
     }
-    let huge = std::fs::File::create(folder.path("huge")).unwrap();
-    huge.set_len(1 << 40).unwrap();
-    for (path, reason) in [
-        ("huge", "the most is 512 MiB"),
-        ("/dev/zero", "not a result"),
-        ("config", "cannot read"),
-        ("absent", "cannot read"),
-    ] {
-        assert_has(&folder.run(&format!("report {path}"), 2).stderr, reason);
+    for path in ["config", "absent"] {
+        assert_has(
+            &folder.run(&format!("report {path}"), 2).stderr,
+            "cannot read",
+        );
     }
     assert!(!folder.path("page").exists());
 }

@@ -57,5 +57,5 @@ fn own_notes(part: &Part) -> impl Iterator<Item = String> {
     let short = (part.verdict.reached == Some(false)).then_some(part.verdict.text.as_str());
     let failed = (!part.passed).then_some("By itself, this run failed.");
     let notes = part.notes.iter().map(String::as_str);
-    (short.into_iter().chain(failed).chain(notes)).map(|note| format!("{}: {note}", part.file))
+    (short.into_iter().chain(failed).chain(notes)).map(|note| format!("{:.200}: {note}", part.file))
 }

@@ -4,7 +4,8 @@ mod caveats;
 mod series;
 mod shards;
 
-use super::Report;
+use std::collections::HashMap;
+
 use super::demand::Demand;
 use super::origin::{Origin, Versions};
 use super::read::{MAX_WEIGHT, weight};
@@ -13,6 +14,7 @@ use super::side::Side;
 use super::text::plain;
 use super::thresholds::{Check, SERVER};
 use super::verdict::Verdict;
+use super::{Report, json};
 use crate::error::{Error, Result};
 use crate::scenario::{Metric, Role, Threshold};
 
@@ -98,26 +100,23 @@ fn parts_of((file, report): &Named) -> Vec<Part> {
 }
 
 fn require_mergeable(runs: &[Named], parts: &[Part]) -> Result<()> {
-    for (place, part) in parts.iter().enumerate() {
-        for earlier in &parts[..place] {
-            let (a, b) = (&earlier.file, &part.file);
-            if earlier.origin == part.origin && earlier.seconds == part.seconds {
-                let shard = part
-                    .origin
-                    .shard
-                    .map(|it| format!(", so shard {it} is repeated"));
-                let shard = shard.unwrap_or_default();
-                return Err(refusal(format!(
-                    "{a} and {b} are the same run{shard}: give it once, and not also within a \
-                     merged result"
-                )));
-            }
-            if earlier.origin.simulated != part.origin.simulated {
-                return Err(refusal(format!(
-                    "of {a} and {b}, one ran in virtual time and one did not: to set them side by \
-                     side, use --compare"
-                )));
-            }
+    let mut seen = HashMap::new();
+    for part in parts {
+        let (first, b) = (&parts[0], &part.file);
+        if let Some(a) = seen.insert(json::text(&(&part.origin, part.seconds)), b) {
+            let shard = (part.origin.shard).map(|it| format!(", so shard {it} is repeated"));
+            let shard = shard.unwrap_or_default();
+            return Err(refusal(format!(
+                "{a} and {b} are the same run{shard}: give it once, and not also within a \
+                 merged result"
+            )));
+        }
+        if first.origin.simulated != part.origin.simulated {
+            return Err(refusal(format!(
+                "of {} and {b}, one ran in virtual time and one did not: to set them side by \
+                 side, use --compare",
+                first.file
+            )));
         }
     }
     match runs.iter().map(|(_, run)| weight(run)).sum::<f64>() < MAX_WEIGHT {
@@ -141,15 +140,17 @@ fn errors(runs: &[Named]) -> Option<String> {
 
 /// Least rates add up, as shards have shared them out. Of other limits the strictest holds.
 fn thresholds<'a>(merged: &Report, reports: impl Iterator<Item = &'a Report>) -> Vec<Check> {
-    let mut checks: Vec<Check> = Vec::new();
+    let sides = merged.sides().map(|it| (it, merged.demand_of(it.role)));
+    let sides: Vec<_> = sides.collect();
+    let (mut checks, mut places) = (Vec::<Check>::new(), HashMap::new());
     for report in reports {
         for mut check in report.thresholds.iter().cloned() {
             if report.side.role != merged.side.role {
                 check.key.insert_str(0, SERVER);
             }
-            let is_same = |it: &&mut Check| it.key == check.key;
-            let can_join = judge(merged, &check).is_some();
-            match checks.iter_mut().find(is_same).filter(|_| can_join) {
+            let place = *places.entry(check.key.clone()).or_insert(checks.len());
+            let can_join = judge(&sides, &check).is_some();
+            match checks.get_mut(place).filter(|_| can_join) {
                 Some(joint) if check.is_floor() => joint.limit += check.limit,
                 Some(joint) => joint.limit = joint.limit.min(check.limit),
                 None => checks.push(check),
@@ -157,16 +158,14 @@ fn thresholds<'a>(merged: &Report, reports: impl Iterator<Item = &'a Report>) ->
         }
     }
     // What cannot be measured on the whole stays as its run judged it.
-    let judged = |check| judge(merged, &check).unwrap_or(check);
+    let judged = |check| judge(&sides, &check).unwrap_or(check);
     checks.into_iter().map(judged).collect()
 }
 
-fn judge(merged: &Report, check: &Check) -> Option<Check> {
-    let side = match check.key.starts_with(SERVER) {
-        true => merged.server.as_ref()?,
-        false => &merged.side,
-    };
-    let (metric, demand) = (check.metric()?, merged.demand_of(side.role)?);
+/// `sides` are the merged result's, each with what was asked of it.
+fn judge(sides: &[(&Side, Option<Demand>)], check: &Check) -> Option<Check> {
+    let &(side, demand) = sides.get(usize::from(check.key.starts_with(SERVER)))?;
+    let (metric, demand) = (check.metric()?, demand?);
     if let Metric::Deviation(variable) = metric {
         demand.get(variable)?;
     }

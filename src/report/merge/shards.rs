@@ -25,6 +25,7 @@ fn absent(group: &[&Part]) -> Result<Vec<Shard>> {
         return Ok(Vec::new());
     };
     let mut holders: Vec<Option<&str>> = vec![None; count as usize];
+    let shared = shared_keys(first);
     for part in group {
         let (a, b) = (&first.file, &part.file);
         let cure = "give the results of one group of shards";
@@ -36,7 +37,7 @@ fn absent(group: &[&Part]) -> Result<Vec<Shard>> {
             let problem = format!("shard {shard} is repeated, in {holder} and {b}");
             return Err(refusal(format!("{problem}: leave one out")));
         }
-        if shared_keys(part) != shared_keys(first) {
+        if shared_keys(part) != shared {
             let problem = "are shards of different scenarios, with other phases or workloads";
             return Err(refusal(format!("{a} and {b} {problem}: {cure}")));
         }

@@ -1,6 +1,7 @@
 //! Checks a document's keys against each other, fills in the defaults, and makes the experiment.
 
 mod devices;
+mod files;
 mod load;
 mod nic;
 mod populations;
@@ -29,6 +30,7 @@ impl Document {
     pub fn resolve(&self, options: Options) -> Result<Experiment> {
         self.format.get();
         let mut populations = populations::resolve(self, options)?;
+        files::load(self, &mut populations)?;
         let devices = devices::resolve(self, &mut populations, options)?;
         let search = load::search(self, &populations)?;
         let (load, phases) = load::resolve(self, &populations, search.as_ref())?;

@@ -6,6 +6,7 @@ use crate::error::{Error, Result};
 use crate::scenario::document::Document;
 use crate::scenario::kinds::Kind;
 use crate::scenario::section::Key;
+use crate::scenario::shard::Unsplittable;
 use crate::scenario::{
     Addresses, DeviceKind, Experiment, Load, Population, Role, Scenario, Shard, Threshold,
 };
@@ -26,8 +27,14 @@ fn narrow_addresses(
 ) -> Result<()> {
     let claims = claims(document, populations);
     let wholes: Vec<&Addresses> = claims.iter().map(|claim| &claim.addresses).collect();
-    let parts = (shard.parts(&wholes))
-        .map_err(|claim| too_few_addresses(document, &claims[claim], shard))?;
+    let parts = shard.parts(&wholes).map_err(|cause| match cause {
+        Unsplittable::Starved(claim) => too_few_addresses(document, &claims[claim], shard),
+        Unsplittable::Tangled => document.shard.error(format!(
+            "the populations' addresses cut each other into more than {} ranges: \
+             give them the same addresses, or separate ones",
+            Shard::MAX_PIECES
+        )),
+    })?;
     for (claim, part) in claims.iter().zip(parts) {
         let population = &mut populations[claim.population];
         match population.remote.as_mut().filter(|_| claim.is_targets) {
@@ -57,11 +64,13 @@ fn claims(document: &Document, populations: &[Population]) -> Vec<Claim> {
         it.role() == Role::Client || !is_direct
     };
     let split = || (populations.iter().enumerate()).filter(|(_, it)| is_split(it));
-    let served = |targets: &Addresses| {
+    let listening = [false, true].map(|is_v4| {
         let servers = split().filter(|(_, it)| it.role() == Role::Server);
-        let shared = servers.filter_map(|(_, it)| targets.within(&it.local.addresses));
-        union(shared)
-    };
+        let sets = servers.map(|(_, it)| it.local.addresses.clone());
+        union(sets.filter(|set| set.is_v4() == is_v4))
+    });
+    let served =
+        |targets: &Addresses| targets.within(listening[usize::from(targets.is_v4())].as_ref()?);
 
     let own = split().map(|(population, it)| Claim {
         population,

@@ -4,6 +4,7 @@ use crate::error::Result;
 use crate::scenario::document::Workload as Keys;
 use crate::scenario::kinds::{CloseWith, Mix, WorkloadKind};
 use crate::scenario::section::Key;
+use crate::scenario::syntax::http::require_short;
 use crate::scenario::{Content, Exchange, Http, Protocol, Role, Sizes, Workload};
 
 const DEFAULT_HTTP_RESPONSE: u64 = 64;
@@ -66,7 +67,8 @@ fn bulk(own: &Keys, shared: &Keys) -> Result<Protocol> {
     keys.bytes.exclude(&keys.file)?;
     let content = match (keys.bytes.get(), keys.file.get()) {
         (Some(bytes), _) => Content::Bytes(bytes),
-        (_, Some((path, bytes))) => Content::File(path, bytes),
+        // `files::load` reads it.
+        (_, Some(path)) => Content::File(path, Default::default()),
         _ => Content::Endless,
     };
     let reverse = own.reverse.or(&shared.reverse).get().unwrap_or(false);
@@ -128,15 +130,13 @@ fn http(own: &Keys, shared: &Keys, role: Role) -> Result<Protocol> {
         headers: headers.get().unwrap_or_default(),
     };
 
-    let lines = head.headers.iter().map(|h| h.0.len() + h.1.len() + 4);
-    if head.method.len() + head.path.len() + lines.sum::<usize>() > Http::MAX_HEAD {
-        let most = Http::MAX_HEAD;
-        let problem = format!("method, path and headers may be at most {most} bytes together");
-        return Err(match headers.is_set() {
-            true => headers.error(problem),
-            false => path.error(problem),
-        });
-    }
+    require_short(&head.method, &head.path, &head.headers).map_err(|problem| {
+        match (headers.is_set(), path.is_set()) {
+            (true, _) => headers.error(problem),
+            (false, true) => path.error(problem),
+            (false, false) => method.error(problem),
+        }
+    })?;
     let exchange = exchange(own, shared, role, request, response);
     Ok(Protocol::Http(exchange, head))
 }

@@ -9,10 +9,12 @@ use std::rc::Rc;
 use toml::de::{DeTable, DeValue};
 
 use super::encoding::{self, UNREADABLE};
+use super::node::Place;
+use super::saved::is_json;
 use super::{Node, Shape, Source, json, quote};
 use crate::error::{Error, Result};
 
-pub const MAX_BYTES: u64 = 1 << 20;
+const MAX_BYTES: u64 = 1 << 20;
 const NOT_UNICODE: &str = "this is not Unicode text: save the file as UTF-8";
 
 pub fn read(path: &Path) -> Result<Node> {
@@ -26,8 +28,8 @@ pub fn read(path: &Path) -> Result<Node> {
                 .map(|_| file)
         })
         .map_err(|error| fail(format!("cannot read the scenario: {error}")))?;
-    if json::is_json(&bytes) {
-        return json::read(path, bytes.chain(rest));
+    if is_json(&bytes) {
+        return json::read(path, bytes, rest);
     }
     if bytes.len() as u64 > MAX_BYTES {
         return Err(fail("a scenario may be at most 1 MiB".into()));
@@ -51,7 +53,7 @@ pub fn parse(path: &Path, bytes: &[u8]) -> Result<Node> {
     })?;
     let place = |offset| Some((path.clone(), lines.number(offset)));
     let table = DeValue::Table(table.into_inner());
-    let root = convert(&table, String::new(), 0, &place);
+    let root = convert(&table, at(1), &place)?;
     require_readable(&root)?;
     Ok(root)
 }
@@ -72,15 +74,20 @@ fn require_readable(node: &Node) -> Result<()> {
 }
 
 /// A list, a table or a quoted string in TOML's syntax. `None` if `text` is none of these.
-pub fn inline_value(name: &str, text: &str) -> Option<Node> {
-    let value = DeValue::parse(text).ok()?.into_inner();
-    (value.is_array() || value.is_table() || value.is_str())
-        .then(|| convert(&value, name.into(), 0, &|_| None))
+pub fn inline_value(name: &str, text: &str) -> Result<Option<Node>> {
+    let value = DeValue::parse(text).ok().map(|it| it.into_inner());
+    let value = value.filter(|it| it.is_array() || it.is_table() || it.is_str());
+    let source = Source::new(None, name.into());
+    value.map(|it| convert(&it, source, &|_| None)).transpose()
 }
 
-type Place<'a> = &'a dyn Fn(usize) -> Option<(Rc<Path>, usize)>;
-
-fn convert(value: &DeValue<'_>, name: String, offset: usize, place: Place<'_>) -> Node {
+/// `place` says where an offset is.
+fn convert(
+    value: &DeValue<'_>,
+    source: Rc<Source>,
+    place: &dyn Fn(usize) -> Place,
+) -> Result<Node> {
+    let inner = |item, key, offset| convert(item, source.inner(place(offset), key)?, place);
     let shape = match value {
         DeValue::String(text) => Shape::Text(text.to_string()),
         DeValue::Boolean(switch) => Shape::Text(switch.to_string()),
@@ -92,22 +99,19 @@ fn convert(value: &DeValue<'_>, name: String, offset: usize, place: Place<'_>) -
         ),
         DeValue::Array(items) => Shape::List(
             (items.iter())
-                .map(|item| convert(item.get_ref(), name.clone(), item.span().start, place))
-                .collect(),
+                .map(|item| inner(item.get_ref(), "", item.span().start))
+                .collect::<Result<_>>()?,
         ),
         DeValue::Table(table) => Shape::Table(
             (table.iter())
                 .map(|(key, item)| {
-                    let dot = if name.is_empty() { "" } else { "." };
-                    let name = format!("{name}{dot}{:.64}", key.get_ref());
-                    let node = convert(item.get_ref(), name, key.span().start, place);
-                    (key.get_ref().to_string(), node)
+                    let node = inner(item.get_ref(), key.get_ref(), key.span().start)?;
+                    Ok((key.get_ref().to_string(), node))
                 })
-                .collect(),
+                .collect::<Result<_>>()?,
         ),
     };
-    let source = Source::new(place(offset), name);
-    Node { shape, source }
+    Ok(Node { shape, source })
 }
 
 /// Mends what people type and TOML refuses, where it can mean only one thing. No line that TOML

@@ -1,6 +1,7 @@
 //! The parts of an HTTP message that a user writes. None of them can break a line.
 
 use super::{Parsed, quote};
+use crate::scenario::Http;
 
 /// RFC 9110 5.6.2.
 fn is_token(text: &str) -> bool {
@@ -51,5 +52,16 @@ pub fn header(name: &str, value: &str) -> Parsed<(String, String)> {
     match OWN.iter().find(|own| name.eq_ignore_ascii_case(own.0)) {
         Some((_, cause)) => Err(format!("{name} follows from {cause}: leave it out")),
         None => Ok((name.into(), value.trim().into())),
+    }
+}
+
+pub fn require_short(method: &str, path: &str, headers: &[(String, String)]) -> Parsed<()> {
+    let lines = headers.iter().map(|it| it.0.len() + it.1.len() + 4);
+    match method.len() + path.len() + lines.sum::<usize>() {
+        ..=Http::MAX_HEAD => Ok(()),
+        _ => Err(format!(
+            "method, path and headers may be at most {} bytes together",
+            Http::MAX_HEAD
+        )),
     }
 }

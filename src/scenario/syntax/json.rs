@@ -1,40 +1,46 @@
 //! The scenario that a result holds, into nodes.
 
-use std::io::Read;
+use std::fs::File;
 use std::path::Path;
+use std::rc::Rc;
 
 use serde::Deserialize;
 use serde_json::Value;
 
+use super::saved::ResultText;
 use super::{Node, Shape, Source};
 use crate::error::{Error, Result};
 
-/// The most that is read of a result.
-pub const MAX_RESULT_BYTES: u64 = 512 << 20;
+/// More than in TOML, because a result spells out every key for every population.
+const MAX_BYTES: u64 = 8 << 20;
+const MAX_VALUES: u64 = 1 << 18;
 
-/// Whether a file that begins so is JSON. TOML never begins with a brace.
-pub fn is_json(start: &[u8]) -> bool {
-    start.trim_ascii_start().starts_with(b"{")
-}
-
-pub fn read(path: &Path, content: impl Read) -> Result<Node> {
+/// `start` has been read from `file` already.
+pub fn read(path: &Path, start: Vec<u8>, file: File) -> Result<Node> {
     #[derive(Deserialize)]
     struct Holder {
         scenario: Option<Value>,
     }
 
     let fail = |problem: String| Error::Usage(format!("{}: {problem}", path.display()));
-    let content = std::io::BufReader::new(content.take(MAX_RESULT_BYTES));
-    let holder: Holder = serde_json::from_reader(content)
+    let size = file.metadata().map_or(0, |about| about.len());
+    let text = ResultText::read(start, file, size).map_err(fail)?;
+    if text.scenario.bytes > MAX_BYTES || text.scenario.values > MAX_VALUES {
+        let problem = "a result's scenario may have at most 8 MiB and 262,144 values";
+        return Err(fail(problem.into()));
+    }
+    let holder: Holder = serde_json::from_slice(&text.bytes)
         .map_err(|error| fail(format!("this is neither TOML nor a whole result: {error}")))?;
     let problem = "this JSON holds no `scenario`: give the result of one run or search, \
                    not a merged one, or a scenario in TOML";
     let scenario = holder.scenario.ok_or_else(|| fail(problem.into()))?;
-    Ok(convert(&scenario, format!("{}: scenario", path.display())))
+    let name = format!("{}: scenario", path.display());
+    convert(&scenario, Source::new(None, name))
 }
 
 /// The nodes have no place in a file, so paths stay relative to the folder that freshet runs in.
-fn convert(value: &Value, name: String) -> Node {
+fn convert(value: &Value, source: Rc<Source>) -> Result<Node> {
+    let inner = |value, key| convert(value, source.inner(None, key)?);
     let shape = match value {
         Value::Null => Shape::Unset,
         Value::String(text) => Shape::Text(text.clone()),
@@ -44,14 +50,13 @@ fn convert(value: &Value, name: String) -> Node {
         }
         Value::Number(_) | Value::Bool(_) => Shape::Text(value.to_string()),
         Value::Array(items) => {
-            Shape::List(items.iter().map(|it| convert(it, name.clone())).collect())
+            Shape::List((items.iter().map(|it| inner(it, ""))).collect::<Result<_>>()?)
         }
         Value::Object(keys) => Shape::Table(
             (keys.iter())
-                .map(|(key, it)| (key.clone(), convert(it, format!("{name}.{key:.64}"))))
-                .collect(),
+                .map(|(key, it)| Ok((key.clone(), inner(it, key)?)))
+                .collect::<Result<_>>()?,
         ),
     };
-    let source = Source::new(None, name);
-    Node { shape, source }
+    Ok(Node { shape, source })
 }

@@ -8,6 +8,7 @@ pub mod http;
 pub mod json;
 pub mod network;
 mod node;
+pub mod saved;
 pub mod units;
 
 pub use node::{Node, Shape, Source};

@@ -8,12 +8,19 @@ use std::rc::Rc;
 use super::{Parsed, file, quote};
 use crate::error::{Error, Result};
 
+/// The keys of a scenario nest 5 deep.
+const MAX_DEPTH: usize = 16;
+
+/// The file and the line.
+pub(super) type Place = Option<(Rc<Path>, usize)>;
+
 /// Where a value came from, and whether anything has made use of it.
-#[derive(Debug)]
+#[derive(Debug, Default)]
 pub struct Source {
-    /// The file and the line.
-    place: Option<(Rc<Path>, usize)>,
-    /// The flag or the key.
+    place: Place,
+    /// The table or the list that holds it.
+    parent: Option<Rc<Source>>,
+    /// The flag, or the key in that table.
     name: String,
     used: Cell<bool>,
     why_unused: Cell<Option<&'static str>>,
@@ -22,18 +29,39 @@ pub struct Source {
 }
 
 impl Source {
-    pub(super) fn new(place: Option<(Rc<Path>, usize)>, name: String) -> Rc<Self> {
+    pub(super) fn new(place: Place, name: String) -> Rc<Self> {
         Rc::new(Self {
             place,
             name,
-            used: Cell::new(false),
-            why_unused: Cell::new(None),
-            is_harmless: Cell::new(false),
+            ..Self::default()
         })
     }
 
-    pub fn name(&self) -> &str {
-        &self.name
+    /// That of a value in this table, or with no `key` in this list.
+    pub(super) fn inner(self: &Rc<Self>, place: Place, key: &str) -> Result<Rc<Self>> {
+        if self.ancestry().count() > MAX_DEPTH {
+            return Err(self.error(format!(
+                "tables and lists may nest {MAX_DEPTH} deep at most"
+            )));
+        }
+        Ok(Rc::new(Self {
+            place,
+            parent: Some(self.clone()),
+            name: format!("{key:.64}"),
+            ..Self::default()
+        }))
+    }
+
+    fn ancestry(&self) -> impl Iterator<Item = &Self> {
+        std::iter::successors(Some(self), |it| it.parent.as_deref())
+    }
+
+    /// The flag, or the dotted key.
+    pub fn name(&self) -> String {
+        let names = self.ancestry().map(|it| it.name.as_str());
+        let mut names: Vec<&str> = names.filter(|name| !name.is_empty()).collect();
+        names.reverse();
+        names.join(".")
     }
 
     pub fn error(&self, problem: impl fmt::Display) -> Error {
@@ -64,7 +92,7 @@ impl Source {
             return Ok(());
         }
         let why = self.why_unused.get();
-        let why = why.unwrap_or("every population sets its own");
+        let why = why.unwrap_or("every population sets its own, so put `population.` before it");
         let words = format!("{self} has no effect: {why}");
         if !self.is_harmless.get() {
             return Err(Error::Usage(words));
@@ -78,7 +106,7 @@ impl Source {
 
 impl fmt::Display for Source {
     fn fmt(&self, out: &mut fmt::Formatter<'_>) -> fmt::Result {
-        match (&self.place, self.name.as_str()) {
+        match (&self.place, self.name().as_str()) {
             (Some((file, line)), "") => write!(out, "{}:{line}", file.display()),
             (Some((file, line)), name) => write!(out, "{}:{line}: {name}", file.display()),
             (None, name) => out.write_str(name),
@@ -123,13 +151,13 @@ impl Node {
     pub fn assignment(flag: &str, text: &str) -> Result<Self> {
         let (key, value) =
             split_assignment(text).map_err(|problem| Error::Usage(format!("{flag}: {problem}")))?;
-        let name = format!("{flag} {key}");
+        let name = format!("{flag} {key:.200}");
         let node = match value {
             "" => Self {
                 shape: Shape::Unset,
                 source: Source::new(None, name),
             },
-            _ => file::inline_value(&name, value).unwrap_or_else(|| Self::flag(&name, value)),
+            _ => file::inline_value(&name, value)?.unwrap_or_else(|| Self::flag(&name, value)),
         };
         Ok(node.under(key))
     }
@@ -169,7 +197,7 @@ impl Node {
     pub fn entries(&self) -> Parsed<Vec<(String, Self)>> {
         let entry = |text| {
             let (key, value) = split_assignment(text)?;
-            let name = format!("{} {key}", self.source.name);
+            let name = format!("{} {key:.200}", self.source.name());
             let node = Self {
                 shape: Shape::Text(value.into()),
                 source: Source::new(self.source.place.clone(), name),
@@ -180,7 +208,8 @@ impl Node {
             return Ok(entries.clone());
         }
         let items = self.texts()?.into_iter().flat_map(|text| text.split(','));
-        Ok(items.map(entry).collect::<Parsed<Vec<_>>>()?.concat())
+        let tables = items.map(entry).collect::<Parsed<Vec<_>>>()?;
+        Ok(tables.into_iter().flatten().collect())
     }
 }
 
