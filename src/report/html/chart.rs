@@ -167,7 +167,8 @@ impl Chart {
         let area = SVGBackend::with_string(svg, SIZE).into_drawing_area();
         let mut canvas = ChartBuilder::on(&area)
             .margin_top(46)
-            .margin_right(50)
+            // Room for half of a last label as wide as 99.9999%.
+            .margin_right(76)
             .x_label_area_size(44)
             .y_label_area_size(140)
             .build_cartesian_2d(x.clone(), y.clone())?;
