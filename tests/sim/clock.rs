@@ -1,8 +1,9 @@
 //! Runs that cross the wraps of the clock's units.
 
+use freshet::scenario::Role;
 use freshet::timer::Time;
 
-use crate::harness::{Ran, assert_near, sim};
+use crate::harness::{Ran, Sim, assert_near, sim};
 
 /// When microseconds, 64 µs ticks and millisecond timestamps each wrap, or change sign, in 32 bits.
 pub const WRAPS: [u64; 6] = [
@@ -63,4 +64,45 @@ fn a_trickle_of_bandwidth_holds_for_a_week() {
     let ran = days("--bandwidth 100 --verify");
     ran.assert_completed(1);
     assert_near(ran.served().bytes_received as f64, 12.5 * 604_800.0, 0.005);
+}
+
+#[test]
+fn timestamps_on_the_wire_wrap_under_loss() {
+    for (side, edge) in [
+        (Role::Client, 1u32 << 31),
+        (Role::Client, 0),
+        (Role::Server, 0),
+    ] {
+        let faults = "--impair loss=5%,reorder=5%,duplicate=5%,delay=20ms";
+        let mut run = sim(&format!(
+            "--workload rr --requests 20 --response-size 9k --total 1 {faults}"
+        ));
+        let stamps = |run: &Sim| {
+            let (ran, packets) = run.record();
+            let sent = packets.iter().filter(|it| it.from == side);
+            (ran, Vec::from_iter(sent.filter_map(|it| it.timestamp)))
+        };
+        // A random offset hides the clock, so the wraps of the two are apart.
+        let millis = edge.wrapping_sub(stamps(&run).1[0]).wrapping_sub(500);
+        run.options.clock.0 += 1_000_000 * u64::from(millis);
+        let (ran, stamps) = stamps(&run);
+        ran.assert_completed(1);
+        let crosses = |pair: &[u32]| pair[0].wrapping_sub(edge) > pair[1].wrapping_sub(edge);
+        assert_eq!(stamps.windows(2).filter(|pair| crosses(pair)).count(), 1);
+        assert!(ran.served().retransmits > 0);
+    }
+}
+
+#[test]
+fn timers_in_the_wheels_top_level_cross_its_wrap_under_loss() {
+    let flags = "--workload http --requests 3 --think 10m --rate 0.2 --duration 40m \
+                 --impair loss=5%,delay=10ms --ramp-down 5m --verify";
+    let ran = sim(flags)
+        .with(|it| it.clock = Time((64_000 << 32) - 1_200_000_000_000))
+        .run();
+    ran.assert_completed(480);
+    assert_eq!(ran.totals().transactions, ran.served().transactions);
+    assert_eq!(ran.totals().bytes_acked, ran.served().bytes_received);
+    assert!(ran.totals().timeouts > 0);
+    assert!(ran.client.timer_lateness.histogram().max() < 1000);
 }

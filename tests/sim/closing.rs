@@ -1,6 +1,8 @@
 //! Every way of closing.
 
 use freshet::scenario::Role;
+use freshet::sim::Injection;
+use freshet::stats::Failure;
 
 use crate::harness::{Action, SECOND, sim};
 
@@ -84,8 +86,44 @@ fn a_receiver_that_has_its_bytes_closes_on_a_sender_that_goes_on() {
 #[test]
 fn more_than_the_file_is_an_error() {
     let ran = sim("--reverse --total 1 --set population.client.workload.file=Cargo.toml").run();
+    assert_eq!(ran.client.all.failures[Failure::BadMessage], 1);
+}
+
+#[test]
+fn a_copy_of_a_syn_that_outlives_its_connection_is_a_reset_on_the_server_alone() {
+    // RFC 9293 3.5: the client resets the connection that it never asked for.
+    let flags = "--workload rr --requests 1 --close-by client --rate 1 --total 2";
+    let mut is_first = true;
+    let (ran, _) = sim(&format!("{flags} --set tcp.time_wait=off")).record_with(|_, frame| {
+        let copy = std::mem::take(&mut is_first).then(|| Injection {
+            at: SECOND / 2,
+            to: Role::Server,
+            frame: frame.to_vec(),
+        });
+        Action::Add(copy.into_iter().collect())
+    });
+    ran.assert_completed(2);
+    let served = ran.served();
     assert_eq!(
-        ran.client.all.failures[freshet::stats::Failure::BadMessage],
-        1
+        (served.connections_opened, served.connections_established),
+        (3, 2)
     );
+    assert_eq!(ran.server.all.failures[Failure::Reset], 1);
+}
+
+#[test]
+fn what_the_ramp_down_leaves_open_on_the_client_is_a_reset_on_the_server() {
+    let flags = "--workload rr --requests 1 --rate 1 --duration 1s";
+    let (ran, _) = sim(flags).record_with(|packet, _| match (packet.from, packet.len) {
+        (Role::Server, 1..) => Action::Drop,
+        _ => Action::Pass,
+    });
+    assert_eq!(
+        (
+            ran.totals().connections_open(),
+            ran.totals().connections_failed
+        ),
+        (1, 0)
+    );
+    assert_eq!(ran.server.all.failures[Failure::Reset], 1);
 }

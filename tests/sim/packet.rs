@@ -6,7 +6,7 @@ use std::time::Duration;
 use etherparse::icmpv4::DestUnreachableHeader;
 use etherparse::{
     Icmpv4Type, Icmpv6Type, NetSlice, PacketBuilder, PacketBuilderStep, SlicedPacket,
-    TransportSlice,
+    TcpOptionElement, TransportSlice,
 };
 use freshet::scenario::Role;
 
@@ -27,6 +27,8 @@ pub struct Packet {
     pub size: usize,
     pub vlan: Option<u16>,
     pub dscp: u8,
+    /// TSval.
+    pub timestamp: Option<u32>,
 }
 
 impl Packet {
@@ -62,6 +64,10 @@ impl Packet {
             size: tcp.slice().len() + if source.is_ipv4() { 20 } else { 40 },
             vlan,
             dscp: dscp.value(),
+            timestamp: tcp.options_iterator().find_map(|option| match option {
+                Ok(TcpOptionElement::Timestamp(value, _)) => Some(value),
+                _ => None,
+            }),
         })
     }
 

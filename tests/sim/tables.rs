@@ -107,3 +107,18 @@ fn connections_are_still_found_after_the_index_has_widened() {
         assert_eq!(ran.client.drops.total() + ran.server.drops.total(), 0);
     }
 }
+
+#[test]
+fn a_tuple_that_outran_the_sequence_clock_resets_the_peers_time_wait_and_tries_again() {
+    // The client keeps nothing of a connection that the server closed. Its next SYN is then below
+    // the old numbers, which the clock of 64 ns takes 32 ms to pass (RFC 9293 3.5.1).
+    let flags = "--bytes 500k --close-by server --total 2 --tcp rfc6298 \
+                 --local 198.18.0.1 --local-ports 2000";
+    for (pace, retries) in [("", 1), ("--rate 20", 0)] {
+        let ran = sim(&format!("{flags} {pace}")).run();
+        ran.assert_completed(2);
+        assert_eq!(ran.served().connections_completed, 2);
+        assert_eq!(ran.served().challenge_acks, retries);
+        assert_eq!(ran.totals().retransmits, retries);
+    }
+}
