@@ -178,7 +178,8 @@ impl Layout {
     fn find_pci(&self, eal: Eal, device: &str) -> Result<Attached> {
         match Port::of_device(eal, device) {
             Ok(port) => Ok(port.into()),
-            Err(_) => self.probe(eal, device),
+            Err(error) if error.raw_os_error().is_some() => self.probe(eal, device),
+            Err(taken) => Err(self.failure("open", &taken.to_string())),
         }
     }
 

@@ -31,9 +31,9 @@ pub(super) struct Interface {
 
 impl Interface {
     pub fn named(name: &str) -> io::Result<Self> {
-        let ask = |request| query(name, request, std::ptr::null_mut());
-        // SAFETY: each request fills the member that is read, and any bytes are valid for it.
+        // SAFETY: each request writes only the member that is read, and any bytes are valid for it.
         let (index, flags, mtu, address) = unsafe {
+            let ask = |request| query(name, request, std::ptr::null_mut());
             (
                 ask(libc::SIOCGIFINDEX)?.ifr_ifru.ifru_ifindex,
                 i32::from(ask(libc::SIOCGIFFLAGS)?.ifr_ifru.ifru_flags),
@@ -57,13 +57,20 @@ pub(super) fn receive_queues(name: &str) -> usize {
     const ETHTOOL_GCHANNELS: u32 = 0x3c;
     // struct ethtool_channels: the command, four maxima, then rx, tx, other and combined counts.
     let mut channels = [ETHTOOL_GCHANNELS, 0, 0, 0, 0, 0, 0, 0, 0];
-    match query(name, libc::SIOCETHTOOL, &raw mut channels) {
+    // SAFETY: this command writes only to the nine words of `channels`.
+    match unsafe { query(name, libc::SIOCETHTOOL, (&raw mut channels).cast()) } {
         Ok(_) => (channels[5] + channels[8]).max(1) as usize,
         Err(_) => 1,
     }
 }
 
-fn query(name: &str, request: libc::c_ulong, channels: *mut [u32; 9]) -> io::Result<libc::ifreq> {
+/// # Safety
+/// `request` writes only to its `ifreq`, or to memory that `data` gives it the right to.
+unsafe fn query(
+    name: &str,
+    request: libc::c_ulong,
+    data: *mut libc::c_char,
+) -> io::Result<libc::ifreq> {
     if name.len() >= libc::IFNAMSIZ {
         return Err(io::Error::from_raw_os_error(libc::ENODEV));
     }
@@ -73,8 +80,8 @@ fn query(name: &str, request: libc::c_ulong, channels: *mut [u32; 9]) -> io::Res
     for (slot, byte) in ifreq.ifr_name.iter_mut().zip(name.bytes()) {
         *slot = byte as libc::c_char;
     }
-    ifreq.ifr_ifru.ifru_data = channels.cast();
-    // SAFETY: this file's requests write only to `ifreq`, and ethtool's to `channels`.
+    ifreq.ifr_ifru.ifru_data = data;
+    // SAFETY: `ifreq` outlives the call, and the caller answers for the rest.
     match unsafe { libc::ioctl(socket.as_raw_fd(), request, &raw mut ifreq) } {
         0 => Ok(ifreq),
         _ => Err(io::Error::last_os_error()),

@@ -3,6 +3,7 @@
 use std::fs::File;
 use std::io::{self, Read, Seek, Write};
 use std::os::fd::OwnedFd;
+use std::sync::Mutex;
 
 use rustix::fs::{MemfdFlags, memfd_create};
 use rustix::stdio::{dup2_stderr, dup2_stdout, stderr, stdout};
@@ -50,7 +51,9 @@ impl Log {
 }
 
 fn show(shown: bool) {
-    // SAFETY: it only chooses a stream, and both streams stay open for good.
+    static TURN: Mutex<()> = Mutex::new(());
+    let _turn = TURN.lock();
+    // SAFETY: one thread at a time makes the call, and both of its streams stay open for good.
     unsafe { dpdk_sys::fr_log_show(shown) }
 }
 
