@@ -107,6 +107,19 @@ uint32_t fr_pool_take(struct rte_mempool *pool, struct rte_mbuf **mbufs, uint32_
 	return count;
 }
 
+static void add_lent(struct rte_mempool *pool, void *sum)
+{
+	*(uint64_t *)sum += rte_mempool_in_use_count(pool);
+}
+
+uint64_t fr_pools_lent(void)
+{
+	uint64_t sum = 0;
+
+	rte_mempool_walk(add_lent, &sum);
+	return sum;
+}
+
 static void give_buffer(struct rte_mempool *pool, void *shared, void *object, unsigned int index)
 {
 	const struct rte_mbuf *model = shared;

@@ -112,7 +112,7 @@ struct fr_tx {
 };
 
 int fr_eal_init(int argc, char **argv);
-/* Sends DPDK's log to standard error, or nowhere. Flushes C's streams. */
+/* Sends DPDK's log to standard error, or nowhere. Flushes C's streams. One thread at a time. */
 void fr_log_show(bool show);
 /* Gives the calling thread an lcore id, and with it a cache in every pool. */
 int fr_thread_register(void);
@@ -123,6 +123,8 @@ int fr_pool_create(const char *name, uint32_t count, uint32_t cache, uint16_t ro
 		   enum fr_pool_layout layout, int socket, struct rte_mempool **pool);
 /* Takes up to `count` mbufs, with stale lengths and flags, and returns how many. */
 uint32_t fr_pool_take(struct rte_mempool *pool, struct rte_mbuf **mbufs, uint32_t count);
+/* How many mbufs are out of their pools, in the whole process. */
+uint64_t fr_pools_lent(void);
 /* Gives every mbuf of a new pool the same buffer: a copy of `bytes` that devices can read. */
 int fr_pool_share_buffer(struct rte_mempool *pool, const uint8_t *bytes, uint16_t len);
 void fr_mbuf_set_next(struct rte_mbuf *mbuf, struct rte_mbuf *next);

@@ -67,6 +67,12 @@ impl Eal {
         (has_pci || has_option(extra, &HUGEPAGE_OPTIONS)) && !has_option(extra, &["--no-huge"])
     }
 
+    /// How many mbufs are out of their pools. It is exact while no worker runs.
+    pub(super) fn mbufs_lent(self) -> u64 {
+        // SAFETY: the EAL is running, and the call only reads counts of pools that are never freed.
+        unsafe { dpdk_sys::fr_pools_lent() }
+    }
+
     pub fn register_thread(self) -> Result<Registration> {
         // SAFETY: the EAL is running.
         check(unsafe { dpdk_sys::fr_thread_register() }).map_err(|_| {

@@ -20,6 +20,8 @@ mod queue;
 mod rss;
 mod setup;
 mod socket;
+#[cfg(test)]
+mod tests;
 mod tso;
 mod window;
 

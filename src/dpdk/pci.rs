@@ -86,21 +86,22 @@ fn check_device_under(devices: &Path, device: &str) -> Verdict {
     let folder = devices.join(address);
     let Ok(class) = fs::read_to_string(folder.join("class")) else {
         return Err(format!(
-            "there is no PCI device {address}: `dpdk-devbind.py --status-dev net` lists the NICs"
+            "there is no PCI device {address}: `freshet doctor` lists the NICs"
         ));
     };
     if !class.starts_with("0x02") {
         return Err(format!(
-            "PCI device {address} is not a NIC: `dpdk-devbind.py --status-dev net` lists the NICs"
+            "PCI device {address} is not a NIC: `freshet doctor` lists the NICs"
         ));
     }
-    let bind = format!("`modprobe vfio-pci && dpdk-devbind.py --bind=vfio-pci {address}`");
+    let bind = bind_nic("bind", address);
     let vendor = fs::read_to_string(folder.join("vendor")).unwrap_or_default();
     match link_name(&folder.join("driver")).as_deref() {
         Some(driver) if SHARED_DRIVERS.contains(&driver) => check_verbs(address, &folder, driver),
         _ if vendor.trim() == MELLANOX => Err(format!(
             "PCI device {address} is a Mellanox NIC, which DPDK uses through its kernel driver: \
-             run `dpdk-devbind.py --bind=mlx5_core {address}`"
+             run {}",
+            bind_nic("unbind", address)
         )),
         None => Err(format!("PCI device {address} has no driver: run {bind}")),
         Some("vfio-pci") => check_vfio_group(address, &folder),
@@ -109,6 +110,14 @@ fn check_device_under(devices: &Path, device: &str) -> Verdict {
             "PCI device {address} belongs to the kernel's {driver} driver: \
              if the machine can spare it, run {bind}; or use af_packet or af_xdp"
         )),
+    }
+}
+
+/// The command, by the name that it has on this machine.
+fn bind_nic(verb: &str, address: &str) -> String {
+    match Path::new("/usr/bin/freshet-bind-nic").exists() {
+        true => format!("`sudo freshet-bind-nic {verb} {address}`"),
+        false => format!("`sudo scripts/bind-nic {verb} {address}`"),
     }
 }
 
@@ -174,7 +183,7 @@ fn check_node_under(nodes: &Path, node: usize) -> Verdict {
     }
     Err(format!(
         "is on NUMA node {node}, which has no free hugepages: \
-         reserve some, as with `dpdk-hugepages.py --node {node} --pagesize 2M --reserve 1G`"
+         `freshet doctor` gives the command that reserves some"
     ))
 }
 
@@ -204,9 +213,9 @@ fn check_hugepages_under(sizes: &Path, bytes: u64) -> Verdict {
     let needed = bytes.div_ceil(2 << 20) * 2;
     Err(format!(
         "the run needs {needed} MiB of hugepages and {} MiB are free: \
-         reserve more, as with `dpdk-hugepages.py --pagesize 2M --setup {}M`",
+         add {} to vm.nr_hugepages, with `sysctl`",
         free >> 20,
-        (2 * needed).next_power_of_two(),
+        (bytes - free).div_ceil(2 << 20),
     ))
 }
 

@@ -30,7 +30,7 @@ fn assert_refused(files: &[(&str, &str)], words: &str) {
 
 #[test]
 fn a_nic_that_dpdk_cannot_have_is_refused_with_the_command_that_binds_it() {
-    let cure = "--bind=vfio-pci 0000:3b:00.0`";
+    let cure = "bind-nic bind 0000:3b:00.0`";
     assert_refused(&[ETHERNET], cure);
     assert_refused(&[ETHERNET, ("driver", "ixgbe")], cure);
 }
@@ -45,7 +45,7 @@ fn a_nic_is_taken_from_a_userspace_driver_or_through_a_shared_one() {
 fn a_mellanox_nic_needs_its_kernel_driver_and_an_rdma_interface() {
     let vendor = ("vendor", "0x15b3\n");
     let on = |driver| [ETHERNET, vendor, ("driver", driver)];
-    assert_refused(&on("vfio-pci"), "--bind=mlx5_core");
+    assert_refused(&on("vfio-pci"), "bind-nic unbind 0000:3b:00.0`");
     assert_refused(&on("mlx5_core"), "modprobe -a ib_uverbs mlx5_ib");
 }
 
@@ -74,7 +74,7 @@ fn hugepages_of_every_size_count_unless_they_are_promised() {
     fill(sizes.path(), &files);
     assert_eq!(check_hugepages_under(sizes.path(), 1030 << 20), Ok(()));
     let message = check_hugepages_under(sizes.path(), 1031 << 20).unwrap_err();
-    assert!(message.contains("1032 MiB of hugepages and 1030 MiB are free"));
+    assert!(message.contains("1032 MiB of hugepages and 1030 MiB are free: add 1 to"));
 }
 
 #[test]

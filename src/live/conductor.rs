@@ -11,7 +11,8 @@ use super::poller::{Orders, Report, Stage};
 use super::stall::Stall;
 use crate::capture;
 use crate::dpdk::Nic;
-use crate::error::Result;
+use crate::error::{Error, Result};
+use crate::report::figures;
 use crate::sampling::{Observer, Seconds, Step};
 use crate::scenario::{NextHop, Population, Role, Scenario};
 use crate::stats::{Measurements, Outcome};
@@ -40,6 +41,8 @@ pub struct Conductor<'a> {
     /// A note, if the load started after its date.
     lateness: Option<String>,
     started_at: Option<SystemTime>,
+    /// The longest that a thread was kept from running during the load.
+    absence: Option<Duration>,
     last_finish: Option<Time>,
     measured: Vec<Remains>,
 }
@@ -68,6 +71,7 @@ impl<'a> Conductor<'a> {
             stall: Stall::default(),
             lateness: None,
             started_at: None,
+            absence: None,
             last_finish: None,
             measured: Vec::new(),
         }
@@ -75,18 +79,20 @@ impl<'a> Conductor<'a> {
 
     pub fn conduct(mut self) -> Result<Outcome> {
         self.prepare()?;
-        if !self.abandoned() {
-            self.drive()?;
-        }
+        let mut fault = match self.abandoned() {
+            true => None,
+            false => self.drive().err(),
+        };
         let ended = self.last_finish.filter(|_| self.all(Stage::Finished));
         let ended = ended.unwrap_or_else(|| self.orders.now());
         self.nics.iter_mut().for_each(Nic::count_losses);
-        self.orders.stop.raise();
-        while self.measured.len() < self.stages.len() {
-            self.listen(NAP)?;
+        fault = fault.or(self.stop());
+        if let Some(fault) = fault.take_if(|_| self.measured.len() < self.stages.len()) {
+            return Err(fault);
         }
         self.measured.sort_by_key(|it| it.id);
         let [client, server] = [Role::Client, Role::Server].map(|role| self.total(role));
+        let notes = self.notes();
         let interrupted = self.signals() > 0;
         let elapsed = (self.orders.start.get()).map_or(Duration::ZERO, |&start| ended - start);
         let (samples, traces): (Vec<_>, Vec<_>) = (self
@@ -96,19 +102,46 @@ impl<'a> Conductor<'a> {
         .unzip();
         Ok(Outcome {
             interrupted,
-            fault: None,
+            fault,
             started_at: self.started_at,
             elapsed,
             client,
             server,
             devices: self.nics.iter().map(Nic::summary).collect(),
-            notes: (self.nics.iter_mut().flat_map(Nic::take_notes))
-                .chain(self.lateness)
-                .chain(self.stall.note)
-                .collect(),
+            notes,
             series: self.seconds.finish(&samples, elapsed, self.observer),
             traces: capture::in_order(traces.into_iter().flatten().collect()),
         })
+    }
+
+    /// Stops the threads and takes their last reports. Returns the first failure among those.
+    fn stop(&mut self) -> Option<Error> {
+        self.orders.stop.raise();
+        let mut failure = None;
+        while let Ok(report) = self.inbox.recv() {
+            failure = failure.or(self.take(report).err());
+        }
+        failure
+    }
+
+    fn notes(&mut self) -> Vec<String> {
+        let mut notes = Vec::new();
+        for device in 0..self.nics.len() {
+            let side = self.total(self.scenario.devices[device].role);
+            let counters = side.unwrap_or_default().all.counters;
+            let has_unfinished = counters.connections_completed < counters.connections_opened;
+            notes.extend(self.nics[device].take_notes(has_unfinished));
+        }
+        let absence = self.absence.map(|span| {
+            format!(
+                "a worker did not run for {}, because the process was stopped or its CPU was \
+                 taken: the rates, latencies and timeouts include that time",
+                figures::time(span)
+            )
+        });
+        let others = [self.lateness.take(), absence, self.stall.note.take()];
+        notes.extend(others.into_iter().flatten());
+        notes
     }
 
     /// Waits for tables, links and neighbours.
@@ -250,6 +283,12 @@ impl<'a> Conductor<'a> {
                         self.orders.close_clients.raise();
                     }
                     self.nics.iter_mut().for_each(Nic::count_losses);
+                }
+            }
+            Report::Absent(span) => {
+                if let Some(&start) = self.orders.start.get().filter(|&&it| it < span.end) {
+                    self.absence = self.absence.max(Some(span.end - span.start.max(start)));
+                    self.stall.excuse(span.end - start);
                 }
             }
             Report::Measured(remains) => self.measured.push(*remains),

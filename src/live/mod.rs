@@ -65,7 +65,8 @@ impl Testbed {
     }
 
     /// Runs a scenario that has the devices that were opened. `interrupt` counts signals: one
-    /// closes the connections, and a second ends the run at once.
+    /// closes the connections, and a second ends the run at once. A fault that comes after the
+    /// start is in the outcome, with what was measured.
     pub fn run(
         &mut self,
         scenario: &Scenario,
@@ -79,7 +80,7 @@ impl Testbed {
         observer.step(Step::Tables(run.plan().memory()));
         let assignments = self.assign(scenario, &run, &observer.taps());
         let (reports, inbox) = unbounded();
-        std::thread::scope(|scope| {
+        let mut outcome = std::thread::scope(|scope| {
             let _stop = orders.stop_on_drop();
             for (cpu, assignments) in assignments {
                 let poller = Poller::new(self.eal, cpu, &orders, reports.clone());
@@ -92,6 +93,8 @@ impl Testbed {
                     ))
                 })?;
             }
+            // The inbox then closes when the last thread ends.
+            drop(reports);
             Conductor::new(
                 scenario,
                 &mut self.nics,
@@ -101,7 +104,9 @@ impl Testbed {
                 observer,
             )
             .conduct()
-        })
+        })?;
+        (outcome.notes).extend(Nic::audit_all(self.eal, &mut self.nics));
+        Ok(outcome)
     }
 
     fn check_devices(&self, scenario: &Scenario) -> Result<()> {

@@ -1,5 +1,7 @@
 //! A pinned thread that polls its workers in turn, and what passes between it and the conductor.
 
+use std::ops::Range;
+use std::panic::{AssertUnwindSafe, catch_unwind};
 use std::sync::OnceLock;
 use std::sync::atomic::AtomicBool;
 use std::sync::atomic::Ordering::{Acquire, Release};
@@ -19,6 +21,8 @@ use crate::timer::Time;
 /// How often a thread looks up from polling.
 const GLANCE: Duration = Duration::from_micros(250);
 const SECOND: Duration = Duration::from_secs(1);
+/// A thread that has not looked up for this long has been kept from running.
+const ABSENCE: Duration = Duration::from_secs(2);
 
 /// An order that is given once.
 #[derive(Default)]
@@ -92,6 +96,8 @@ pub enum Stage {
 pub enum Report {
     Reached(usize, Stage, Time),
     Second(usize, Box<Sample>),
+    /// A thread did not run between these times. It comes before the seconds that were missed.
+    Absent(Range<Time>),
     Measured(Box<Remains>),
     Failed(Error),
 }
@@ -116,39 +122,63 @@ impl<'a> Poller<'a> {
         }
     }
 
+    /// Reports what its workers measured, however they came to stop.
     pub fn run(mut self, assignments: Vec<Assignment>) {
-        if let Err(error) = self.try_run(assignments) {
+        let mut members = Vec::new();
+        self.attempt(|this| this.work(assignments, &mut members));
+        for member in members {
+            self.attempt(|this| {
+                this.report(Report::Measured(Box::new(member.finish(this.orders.now()))));
+                Ok(())
+            });
+        }
+    }
+
+    /// Reports the error or the panic that ends `step`. A worker that has panicked is never polled
+    /// again: only its counters are read.
+    fn attempt(&mut self, step: impl FnOnce(&mut Self) -> Result<()>) {
+        let ended = catch_unwind(AssertUnwindSafe(|| step(self))).unwrap_or_else(|panic| {
+            let text = panic.downcast_ref::<String>().map(String::as_str);
+            let text = text.or(panic.downcast_ref::<&str>().copied());
+            Err(Error::Machine(format!(
+                "the worker on CPU {} panicked, which is a bug in freshet: {}",
+                self.cpu,
+                text.unwrap_or("it gave no reason")
+            )))
+        });
+        if let Err(error) = ended {
             self.report(Report::Failed(error));
         }
     }
 
-    fn try_run(&mut self, assignments: Vec<Assignment>) -> Result<()> {
+    fn work(&mut self, assignments: Vec<Assignment>, members: &mut Vec<Member>) -> Result<()> {
         cpus::pin_this_thread(self.cpu)?;
         let _registration = self.eal.register_thread()?;
-        let members = assignments
-            .into_iter()
-            .map(|it| Member::new(it, self.orders.now()));
-        let mut members = members.collect::<Result<Vec<_>>>()?;
-        for member in &members {
+        for assignment in assignments {
+            members.push(Member::new(assignment, self.orders.now())?);
+        }
+        for member in members.iter() {
             self.report(Report::Reached(member.id, Stage::Built, self.orders.now()));
         }
         while !self.orders.poll.is_raised() && !self.orders.stop.is_raised() {
             std::thread::sleep(4 * GLANCE);
         }
+        let mut last_glance = self.orders.now();
         while !self.orders.stop.is_raised() {
             let now = self.orders.now();
-            self.start_or_sample(&mut members, now);
-            for member in &mut members {
+            if now - last_glance >= ABSENCE {
+                self.report(Report::Absent(last_glance..now));
+            }
+            last_glance = now;
+            self.start_or_sample(members, now);
+            for member in members.iter_mut() {
                 self.attend(member, now)?;
             }
             let until = (now + GLANCE).min(self.next_second.unwrap_or(Time::NEVER));
-            if !self.poll(&mut members, until) {
+            if !self.poll(members, until) {
                 // Costs nothing on a core of its own, and lets a peer run on a shared one.
                 std::thread::yield_now();
             }
-        }
-        for member in members {
-            self.report(Report::Measured(Box::new(member.finish(self.orders.now()))));
         }
         Ok(())
     }
@@ -217,15 +247,7 @@ impl<'a> Poller<'a> {
     }
 
     fn report(&self, report: Report) {
-        // The conductor stops listening only after it has ordered a stop.
+        // The conductor stops listening only if the run could not start.
         let _ = self.reports.send(report);
-    }
-}
-
-impl Drop for Poller<'_> {
-    fn drop(&mut self) {
-        if std::thread::panicking() {
-            self.report(Report::Failed(Error::Machine("a worker panicked".into())));
-        }
     }
 }

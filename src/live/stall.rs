@@ -15,11 +15,18 @@ const LONGEST_GAP: f64 = 10.0;
 pub struct Stall {
     /// The work done when that last changed, and the time then.
     last: (u64, Duration),
+    /// When the workers last came back from being stopped.
+    excused: Duration,
     /// Why the run must end, once it must.
     pub note: Option<String>,
 }
 
 impl Stall {
+    /// The peer is not to blame for the time before `until`.
+    pub fn excuse(&mut self, until: Duration) {
+        self.excused = self.excused.max(until);
+    }
+
     /// Takes in a second's totals. Returns whether the run must end.
     pub fn watch(&mut self, scenario: &Scenario, progress: &Progress) -> bool {
         let Some(client) = progress
@@ -33,7 +40,7 @@ impl Stall {
         if work(counters) != self.last.0 || !is_waiting {
             self.last = (work(counters), now);
         }
-        let still = now.saturating_sub(self.last.1);
+        let still = now.saturating_sub(self.last.1.max(self.excused));
         if self.note.is_none() && still.as_secs_f64() >= patience(scenario) {
             self.note = Some(format!(
                 "the run was ended because nothing had moved for {}: the peer left {} waiting. \
@@ -86,9 +93,13 @@ mod tests {
 
     /// The second in which a run is ended, if its one connection moves 1 kB and then nothing.
     fn ended_at(flags: &str) -> Option<u64> {
+        ended_by(Stall::default(), flags)
+    }
+
+    fn ended_by(mut stall: Stall, flags: &str) -> Option<u64> {
         let line = format!("loopback --workload rr --requests 2 --total 1 {flags}");
         let scenario = crate::cli::scenario_from_args(line.split_whitespace()).unwrap();
-        let (mut stall, mut client) = (Stall::default(), Snapshot::default());
+        let mut client = Snapshot::default();
         (
             client.counters.connections_opened,
             client.counters.bytes_acked,
@@ -110,5 +121,12 @@ mod tests {
         assert_eq!(ended_at("--think 100s"), Some(166));
         assert_eq!(ended_at("--bandwidth 40"), Some(264));
         assert_eq!(ended_at("--duration 1h"), None);
+    }
+
+    #[test]
+    fn the_peer_is_not_blamed_for_time_in_which_the_process_was_stopped() {
+        let mut stall = Stall::default();
+        stall.excuse(Duration::from_secs(500));
+        assert_eq!(ended_by(stall, ""), Some(565));
     }
 }

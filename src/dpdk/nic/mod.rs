@@ -1,5 +1,6 @@
 //! One of a scenario's devices, opened: its port, pools and link.
 
+mod audit;
 mod summary;
 
 use std::io;
@@ -51,8 +52,10 @@ pub struct Nic {
     losses: fr_port_losses,
     /// When this run began.
     drop_counters: DropCounters,
-    /// A NIC's bits a second, once its link has been up in this run.
+    /// A NIC's bits a second or else zero, once the link has been up in this run.
     link: Option<u64>,
+    /// It has since been seen down.
+    lost_link: bool,
     /// About this run.
     notes: Vec<String>,
 }
@@ -129,6 +132,7 @@ impl Nic {
                 losses: fr_port_losses::default(),
                 drop_counters: DropCounters::default(),
                 link: None,
+                lost_link: false,
                 notes: Vec::new(),
             })
         });
@@ -146,7 +150,7 @@ impl Nic {
     /// Begins a run, and returns a queue for the worker on each of `cpus`. The last run's must
     /// have been dropped.
     pub fn queues(&mut self, cpus: &[usize]) -> Vec<Queue> {
-        self.link = None;
+        (self.link, self.lost_link) = (None, false);
         self.count_losses();
         (self.health, self.cpus) = (Arc::default(), cpus.to_vec());
         if self.layout.driver == Driver::Pci {
@@ -240,6 +244,10 @@ impl Nic {
         if let Some(memif) = &self.memif {
             memif.news()?.into_iter().for_each(|note| self.note(note));
         }
+        // A NIC may take milliseconds to answer, so its link is looked at only once a second.
+        if !matches!(self.layout.driver, Driver::Pci | Driver::Other) {
+            self.watch_link();
+        }
         if self.layout.driver != Driver::Vhost {
             return Ok(());
         }
@@ -253,7 +261,7 @@ impl Nic {
         }
     }
 
-    /// Brings up to date the losses that the first queue reports.
+    /// Brings up to date the losses that the first queue reports, and looks at the link.
     pub fn count_losses(&mut self) {
         let now = self.started.port.losses().unwrap_or(self.losses);
         let before = std::mem::replace(&mut self.losses, now);
@@ -264,16 +272,18 @@ impl Nic {
             let refused = now.transmit.saturating_sub(before.transmit);
             self.health.lost_transmitting.fetch_add(refused, Relaxed);
         }
-        if self.layout.driver == Driver::Pci {
-            self.watch_link();
-        }
+        self.watch_link();
     }
 
     fn watch_link(&mut self) {
-        match (self.link, self.started.port.link()) {
-            (Some(_), None) => self.note(format!("{} lost its link in the run", self.label())),
-            (_, link) => self.link = link,
-        }
+        let link = match self.layout.driver {
+            Driver::Pci => self.started.port.link(),
+            // Each look at a dead virtio link has the driver disconnect again.
+            _ if self.lost_link => return,
+            _ => self.link_is_up().then_some(0),
+        };
+        self.lost_link |= self.link.is_some() && link.is_none();
+        self.link = link.or(self.link);
     }
 
     fn note(&mut self, note: String) {

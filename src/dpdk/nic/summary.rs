@@ -43,9 +43,11 @@ impl Nic {
         }
     }
 
-    /// What the user should know.
-    pub fn take_notes(&mut self) -> Vec<String> {
+    /// What the user should know. `has_unfinished` says whether any connection of its side did not
+    /// complete.
+    pub fn take_notes(&mut self, has_unfinished: bool) -> Vec<String> {
         let found = [
+            self.on_link(has_unfinished),
             self.on_steering(),
             self.on_cpus(),
             self.on_hugepages(),
@@ -57,6 +59,16 @@ impl Nic {
         let label = self.label();
         let found = found.iter().flatten().map(|it| format!("{label} {it}"));
         self.notes.drain(..).chain(found).collect()
+    }
+
+    fn on_link(&self, has_unfinished: bool) -> Option<String> {
+        let note = match self.listens() {
+            // A listener's peers come and go.
+            true => has_unfinished.then_some("lost a peer in the run"),
+            // A memif client's relay has said so.
+            false => self.memif.is_none().then_some("lost its link in the run"),
+        };
+        note.filter(|_| self.lost_link).map(String::from)
     }
 
     fn on_steering(&self) -> Option<String> {
@@ -89,7 +101,7 @@ impl Nic {
         (self.layout.driver == Driver::Pci && self.pools.are_remote).then(|| {
             format!(
                 "is on NUMA node {0}, which had too few hugepages for its buffers: \
-                 reserve more there, with `dpdk-hugepages.py --node {0}`",
+                 raise /sys/devices/system/node/node{0}/hugepages/hugepages-2048kB/nr_hugepages",
                 self.info.socket
             )
         })
@@ -124,7 +136,7 @@ impl Nic {
         self.health.stalled.load(Relaxed).then(|| {
             format!(
                 "took no frames for {} s, so some were dropped: \
-                 its peer had stopped, or has fewer queues",
+                 its link was down, or its peer had stopped or has fewer queues",
                 STALL.as_secs()
             )
         })
