@@ -5,40 +5,70 @@ use std::process::{Command, Stdio};
 
 use serde_json::Value;
 
+use crate::folder::Folder;
+use crate::output::{every_output, whole_records};
 use crate::{Ended, freshet};
 
-/// Sends `signal` once a line that holds `cue` has been printed, and returns the result.
-fn interrupt(args: &str, cue: &str, signal: &str) -> Value {
-    let mut command = freshet(&format!("{args} --json -"));
+/// Sends `signal` each time that a line with the next of `cues` has been printed.
+fn interrupt(args: &str, cues: &[&str], signal: &str) {
+    let mut command = freshet(args);
     let command = command.stdout(Stdio::piped()).stderr(Stdio::piped());
     let mut child = command.spawn().unwrap();
-    let mut lines = BufReader::new(child.stderr.take().unwrap()).lines();
-    if lines.any(|line| line.unwrap().contains(cue)) {
-        let kill = format!("kill -{signal} {}", child.id());
-        Command::new("sh").args(["-c", &kill]).status().unwrap();
+    let mut lines = BufReader::new(child.stdout.take().unwrap()).lines();
+    for cue in cues {
+        if lines.any(|line| line.unwrap().contains(cue)) {
+            let kill = format!("kill -{signal} {}", child.id());
+            Command::new("sh").args(["-c", &kill]).status().unwrap();
+        }
     }
     std::thread::spawn(move || lines.count());
-    let ended = Ended::from(child.wait_with_output().unwrap());
-    ended.with_status(0).json()
+    Ended::from(child.wait_with_output().unwrap()).with_status(0);
+}
+
+/// The result of an interrupted run, whose every other output is whole and agrees with it.
+fn interrupted(args: &str, cues: &[&str], signal: &str) -> Value {
+    let folder = Folder::new();
+    interrupt(&format!("{args} {}", every_output(&folder)), cues, signal);
+    let result = folder.json("json");
+    assert_eq!(result["interrupted"], true);
+    let len = |key: &str| result[key].as_array().unwrap().len();
+    let total = |key: &str| result["totals"][key].as_u64().unwrap() as usize;
+    let [seconds, frames, traces] = whole_records(&folder);
+    assert_eq!((seconds, traces), (len("series"), len("traces")));
+    // Frames that the link had no room for are captured too.
+    assert!(frames >= total("packets_sent") + total("packets_received"));
+    assert!(folder.table("csv").len() >= seconds);
+    assert!(folder.read("html").trim_end().ends_with("</html>"));
+    result
 }
 
 #[test]
-fn a_signal_closes_the_connections_and_the_result_is_still_written() {
+fn a_signal_closes_the_connections_and_every_output_is_still_written() {
     for signal in ["INT", "TERM"] {
         let args =
             "loopback --workload rr --think 10ms --connections 10 --duration 60s --ramp-down 30s";
-        let result = interrupt(args, "sustain", signal);
-        assert_eq!(result["interrupted"], true);
+        let result = interrupted(args, &["s sustain"], signal);
         assert_eq!(result["totals"]["connections_completed"], 10);
         assert_eq!(result["server"]["totals"]["connections_open"], 0);
     }
 }
 
 #[test]
+fn a_second_ctrl_c_ends_a_close_that_would_take_long_and_every_output_is_still_written() {
+    let args = "loopback --connections 500 --duration 1h --ramp-down 1h \
+                --impair rate=100k,queue=10000";
+    let result = interrupted(args, &["s sustain", "s ramp-down"], "INT");
+    assert!(result["totals"]["connections_open"].as_u64() > Some(0));
+}
+
+#[test]
 fn an_interrupted_search_keeps_its_trials() {
     let args = "search config/loopback.toml --set phases={duration='1s',ramp_up=0} \
                 --set search={vary='rate',min=10,max=1000,settle='60s'} --set load.rate=10";
-    let result = interrupt(args, "trial  1", "INT");
+    let folder = Folder::new();
+    let args = format!("{args} --json {}", folder.path("json").display());
+    interrupt(&args, &["trial  1"], "INT");
+    let result = folder.json("json");
     assert_eq!(result["search"]["ending"], "unfinished");
     assert_eq!(result["search"]["best"], 10);
     assert_eq!(result["trials"].as_array().unwrap().len(), 1);

@@ -57,15 +57,6 @@ fn a_lack_of_permission_names_the_capability() {
 }
 
 #[test]
-fn an_unanswered_arp_names_the_address() {
-    let Some(lab) = Lab::with_root() else { return };
-    let host = lab.host();
-    host.connect("wire", &host, "far");
-    let run = host.run(&client("--dev af_packet:wire --gateway 198.18.0.254"));
-    run.failed_with(1, &["198.18.0.254", "ARP"]);
-}
-
-#[test]
 fn a_tap_is_refused_a_name_that_is_taken_and_an_mtu_that_it_lacks() {
     let Some(lab) = Lab::with_root() else { return };
     let host = lab.host();
@@ -79,7 +70,10 @@ fn a_tap_is_refused_a_name_that_is_taken_and_an_mtu_that_it_lacks() {
 #[test]
 fn a_missing_pci_device_is_named() {
     let run = Lab::new().run(&client("--dev fffe:fe:1e.6"));
-    run.failed_with(3, &["there is no PCI device fffe:fe:1e.6", "dpdk-devbind"]);
+    run.failed_with(
+        3,
+        &["there is no PCI device fffe:fe:1e.6", "freshet doctor"],
+    );
 }
 
 #[test]

@@ -1,7 +1,5 @@
 //! One process alone: the loopback's rings, and the null device.
 
-use rustix::process::Signal;
-
 use crate::harness::{Ended, Lab};
 
 const TRANSFER: &str = "loopback --connections 10 --bytes 1M --verify";
@@ -62,18 +60,6 @@ fn ctrl_c_closes_the_connections_and_writes_the_result() {
     let received = run.count("server.totals.bytes_received");
     assert!(received > 0);
     assert_eq!(received, run.total("bytes_acked"));
-}
-
-#[test]
-fn a_second_ctrl_c_ends_a_close_that_would_take_long() {
-    let lab = Lab::new();
-    let flags = "--duration 1h --ramp-down 1h --impair rate=100k,queue=10000";
-    let process = lab.start(&format!("freshet loopback --connections 500 {flags}"));
-    let process = process.under_way();
-    process.signal(Signal::INT);
-    let run = process.once_it_prints("ramp-down").interrupt();
-    assert_eq!(run.get("interrupted"), true);
-    assert!(run.total("connections_open") > 0);
 }
 
 /// RFC 6298 2.1 and 5.5: the timer expires after 1 s, and 2 s after that. The third would be at 7 s.

@@ -1,7 +1,9 @@
 //! What freshet's frames look like to Wireshark.
 
+use std::net::TcpStream;
+
 use crate::harness::Family;
-use crate::harness::{Capture, Lab, Network, Nginx};
+use crate::harness::{Capture, LIMIT, Lab, Network, Nginx};
 
 const UPLOADS: &str = "--workload http --method PUT --path /upload --request-size 1:1,50001:1 \
                        --requests 4 --total 4 --connections 4 --seed 1";
@@ -20,6 +22,11 @@ fn every_checksum_is_right_and_every_segment_has_the_dscp() {
         let flags = format!("{UPLOADS} --dscp 46 --set tcp.mss=1001 --impair loss=2%");
         network.client(family, &flags).wait().completed(4);
     }
+    // A reset that belongs to no connection.
+    let server = network.server(Family::V4, "--dscp 46");
+    let closed = (Family::V4.ours().ip(), 81).into();
+    (network.linux).inside(|| TcpStream::connect_timeout(&closed, LIMIT).unwrap_err());
+    assert!(server.interrupt().total("resets_sent") > 0);
     let fields = [
         "ip.checksum.status",
         "tcp.checksum.status",
@@ -35,9 +42,7 @@ fn every_checksum_is_right_and_every_segment_has_the_dscp() {
     }
     assert!(frames.values(3).contains(&"46") && frames.values(4).contains(&"46"));
     for [.., v4, v6, reset, malformed] in &frames.0 {
-        // A reset may answer a segment that belongs to no population.
-        let is_ordinary = matches!(reset.as_str(), "0" | "False");
-        assert!(!is_ordinary || v4 == "46" || v6 == "46");
+        assert!(reset.is_empty() || v4 == "46" || v6 == "46");
         assert_eq!(malformed, "");
     }
 }

@@ -2,7 +2,7 @@
 
 use rustix::process::Signal;
 
-use crate::harness::{Ended, Lab, Process};
+use crate::harness::{Ended, Lab, MemifClient, Process};
 
 /// The client's device and the server's.
 type Link = (&'static str, &'static str);
@@ -107,7 +107,7 @@ fn a_client_waits_for_a_server_that_starts_later() {
 
 #[test]
 fn a_client_gives_up_on_a_server_that_never_starts() {
-    let lab = Lab::new();
+    let lab = Lab::idle();
     for client in [MEMIF, VIRTIO].map(|link| start_transfer(&lab, link, "")) {
         let phrases = ["nobody has listened on link.sock", "start the other side"];
         client.wait().failed_with(3, &phrases);
@@ -126,19 +126,22 @@ fn a_server_outlives_a_client_killed_in_full_flow_and_serves_the_next() {
         let server = server.interrupt().succeeded();
         assert_eq!(server.total("connections_opened"), 2 * CONNECTIONS);
         assert_eq!(server.total("connections_completed"), CONNECTIONS);
+        server.assert_notes("link.sock lost a peer in the run");
     }
 }
 
 #[test]
 fn a_client_outlives_a_killed_server_whose_socket_the_next_one_takes() {
     let lab = Lab::new();
-    for link in [MEMIF, VIRTIO] {
+    for (link, note) in [(MEMIF, "left during the run"), (VIRTIO, "lost its link")] {
         let server = start_server(&lab, link, "").listening();
         let client = start_endless(&lab, link, "--ramp-down 100ms");
         server.signal(Signal::KILL);
         server.wait();
         let client = client.interrupt().succeeded();
         assert_eq!(client.total("connections_completed"), 0);
+        assert!(client.total("bytes_acked") > 0);
+        client.assert_notes(note);
         assert!(lab.path("link.sock").exists());
         transfer(&lab, link, "");
     }
@@ -178,6 +181,26 @@ fn a_second_memif_client_is_turned_away_and_the_first_goes_on() {
     server.interrupt().completed(CONNECTIONS);
 }
 
+/// The driver would answer the stray message by unmapping the rings, as the workers are let in.
+#[test]
+fn what_a_memif_client_sends_behind_its_request_to_connect_never_reaches_the_driver() {
+    let lab = Lab::new();
+    let server = start_server(&lab, MEMIF, "").listening();
+    for _ in 0..5 {
+        let client = MemifClient::offer_rings(&lab.path("link.sock"));
+        server.while_paused(|| {
+            client.send(MemifClient::CONNECT);
+            client.send(u16::MAX);
+        });
+        // A hang-up with the stray message unread may be reported before the answer.
+        let answers: Vec<_> = (0..3).filter_map(|_| client.receive()).collect();
+        assert_eq!(answers, [MemifClient::CONNECTED]);
+    }
+    transferred(start_transfer(&lab, MEMIF, ""));
+    let server = server.interrupt().completed(CONNECTIONS);
+    assert_eq!(server.get("notes").to_string(), "[]");
+}
+
 #[test]
 fn a_memif_client_with_more_queues_than_the_server_is_told_so() {
     let lab = Lab::new();
@@ -194,7 +217,9 @@ fn a_vhost_side_with_fewer_queues_than_its_peer_says_so() {
     let server = start_server(&lab, VIRTIO, "").listening();
     let _client = start_transfer(&lab, VIRTIO, &lab.two_cores());
     let phrases = ["has more queues (2)", "same number of cores"];
-    server.wait().failed_with(3, &phrases);
+    let server = server.wait();
+    server.failed_with(3, &phrases);
+    assert!(server.get("error").to_string().contains(phrases[0]));
 }
 
 #[test]

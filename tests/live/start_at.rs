@@ -31,7 +31,11 @@ fn neighbours_are_resolved_early_and_linux_sees_no_connection_before_the_date() 
     assert!(neighbours.contains("198.18.0.1 "), "{neighbours}");
     drop(eventually("a connection", || listener.accept().ok()));
     assert!(SystemTime::now() >= date);
-    client.wait().completed(1);
+    let client = client.wait().completed(1);
+    let started = client.get("started_at").as_str().unwrap();
+    let started = SystemTime::from(chrono::DateTime::parse_from_rfc3339(started).unwrap());
+    let error = (started.duration_since(date)).unwrap_or_else(|early| early.duration());
+    assert!(error < Duration::from_millis(10), "{error:?}");
 }
 
 #[test]
@@ -54,6 +58,5 @@ fn a_run_that_is_not_ready_in_time_starts_late_and_its_result_says_so() {
     std::thread::sleep(date.duration_since(SystemTime::now()).unwrap_or_default());
     let _server =
         lab.start("freshet server --dev virtio:link --listen 198.18.0.2:80 --connections 9");
-    let notes = client.wait().completed(1).get("notes").to_string();
-    assert!(notes.contains("was not ready in time"), "{notes}");
+    (client.wait().completed(1)).assert_notes("was not ready in time");
 }

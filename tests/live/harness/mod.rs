@@ -2,6 +2,7 @@
 
 mod capture;
 mod host;
+mod memif;
 mod network;
 mod nginx;
 mod process;
@@ -18,6 +19,7 @@ use tempfile::TempDir;
 
 pub use self::capture::Capture;
 pub use self::host::Host;
+pub use self::memif::MemifClient;
 pub use self::network::{Bench, Family, Network};
 pub use self::nginx::Nginx;
 pub use self::process::{Ended, Process};
@@ -31,7 +33,7 @@ pub const LIMIT: Duration = Duration::from_secs(60);
 /// One lab exists at a time, because freshet's workers poll without rest.
 pub struct Lab {
     folder: TempDir,
-    _turn: File,
+    _turn: Option<File>,
 }
 
 impl Lab {
@@ -39,8 +41,16 @@ impl Lab {
         let turn = File::open(FRESHET).unwrap();
         flock(&turn, FlockOperation::LockExclusive).unwrap();
         Self {
+            _turn: Some(turn),
+            ..Self::idle()
+        }
+    }
+
+    /// A lab in which no worker ever polls, so that it need not wait for its turn.
+    pub fn idle() -> Self {
+        Self {
             folder: tempfile::tempdir().unwrap(),
-            _turn: turn,
+            _turn: None,
         }
     }
 
@@ -111,12 +121,13 @@ fn is_root() -> bool {
 /// Tries until `attempt` gives a value, and fails after [`LIMIT`].
 #[track_caller]
 pub fn eventually<T>(what: &str, mut attempt: impl FnMut() -> Option<T>) -> T {
-    let deadline = Instant::now() + LIMIT;
+    let began = Instant::now();
     loop {
         if let Some(value) = attempt() {
             return value;
         }
-        assert!(Instant::now() < deadline, "gave up waiting for {what}");
-        std::thread::sleep(Duration::from_millis(10));
+        assert!(began.elapsed() < LIMIT, "gave up waiting for {what}");
+        // Most waits are for a command that takes a few milliseconds.
+        std::thread::sleep((began.elapsed() / 8).min(Duration::from_millis(10)));
     }
 }

@@ -51,11 +51,23 @@ impl Nginx {
         Self { process, log }
     }
 
+    fn logged(&self) -> u64 {
+        fs::read_to_string(&self.log).unwrap().lines().count() as u64
+    }
+
+    fn await_logged(&self, least: u64) {
+        let is_written = || (self.logged() >= least).then_some(());
+        eventually(&format!("{least} lines in nginx's log"), is_written);
+    }
+
+    /// Waits until it has answered `count` requests from now.
+    pub fn await_more(&self, count: u64) {
+        self.await_logged(self.logged() + count);
+    }
+
     /// Stops it and returns its log. It logs a request after answering, so this waits for `least`.
     pub fn stop(self, least: u64) -> Vec<Request> {
-        let read = || fs::read_to_string(&self.log).unwrap();
-        let is_written = || (read().lines().count() as u64 >= least).then_some(());
-        eventually(&format!("{least} lines in nginx's log"), is_written);
+        self.await_logged(least);
         self.process.interrupt().succeeded();
         let request = |line: &str| {
             let mut fields = line.split(' ').map(|field| field.parse().unwrap());
@@ -67,6 +79,7 @@ impl Nginx {
                 connection: next(),
             }
         };
-        read().lines().map(request).collect()
+        let log = fs::read_to_string(&self.log).unwrap();
+        log.lines().map(request).collect()
     }
 }

@@ -166,6 +166,12 @@ impl Ended {
         self.count(&format!("totals.{name}"))
     }
 
+    #[track_caller]
+    pub fn assert_notes(&self, phrase: &str) {
+        let notes = self.get("notes").to_string();
+        assert!(notes.contains(phrase), "no `{phrase}` in: {notes}");
+    }
+
     /// It succeeded, and opened exactly `connections`, all of which completed.
     #[track_caller]
     pub fn completed(self, connections: u64) -> Self {
