@@ -92,11 +92,10 @@ impl Bench {
             return;
         }
         assert!(dropped <= 1, "one frame was dropped twice");
-        let is_unchanged = self.infos == before;
         let is_unseen = dropped == 0 && self.counters() == counters && self.output.frames == frames;
         match due {
-            Due::Drop => assert!(is_unchanged, "{before:?} became {:?}", self.infos),
-            Due::Sign => assert!(!is_unchanged || !is_unseen, "a frame left no trace"),
+            Due::Drop | Due::DropIfFirst => assert_eq!((dropped, self.infos), (1, before)),
+            Due::Sign => assert!(self.infos != before || !is_unseen, "a frame left no trace"),
             Due::Nothing => {}
         }
         // No frame draws more than a window of data, and a few segments besides.

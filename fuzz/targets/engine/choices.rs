@@ -29,6 +29,10 @@ impl<'a> Choices<'a> {
     /// To add to a sequence number: a few bytes or segments either way, or far across the circle.
     pub fn distance(&mut self, segment: u32) -> u32 {
         let unit = self.pick(&[segment, segment, 1, 1, 97, 1 << 15, 1 << 24]);
-        (self.byte() as i8 as u32).wrapping_mul(unit)
+        let count = match self.byte() {
+            near @ ..128 => (near % 16) as i8 - 3,
+            far => (far << 1) as i8 + (far & 1) as i8,
+        };
+        (count as u32).wrapping_mul(unit)
     }
 }

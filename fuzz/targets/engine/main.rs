@@ -20,6 +20,8 @@ use std::time::Duration;
 
 use bench::Bench;
 use choices::Choices;
+use freshet::tcp::Info;
+use peer::is_synchronized;
 use setup::{PORTS, Setup};
 
 target!(check);
@@ -61,9 +63,12 @@ fn step(bench: &mut Bench, choices: &mut Choices) {
     // Half of all steps are for the first live connection.
     let live = bench.infos.iter().position(Option::is_some);
     let index = (live.filter(|_| byte & 4 == 0)).unwrap_or(usize::from(byte) % PORTS);
-    let (setup, peer, info) = (&bench.setup, &mut bench.peers[index], bench.infos[index]);
+    // The peer knows nothing of a connection whose SYN has not left.
+    let is_known = |it: &Info| is_synchronized(it) || bench.output.starts_at(index, it.snd_nxt);
+    let info = bench.infos[index].filter(is_known);
+    let (setup, peer) = (&bench.setup, &mut bench.peers[index]);
     let frame = match kind {
-        0..9 => peer.segment(setup, info, bench.now, choices),
+        0..9 => peer.segment(setup, info, bench.now, kind < 4, choices),
         9 => peer.icmp(setup, info, choices),
         10 => peer::discovery(setup, byte & 1 != 0, choices.byte()),
         11..14 => {

@@ -19,6 +19,11 @@ pub struct Output {
 }
 
 impl Output {
+    /// Whether the latest SYN on this tuple came just before `seq`.
+    pub fn starts_at(&self, index: usize, seq: Seq) -> bool {
+        self.streams[index].0 == seq
+    }
+
     pub fn take(&mut self, frame: &[u8], setup: &Setup, peers: &mut [Peer]) {
         self.frames += 1;
         let ethernet = Ethernet::parse(frame).unwrap();

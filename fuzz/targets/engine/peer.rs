@@ -15,6 +15,8 @@ use crate::setup::Setup;
 pub enum Due {
     /// One drop, and no change to any connection.
     Drop,
+    /// The same, unless an earlier frame of its burst has moved the connection on.
+    DropIfFirst,
     /// A drop, a count, an answer or a change.
     Sign,
     /// It may be taken without a trace, as an old ACK is.
@@ -43,11 +45,13 @@ pub fn is_synchronized(info: &Info) -> bool {
 }
 
 impl Peer {
+    /// A `report` is only an ACK of some of the flight, with SACK blocks for some of the rest.
     pub fn segment(
         &mut self,
         setup: &Setup,
         info: Option<Info>,
         now: Time,
+        report: bool,
         choices: &mut Choices,
     ) -> Sent {
         let [
@@ -59,7 +63,11 @@ impl Peer {
             speaks,
             odd_options,
             odd_frame,
-        ] = choices.switches();
+        ] = if report {
+            [false; 8]
+        } else {
+            choices.switches()
+        };
         let live = info.filter(|it| it.state != State::SynSent);
         let (una, nxt) = info.map_or((Seq(0), Seq(0)), |it| (it.snd_una, it.snd_nxt));
         let smss = info.map_or(1000, |it| it.smss);
@@ -69,6 +77,20 @@ impl Peer {
             (Role::Client, None) => Flags::SYN | Flags::ACK | Flags::ECE,
         };
         let (mut seq, mut ack) = (live.map_or(setup.isn, |it| it.rcv_nxt), nxt);
+        let mut blocks = Vec::new();
+        if report && info.is_some_and(|it| is_synchronized(&it)) {
+            let acked = choices.pick(&[0, 0, 0, smss, 2 * smss, 1, smss / 2, nxt - una]);
+            ack = nxt.min(una + acked);
+            for _ in 0..choices.byte() % 4 {
+                let byte = u32::from(choices.byte());
+                let start = ack + (byte % 16 * smss) % (nxt - ack).max(1);
+                blocks.push([start, nxt.min(start + (1 + byte / 16) * smss)]);
+            }
+        }
+        for _ in 0..if sacks { 1 + choices.byte() % 4 } else { 0 } {
+            let start = choices.pick(&[una, nxt]) + choices.distance(smss);
+            blocks.push([start, start + choices.distance(smss)]);
+        }
         if odd_ack {
             ack = choices.pick(&[una, una, nxt]) + choices.distance(smss);
         }
@@ -108,14 +130,9 @@ impl Peer {
             options.extend([3, 3, scale].iter().filter(|_| !no_scale));
             self.mss = self.mss.max(if no_mss || garbles { 1460 } else { mss });
             self.has_lied |= seq != setup.isn;
-        } else if sacks {
-            let count = 1 + choices.byte() % 4;
-            options.extend([1, 1, 5, 2 + 8 * count]);
-            for _ in 0..count {
-                let start = choices.pick(&[una, nxt]) + choices.distance(smss);
-                let edges = [start, start + choices.distance(smss)];
-                options.extend(edges.map(|it| it.0.to_be_bytes()).as_flattened());
-            }
+        } else if !blocks.is_empty() {
+            options.extend([1, 1, 5, 2 + 8 * blocks.len() as u8]);
+            options.extend(blocks.iter().flatten().flat_map(|it| it.0.to_be_bytes()));
         }
         options.resize(options.len().next_multiple_of(4).min(40), 0);
         let payload = match speaks {
@@ -145,7 +162,7 @@ impl Peer {
         let due = match info.filter(|it| is_plain && is_synchronized(it)) {
             _ if (2..5).contains(&oddity) => Due::Drop,
             // RFC 9293 3.10.7.4
-            Some(it) if seq == it.rcv_nxt && ack > nxt && ack > una => Due::Drop,
+            Some(it) if seq == it.rcv_nxt && ack > nxt && ack > una => Due::DropIfFirst,
             Some(it) if payload.is_empty() && seq - it.rcv_nxt <= window => Due::Nothing,
             _ => Due::Sign,
         };
