@@ -17,11 +17,12 @@ use freshet::workload::{Cue, Ending, Reading, Script, Session};
 
 target!(check);
 
-const SIDES: [(Role, &str); 4] = [
+const SIDES: [(Role, &str); 5] = [
     (Role::Client, ""),
     (Role::Server, ""),
     (Role::Client, "--method HEAD"),
     (Role::Server, "--verify"),
+    (Role::Client, "--verify"),
 ];
 
 thread_local! {
@@ -30,7 +31,7 @@ thread_local! {
 
 /// What is too slow to make for each input.
 struct Bench {
-    populations: [Population; 4],
+    populations: [Population; SIDES.len()],
     stats: PopulationMeasurements,
     scratch: ListPool<u8>,
 }
@@ -39,6 +40,7 @@ struct Bench {
 struct Outcome {
     failure: Option<Failure>,
     transactions: u64,
+    statuses: Box<[u64]>,
     /// The length of each thing that it then writes.
     written: Vec<u32>,
 }
@@ -47,7 +49,7 @@ fn check(input: &[u8]) {
     let [side, cut, stream @ ..] = input else {
         return;
     };
-    let (step, side) = (usize::from(*cut) + 1, usize::from(side % 4));
+    let (step, side) = (usize::from(*cut) + 1, usize::from(*side) % SIDES.len());
     BENCH.with_borrow_mut(|bench| {
         let role = SIDES[side].0;
         let mut script = Script::new(&bench.populations[side], role, 0);
@@ -101,6 +103,7 @@ impl Bench {
 
     /// Gives a new session `stream` in pieces of `step` bytes.
     fn read(&mut self, script: &mut Script, stream: &[u8], step: usize) -> Outcome {
+        self.stats.statuses.fill(0);
         let before = self.stats.counters.transactions;
         let mut session = Session::new(script, Time(0).micros());
         self.drive(&mut session, script);
@@ -129,6 +132,7 @@ impl Bench {
         Outcome {
             failure,
             transactions,
+            statuses: self.stats.statuses[..].into(),
             written,
         }
     }

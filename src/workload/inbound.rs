@@ -163,7 +163,8 @@ impl Inbound {
         }
     }
 
-    /// Reads from the start of `bytes`, as far as the end of one message at most.
+    /// Reads from the start of `bytes`, as far as the end of a head or of a body at most. So a head
+    /// is seen even if a fault follows it in the same segment.
     #[inline]
     pub(super) fn read(
         &mut self,
@@ -183,9 +184,8 @@ impl Inbound {
                 Some(Length::Chunked) => Body::new(Framing::ChunkStart, 0)?,
                 Some(Length::UntilClose) => Body::new(Framing::UntilClose, 0)?,
             });
-        }
-        if let Self::Body(body) = self {
-            progress.used += body.read(&bytes[progress.used..], codec.verifies)?;
+        } else if let Self::Body(body) = self {
+            progress.used = body.read(bytes, codec.verifies)?;
         }
         progress.ended = self.leave_finished_body();
         Ok(progress)

@@ -9,13 +9,7 @@ use crate::stats::Failure;
 use crate::testing::seeded;
 use crate::wire::checksum;
 
-/// Reads `stream` in segments of `step` bytes. Returns each message's head and where it ended.
-fn frame(
-    role: Role,
-    method: &str,
-    stream: &[u8],
-    step: usize,
-) -> Result<Vec<(Head, usize)>, Failure> {
+fn reader(role: Role, method: &str) -> (Codec, ListPool<u8>) {
     let http = Http {
         method: method.into(),
         path: "/".into(),
@@ -23,7 +17,17 @@ fn frame(
     };
     let mut codec = Codec::new(false);
     codec.expect_http(Parser::new(&http, role));
-    let mut scratch = ListPool::new(1 << 17, 1 << 15).unwrap();
+    (codec, ListPool::new(1 << 17, 1 << 15).unwrap())
+}
+
+/// Reads `stream` in segments of `step` bytes. Returns each message's head and where it ended.
+fn frame(
+    role: Role,
+    method: &str,
+    stream: &[u8],
+    step: usize,
+) -> Result<Vec<(Head, usize)>, Failure> {
+    let (mut codec, mut scratch) = reader(role, method);
     let (mut inbound, mut head) = (Inbound::default(), Head::default());
     let (mut messages, mut offset) = (Vec::new(), 0);
     for mut segment in stream.chunks(step) {
@@ -143,6 +147,17 @@ fn a_message_that_cannot_be_framed_is_bad() {
             assert_eq!(outcome, Err(Failure::BadMessage), "{response:.60}");
         }
     }
+}
+
+#[test]
+fn a_head_is_seen_before_a_fault_in_the_same_segment() {
+    let response = b"HTTP/1.1 503 Busy\r\nTransfer-Encoding: chunked\r\n\r\n?";
+    let (mut codec, mut scratch) = reader(Role::Client, "GET");
+    let mut inbound = Inbound::default();
+    let progress = inbound.read(response, &mut codec, &mut scratch).unwrap();
+    assert_eq!(progress.head.map(|head| head.status), Some(503));
+    let rest = inbound.read(&response[progress.used..], &mut codec, &mut scratch);
+    assert_eq!(rest.err(), Some(Failure::BadMessage));
 }
 
 #[test]
