@@ -138,7 +138,8 @@ impl Bulk {
     }
 
     pub(super) fn has_nothing_to_lose(&self, connection: &Connection, script: &Script) -> bool {
-        script.is_endless || self.delivered(connection, script) == script.messages[0].len()
+        connection.was_established()
+            && (script.is_endless || self.delivered(connection, script) == script.messages[0].len())
     }
 
     pub(super) fn end(

@@ -3,11 +3,15 @@ use proptest::prelude::*;
 use super::http::Parser;
 use super::inbound::{Codec, Head, Inbound};
 use super::payload::{Message, is_pattern, pattern};
+use super::{Script, Session};
+use crate::cli::scenario_from_args;
 use crate::pool::ListPool;
 use crate::scenario::{Http, Role};
 use crate::stats::Failure;
+use crate::tcp::{Connection, Profile};
 use crate::testing::seeded;
-use crate::wire::checksum;
+use crate::timer::Micros;
+use crate::wire::{Seq, checksum};
 
 fn reader(role: Role, method: &str) -> (Codec, ListPool<u8>) {
     let http = Http {
@@ -158,6 +162,20 @@ fn a_head_is_seen_before_a_fault_in_the_same_segment() {
     assert_eq!(progress.head.map(|head| head.status), Some(503));
     let rest = inbound.read(&response[progress.used..], &mut codec, &mut scratch);
     assert_eq!(rest.err(), Some(Failure::BadMessage));
+}
+
+#[test]
+fn a_reset_that_ends_a_simultaneous_open_is_never_the_expected_close() {
+    for workload in ["bulk", "bulk --bytes 9", "bulk --reverse", "rr", "http"] {
+        let line = format!("sim --close-with rst --workload {workload}");
+        let scenario = scenario_from_args(line.split(' ')).unwrap();
+        let client = (scenario.populations.iter()).find(|it| it.role() == Role::Client);
+        let client = client.unwrap();
+        let script = Script::new(client, Role::Client, 0);
+        let opening = Connection::connect(Seq(0), &Profile::new(&client.tcp, 1500, false, 0));
+        let session = Session::new(&script, Micros(0));
+        assert!(!session.expects_reset(&opening, &script), "{workload}");
+    }
 }
 
 #[test]
