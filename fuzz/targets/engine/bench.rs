@@ -93,9 +93,15 @@ impl Bench {
         }
         assert!(dropped <= 1, "one frame was dropped twice");
         let is_unseen = dropped == 0 && self.counters() == counters && self.output.frames == frames;
+        // An idle window shrinks at the next thing sent, whatever that is (RFC 5681 4.1).
+        let busy = |it: Info| Info {
+            cwnd: if it.snd_una == it.snd_nxt { 0 } else { it.cwnd },
+            ..it
+        };
+        let [old, new] = [before, self.infos].map(|all| all.map(|it| it.map(busy)));
         match due {
-            Due::Drop | Due::DropIfFirst => assert_eq!((dropped, self.infos), (1, before)),
-            Due::Sign => assert!(self.infos != before || !is_unseen, "a frame left no trace"),
+            Due::Drop | Due::DropIfFirst => assert_eq!((dropped, new), (1, old)),
+            Due::Sign => assert!(new != old || !is_unseen, "a frame left no trace"),
             Due::Nothing => {}
         }
         // No frame draws more than a window of data, and a few segments besides.
