@@ -26,6 +26,18 @@ pub fn prefetch_address(address: usize) {
     let _ = address;
 }
 
+/// The same, and takes the line from every other core.
+#[inline(always)]
+pub fn prefetch_to_write(address: usize) {
+    #[cfg(target_arch = "x86_64")]
+    // SAFETY: it is a hint that cannot fault, and a CPU that lacks it takes it for a NOP.
+    unsafe {
+        std::arch::asm!("prefetchw [{}]", in(reg) address, options(nomem, nostack, preserves_flags));
+    }
+    #[cfg(not(target_arch = "x86_64"))]
+    let _ = address;
+}
+
 /// A bit for each of `bytes` that equals `byte`, lowest first.
 #[inline(always)]
 pub fn matching(bytes: &[u8; 16], byte: u8) -> u32 {
@@ -64,6 +76,43 @@ pub fn accelerated<R>(work: impl FnOnce() -> R) -> R {
         }
     }
     work()
+}
+
+/// The sum of `bytes` as little-endian 16-bit words, if this CPU has AVX-512 and they are fewer than
+/// 2^17.
+#[inline(always)]
+pub fn sum_words(bytes: &[u8]) -> Option<u64> {
+    #[cfg(target_arch = "x86_64")]
+    {
+        use std::arch::is_x86_feature_detected as has;
+        use std::arch::x86_64::*;
+        // CPUs before those with VBMI2 slow their clock for wide vectors.
+        static HAS_WIDE: std::sync::LazyLock<bool> =
+            std::sync::LazyLock::new(|| has!("avx512bw") && has!("avx512vbmi2"));
+        /// Each lane adds whole 32-bit words, letting them overflow, and their high halves apart.
+        #[target_feature(enable = "avx512f,avx512bw")]
+        fn sum(bytes: &[u8]) -> u32 {
+            let (lines, rest) = bytes.as_chunks::<64>();
+            // SAFETY: the mask keeps the load to the bytes of `rest`.
+            let mut whole =
+                unsafe { _mm512_maskz_loadu_epi8((1 << rest.len()) - 1, rest.as_ptr().cast()) };
+            let mut high = _mm512_srli_epi32::<16>(whole);
+            for line in lines {
+                // SAFETY: the unaligned load reads exactly the 64 bytes borrowed.
+                let words = unsafe { _mm512_loadu_si512(line.as_ptr().cast()) };
+                whole = _mm512_add_epi32(whole, words);
+                high = _mm512_add_epi32(high, _mm512_srli_epi32::<16>(words));
+            }
+            let low = _mm512_sub_epi32(whole, _mm512_slli_epi32::<16>(high));
+            _mm512_reduce_add_epi32(_mm512_add_epi32(low, high)) as u32
+        }
+        if bytes.len() < 1 << 17 && *HAS_WIDE {
+            // SAFETY: the CPU has those features, as checked above.
+            return Some(unsafe { sum(bytes) }.into());
+        }
+    }
+    let _ = bytes;
+    None
 }
 
 /// The CPUs or nodes that one of the kernel's files lists, as in `0-3,8`.

@@ -9,6 +9,7 @@ use dpdk_sys as sys;
 
 use super::{Eal, c_string, check};
 use crate::engine::device::{BURST, Frame, RxChecksum};
+use crate::machine::prefetch_to_write;
 
 const HEADROOM: usize = sys::FR_HEADROOM as usize;
 
@@ -236,8 +237,24 @@ impl Stash {
 
     #[inline]
     pub fn take(&mut self) -> Option<Mbuf> {
-        self.reserve(1);
+        if self.mbufs.is_empty() {
+            self.refill();
+        }
         self.mbufs.pop()
+    }
+
+    /// Starts taking back the headers' lines of an mbuf whose turn is near. Whatever sent it last
+    /// has them in its cache, and stores that wait for lines soon stall the core.
+    #[inline(always)]
+    pub fn claim_ahead(&self) {
+        const AHEAD: usize = 8;
+        if let Some(mbuf) = self.mbufs.get(self.mbufs.len().wrapping_sub(AHEAD)) {
+            let start = mbuf.head().buf_addr.addr() + HEADROOM;
+            // virtio puts a header of its own before the frame.
+            [start - 64, start, start + 64]
+                .into_iter()
+                .for_each(prefetch_to_write);
+        }
     }
 
     /// Keeps as many of `mbufs` as fit, and frees the rest.

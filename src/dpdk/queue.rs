@@ -48,10 +48,21 @@ pub struct Queue {
     pub(super) tso: Option<Tso>,
     /// Received mbufs are of a kind to send in.
     pub(super) reuses_received: bool,
+    pub(super) ahead: Ahead,
     pub(super) path: Path,
     pub(super) health: Arc<PortHealth>,
     /// It is the one queue that reports the port's losses.
     pub(super) reports: bool,
+}
+
+/// Which lines are brought into the cache as each frame is staged.
+#[derive(Debug, Clone, Copy)]
+pub(super) enum Ahead {
+    Nothing,
+    /// Those of the next mbufs, which the device read in place when they were last sent.
+    Buffers,
+    /// Those of memif's rings.
+    Slots,
 }
 
 #[allow(
@@ -124,8 +135,23 @@ impl Device for Queue {
         }
     }
 
-    #[inline]
+    #[inline(always)]
     fn allocate(&mut self) -> Option<Mbuf> {
+        match self.ahead {
+            Ahead::Nothing => {}
+            Ahead::Buffers => self.stash.claim_ahead(),
+            Ahead::Slots => {
+                if let Path::Own(
+                    Ring {
+                        pass: Some(pass), ..
+                    },
+                    _,
+                ) = &mut self.path
+                {
+                    pass.note_staging();
+                }
+            }
+        }
         self.stash.take()
     }
 
@@ -192,6 +218,9 @@ impl Ring {
             self.abandon(frames);
         } else if self.pair.transmit(frames) > 0 {
             self.refusing_since = None;
+            if let Some(pass) = &mut self.pass {
+                pass.note_transmitted();
+            }
             if self.pair.refused() > 0 {
                 self.give_up_tso();
             }

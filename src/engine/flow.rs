@@ -35,6 +35,8 @@ bitflags::bitflags! {
         const QUEUED = 1 << 4;
         /// Waiting for the end of the burst. This too outlives the connection.
         const TOUCHED = 1 << 5;
+        /// The peer's FIN is in this burst, so what comes before it must not be answered at once.
+        const FIN_AHEAD = 1 << 6;
     }
 }
 
@@ -71,25 +73,28 @@ impl Flow {
     /// When its connection or its session next has work.
     #[inline(always)]
     pub(super) fn deadline(&self, now: Time) -> Option<Tick> {
-        let session = match &self.stage {
+        Tick::earliest(self.connection.deadline(now), self.session_deadline())
+    }
+
+    #[inline(always)]
+    fn session_deadline(&self) -> Option<Tick> {
+        match &self.stage {
             Stage::Working(session) => session.deadline(),
             _ => None,
-        };
-        Tick::earliest(self.connection.deadline(now), session)
+        }
     }
 
     /// Its deadline, if its timer would not fire by then. A timer that is set earlier stays where
     /// it is, and moves when it fires, so most ACKs never touch the wheel.
     #[inline(always)]
     pub(super) fn unarmed_deadline(&self, now: Time) -> Option<Tick> {
-        self.uncovered(self.deadline(now))
-    }
-
-    #[inline(always)]
-    pub(super) fn uncovered(&self, deadline: Option<Tick>) -> Option<Tick> {
-        let is_covered =
-            |deadline: &Tick| self.entry.due().is_some_and(|due| !deadline.is_before(due));
-        deadline.filter(|deadline| !is_covered(deadline))
+        if let Some(due) = self.entry.due()
+            && !self.connection.has_deadline_before(due, now)
+            && !self.session_deadline().is_some_and(|it| it.is_before(due))
+        {
+            return None;
+        }
+        self.deadline(now)
     }
 
     /// Leaves its answer for the end of the burst, so that one serves all its segments.

@@ -44,7 +44,8 @@ pub(super) struct Opener {
     pub schedule: Schedule,
     pub tuples: Tuples,
     /// The next few tuples, whose buckets are on their way into the cache.
-    pub upcoming: VecDeque<(Key, Hash)>,
+    pub upcoming: [Option<(Key, Hash)>; Self::LOOK_AHEAD],
+    pub oldest: usize,
 }
 
 impl Opener {
@@ -107,7 +108,8 @@ impl Group {
                         remote,
                         team.secret("ports", self.index) as u32,
                     ),
-                    upcoming: VecDeque::with_capacity(Opener::LOOK_AHEAD),
+                    upcoming: [None; _],
+                    oldest: 0,
                 }
             });
     }
@@ -163,7 +165,7 @@ impl Group {
     }
 
     /// The path for a new connection. A server gives the MAC address that its SYN came from.
-    #[inline]
+    #[inline(always)]
     pub fn path_key(&self, key: &Key, sender: Option<Mac>) -> PathKey {
         let (local, remote) = key.addresses();
         PathKey {

@@ -70,20 +70,20 @@ impl Paths {
     }
 
     /// Adds a flow to the path for `key`. Returns `None` if every path is in use by others.
-    #[inline]
-    pub fn join(&mut self, key: &PathKey, neighbours: &Neighbours) -> Option<u16> {
-        if self
-            .paths
-            .get(usize::from(self.last_used))
-            .is_none_or(|last| last.key != *key)
-        {
-            self.last_used = match self.index.get(key) {
-                Some(&path) => path,
-                None => self.add(key, neighbours)?,
-            };
+    #[inline(always)]
+    pub fn join(&mut self, key: PathKey, neighbours: &Neighbours) -> Option<u16> {
+        let last = self.paths.get(usize::from(self.last_used));
+        if last.is_none_or(|last| last.key != key) {
+            self.last_used = self.find_or_add(key, neighbours)?;
         }
         self.paths[usize::from(self.last_used)].flows += 1;
         Some(self.last_used)
+    }
+
+    #[inline(never)]
+    fn find_or_add(&mut self, key: PathKey, neighbours: &Neighbours) -> Option<u16> {
+        let known = self.index.get(&key).copied();
+        known.or_else(|| self.add(&key, neighbours))
     }
 
     #[inline]

@@ -30,7 +30,7 @@ impl Bucket {
     fn ways_tagged(&self, tag: u8) -> impl Iterator<Item = usize> + use<> {
         let mut bits = machine::matching(&self.control, tag) & ALL_WAYS;
         std::iter::from_fn(move || {
-            let way = (bits != 0).then(|| bits.trailing_zeros() as usize % WAYS)?;
+            let way = (bits != 0).then(|| (bits.trailing_zeros() as usize).min(WAYS - 1))?;
             bits &= bits - 1;
             Some(way)
         })

@@ -172,7 +172,7 @@ impl<D: Device> Device for Impaired<D> {
         self.device.reserve(wanted)
     }
 
-    #[inline]
+    #[inline(always)]
     fn allocate(&mut self) -> Option<Self::Frame> {
         self.device.allocate()
     }

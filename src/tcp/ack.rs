@@ -90,7 +90,7 @@ impl Connection {
     /// RFC 9293 3.10.7.4. The window is kept relative to `snd_una`, so it moves whenever that does,
     /// and SND.WL2 is never needed.
     #[inline(always)]
-    fn update_send_window(&mut self, segment: &Segment, acked: u32) {
+    pub(super) fn update_send_window(&mut self, segment: &Segment, acked: u32) {
         if acked > 0 || (segment.ack == self.snd_una && segment.seq >= self.snd_wl1) {
             self.set_send_window(
                 segment.seq,
@@ -119,8 +119,8 @@ impl Connection {
         }
     }
 
-    #[inline(never)]
-    fn on_fin_acknowledged(&mut self, cx: &mut Context) {
+    #[inline(always)]
+    pub(super) fn on_fin_acknowledged(&mut self, cx: &mut Context) {
         match self.state {
             State::FinWait1 => {
                 self.state = State::FinWait2;

@@ -97,20 +97,26 @@ impl Connection {
             cx.drops[DropReason::Unacceptable] += 1;
             return Verdict::Taken;
         }
-        self.agree(segment, cx.profile);
         if acknowledges {
-            self.establish(cx);
-            self.status |= Status::SEND_ACK;
+            self.handle_syn_ack(segment, cx);
         } else {
             // A simultaneous open.
+            self.agree(segment, cx.profile);
             self.state = State::SynReceived;
             self.status = (self.status | Status::SEND_SYN) - Status::TIMING;
         }
         Verdict::Taken
     }
 
+    #[inline(always)]
+    pub fn handle_syn_ack(&mut self, segment: &Segment, cx: &mut Context) {
+        self.agree(segment, cx.profile);
+        self.establish(cx);
+        self.status |= Status::SEND_ACK;
+    }
+
     /// Our SYN has been acknowledged.
-    #[inline(never)]
+    #[inline(always)]
     pub(super) fn establish(&mut self, cx: &mut Context) {
         self.state = State::Established;
         self.status |= Status::SYNCHRONIZED;

@@ -7,7 +7,7 @@ use super::context::{Context, Profile};
 use super::receive::Reader;
 use super::timers::Timer;
 use crate::stats::{DropReason, Failure};
-use crate::wire::{Flags, Segment};
+use crate::wire::{Flags, Segment, Timestamps};
 
 /// What the caller must do about a segment.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
@@ -48,14 +48,19 @@ impl Connection {
         if !segment.payload.is_empty() || segment.flags.contains(Flags::FIN) {
             urgent |= self.receive(segment, reader, cx);
         }
-        if matches!(self.timer, Timer::Keepalive | Timer::FinWait2) {
-            self.retries = 0;
-            self.start_idle_timer(cx);
-        }
+        self.note_sign_of_life(cx);
         if urgent {
             Verdict::AnswerNow
         } else {
             Verdict::Taken
+        }
+    }
+
+    #[inline(always)]
+    pub(super) fn note_sign_of_life(&mut self, cx: &Context) {
+        if matches!(self.timer, Timer::Keepalive | Timer::FinWait2) {
+            self.retries = 0;
+            self.start_idle_timer(cx);
         }
     }
 
@@ -77,7 +82,7 @@ impl Connection {
             && segment.flags - Flags::PSH == Flags::ACK
             && !segment.has_more_options()
             && segment.seq == self.rcv_nxt
-            && timestamps.value.wrapping_sub(self.ts_recent) as i32 >= 0
+            && self.is_recent(timestamps)
             && acked <= self.flight()
             && acked | len != 0
             && window == self.snd_wnd
@@ -144,15 +149,20 @@ impl Connection {
             return Continue(());
         }
         match segment.timestamps {
-            Some(stamp) if stamp.value.wrapping_sub(self.ts_recent) as i32 >= 0 => Continue(()),
+            Some(stamp) if self.is_recent(stamp) => Continue(()),
             Some(_) => Break(self.reject(segment, DropReason::Paws, cx)),
             None => Break(discard(DropReason::Paws, cx)),
         }
     }
 
+    #[inline(always)]
+    pub(super) fn is_recent(&self, timestamps: Timestamps) -> bool {
+        timestamps.value.wrapping_sub(self.ts_recent) as i32 >= 0
+    }
+
     /// RFC 7323 4.3. While no ACK is owed, Last.ACK.sent is `rcv_nxt`.
     #[inline(always)]
-    fn remember_timestamp(&mut self, segment: &Segment) {
+    pub(super) fn remember_timestamp(&mut self, segment: &Segment) {
         if let Some(timestamps) = segment.timestamps
             && !self.is(Status::ACK_OWED)
             && segment.seq <= self.rcv_nxt

@@ -10,6 +10,7 @@ pub mod config;
 mod congestion;
 mod connection;
 mod context;
+mod expected;
 mod handshake;
 mod icmp;
 mod input;

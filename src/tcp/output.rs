@@ -114,10 +114,10 @@ impl Connection {
         }
         self.restart_if_idle(cx);
         let fits = self.flight() + unsent <= self.cwnd.min(self.snd_wnd);
-        fits.then(
-            #[inline(always)]
-            || self.send_new_data(unsent, smss, options, cx),
-        )
+        if !fits {
+            return None;
+        }
+        Some(self.send_new_data(unsent, smss, options, cx))
     }
 
     /// Takes the next thing to send, which the caller must send. Call it until it gives `None`.

@@ -160,8 +160,8 @@ impl Connection {
         is_due && !cx.profile.config.stretch_acks
     }
 
-    #[inline]
-    fn receive_fin(&mut self, cx: &mut Context) {
+    #[inline(always)]
+    pub(super) fn receive_fin(&mut self, cx: &mut Context) {
         self.rcv_nxt += 1;
         self.status |= Status::CLOSED_THERE | Status::SEND_ACK;
         match self.state {

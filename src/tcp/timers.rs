@@ -38,6 +38,12 @@ impl Connection {
         Tick::earliest(main, self.ack_deadline(now.tick()))
     }
 
+    #[inline(always)]
+    pub fn has_deadline_before(&self, tick: Tick, now: Time) -> bool {
+        (self.timer != Timer::Off && self.expiry.is_before(tick))
+            || (self.ack_deadline(now.tick())).is_some_and(|it| it.is_before(tick))
+    }
+
     /// Runs whatever timers are due. Returns the reason if the connection has now failed.
     pub fn handle_timeout(&mut self, cx: &mut Context) -> Option<Failure> {
         let now = cx.now.tick();
@@ -212,6 +218,7 @@ impl Connection {
     }
 
     /// Enters TIME-WAIT, or restarts its timer.
+    #[inline(always)]
     pub(super) fn enter_time_wait(&mut self, cx: &mut Context) {
         self.release(cx.pools);
         let time_wait = cx.profile.config.time_wait;

@@ -82,6 +82,9 @@ fn little_endian_sum(mut bytes: &[u8]) -> u64 {
 
 #[inline(never)]
 fn long_little_endian_sum(bytes: &[u8]) -> u64 {
+    if let Some(sum) = machine::sum_words(bytes) {
+        return sum;
+    }
     machine::accelerated(
         #[inline(always)]
         || fold(wide_little_endian_sum(bytes)).into(),

@@ -18,11 +18,10 @@ pub struct Located {
 }
 
 impl Located {
+    /// `frame` is the one that it was located in.
     #[inline(always)]
     pub fn segment<'a>(&self, frame: &'a [u8]) -> &'a [u8] {
-        frame
-            .get(self.start as usize..self.end as usize)
-            .unwrap_or_default()
+        &frame[self.start as usize..self.end as usize]
     }
 }
 

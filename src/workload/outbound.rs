@@ -63,10 +63,14 @@ impl Outbound {
     pub(super) fn cursor(self, script: &Script, distance: u32) -> Cursor<'_> {
         let message = &script.messages[usize::from(self.message)];
         let written = message.len() - u64::from(self.chunks) * u64::from(CHUNK);
-        let offset = written.checked_sub(distance.into()).unwrap_or_else(|| {
-            let before = u64::from(distance) - written;
-            before.next_multiple_of(message.len()) - before
-        });
-        message.at(offset)
+        let offset = written.checked_sub(distance.into());
+        message.at(match offset {
+            Some(offset) => offset,
+            // It lies in an earlier copy.
+            None => {
+                let before = u64::from(distance) - written;
+                before.next_multiple_of(message.len()) - before
+            }
+        })
     }
 }

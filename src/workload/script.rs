@@ -150,6 +150,12 @@ impl Script {
         }
     }
 
+    /// Whether it checks every byte, which no short path does.
+    #[inline(always)]
+    pub fn verifies(&self) -> bool {
+        self.codec.verifies()
+    }
+
     /// Fills `out` with the whole of the usual message, and returns its sum.
     #[inline(always)]
     pub fn fill_usual(&self, out: &mut [u8]) -> u64 {

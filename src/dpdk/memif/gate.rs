@@ -9,7 +9,7 @@ use std::sync::{Arc, Mutex};
 use std::time::Duration;
 
 use super::lookahead::Lookahead;
-use super::rings::Ring;
+use super::rings::Rings;
 
 /// More bursts than the longest ring holds.
 const LAST_BURSTS: u32 = 1024;
@@ -20,12 +20,12 @@ pub struct Gate {
     /// Queues below this number are connected.
     open: AtomicUsize,
     holders: AtomicUsize,
-    /// Each queue's inbound ring. A worker takes the lock once for each peer.
-    rings: Mutex<Vec<Option<Ring>>>,
+    /// Each queue's rings. A worker takes the lock once for each peer.
+    rings: Mutex<Vec<Option<Rings>>>,
 }
 
 impl Gate {
-    pub fn open(&self, rings: Vec<Option<Ring>>) {
+    pub fn open(&self, rings: Vec<Option<Rings>>) {
         let queues = rings.len();
         if let Ok(mut shared) = self.rings.lock() {
             *shared = rings;
@@ -85,13 +85,29 @@ impl Pass {
             std::sync::atomic::fence(SeqCst);
         }
         if let Some(lookahead) = &mut self.lookahead {
-            // SAFETY: the pass is held, so the driver keeps this ring mapped.
-            unsafe { lookahead.fetch() };
+            // SAFETY: the pass is held, so the driver keeps the rings mapped.
+            unsafe { lookahead.before_receiving() };
         }
         match burst() {
             _ if connected => {}
             1.. if self.bursts_left > 1 => self.bursts_left -= 1,
             _ => self.leave(),
+        }
+    }
+
+    /// A frame is being written, to be sent soon.
+    #[inline(always)]
+    pub fn note_staging(&mut self) {
+        if let Some(lookahead) = &mut self.lookahead {
+            lookahead.step();
+        }
+    }
+
+    #[inline]
+    pub fn note_transmitted(&mut self) {
+        if let Some(lookahead) = &mut self.lookahead {
+            // SAFETY: as in `receive`.
+            unsafe { lookahead.after_transmitting() };
         }
     }
 
@@ -104,7 +120,8 @@ impl Pass {
         if !open {
             self.leave();
         } else if let Ok(rings) = self.gate.rings.lock() {
-            self.lookahead = rings[self.queue].map(Lookahead::new);
+            // SAFETY: as in `receive`.
+            self.lookahead = rings[self.queue].map(|rings| unsafe { Lookahead::new(rings) });
         }
         open
     }

@@ -14,8 +14,26 @@ pub struct Ring {
 }
 
 impl Ring {
-    pub const HEADER: usize = 128;
-    pub const DESCRIPTOR: usize = 16;
+    const HEADER: usize = 128;
+    const DESCRIPTOR: usize = 16;
+
+    #[inline(always)]
+    pub fn slot(&self, index: u16) -> usize {
+        usize::from(index & (self.slots - 1))
+    }
+
+    /// Its address.
+    #[inline(always)]
+    pub fn descriptor(&self, index: u16) -> usize {
+        self.start + Self::HEADER + self.slot(index) * Self::DESCRIPTOR
+    }
+}
+
+/// One queue's.
+#[derive(Debug, Clone, Copy)]
+pub struct Rings {
+    pub inbound: Ring,
+    pub outbound: Ring,
 }
 
 /// What a client says of a ring.
@@ -50,15 +68,18 @@ impl Survey {
         self.offers[usize::from(to_server)].len()
     }
 
-    /// Each queue's inbound ring, where it can be found.
-    pub fn locate(&self, is_server: bool) -> Vec<Option<Ring>> {
+    /// Each queue's rings, where they can be found.
+    pub fn locate(&self, is_server: bool) -> Vec<Option<Rings>> {
         let maps = std::fs::read_to_string("/proc/self/maps").unwrap_or_default();
         let region = self.inode.and_then(|inode| mapping(&maps, inode));
-        let inbound = self.offers[usize::from(is_server)].iter();
-        let complete = inbound.take(self.rings(!is_server));
-        complete
-            .map(|offer| place(offer, region.as_ref()?))
-            .collect()
+        let [inbound, outbound] = [is_server, !is_server].map(|it| &self.offers[usize::from(it)]);
+        let both = |(inbound, outbound)| {
+            Some(Rings {
+                inbound: place(inbound, region.as_ref()?)?,
+                outbound: place(outbound, region.as_ref()?)?,
+            })
+        };
+        inbound.iter().zip(outbound).map(both).collect()
     }
 }
 

@@ -174,6 +174,7 @@ impl Nic {
                 windows: self.pools.windows.get(worker).copied().map(Windows::new),
                 tso: has_tso.then(|| Tso::new(self.info.max_chain)),
                 reuses_received: self.layout.receive_pool.is_none(),
+                ahead: self.layout.driver.ahead(),
                 path,
                 health: Arc::clone(&self.health),
                 reports: worker == 0,

@@ -67,7 +67,7 @@ impl<D: Device> Worker<D> {
         }
         let group = &mut self.groups[place.group];
         let path_key = group.path_key(place.key, place.sender);
-        let path = self.paths.join(&path_key, &self.team.neighbours)?;
+        let path = self.paths.join(path_key, &self.team.neighbours)?;
         let id = self.flows.insert(place.key, place.hash, &self.paths);
         self.flows.set_stage(id, stage);
         let flow = &mut self.flows[id];
@@ -110,6 +110,16 @@ impl<D: Device> Worker<D> {
         if let Some(session) = session {
             self.flows.set_stage(id, Stage::Working(session));
         }
+        self.count_established(id, now);
+        let flow = &mut self.flows[id];
+        if let Some(mtu) = self.paths.mtu_to(flow.path, flow.tuple.remote, now) {
+            let profile = &self.groups[usize::from(flow.group)].profile;
+            flow.connection.limit_mtu(mtu, profile);
+        }
+    }
+
+    #[inline(always)]
+    pub(super) fn count_established(&mut self, id: u32, now: Time) {
         let flow = &mut self.flows[id];
         let group = &mut self.groups[usize::from(flow.group)];
         flow.marks |= Marks::ESTABLISHED;
@@ -123,9 +133,6 @@ impl<D: Device> Worker<D> {
                 .latency
                 .connect
                 .record(now.micros().since(start).into());
-        }
-        if let Some(mtu) = self.paths.mtu_to(flow.path, flow.tuple.remote, now) {
-            flow.connection.limit_mtu(mtu, &group.profile);
         }
     }
 

@@ -1,6 +1,7 @@
 //! A worker: one queue pair's connections, run to completion in bursts.
 
 mod control;
+mod expected;
 mod hand_off;
 mod inspect;
 mod lifecycle;
@@ -160,7 +161,7 @@ impl<D: Device> Worker<D> {
             0 => self.serve_ready(now) | self.open_or_close(now),
             _ => self.open_or_close(now) | self.serve_ready(now),
         };
-        if self.egress.is_blocked && self.groups.iter().any(|group| !group.ready.is_empty()) {
+        if self.egress.is_blocked && self.has_waiting_senders() {
             self.timeline.ring_full += now - self.last_turn;
         }
         self.rotation += usize::from(busy);

@@ -1,7 +1,6 @@
 //! New connections: a client's by its schedule, and a server's as SYNs arrive.
 
 use super::lifecycle::Place;
-use super::transmit::Visit;
 use super::{Device, Worker};
 use crate::engine::flow::{Links, Stage};
 use crate::engine::flows::Key;
@@ -94,20 +93,20 @@ impl<D: Device> Worker<D> {
 
     /// This worker's next tuple that is free or in TIME-WAIT, and for the latter where its sequence
     /// numbers stopped.
-    #[inline]
+    #[inline(always)]
     fn find_tuple(&mut self, group: usize) -> Option<(Key, Hash, Option<Seq>)> {
         let opener = self.groups[group].opener.as_mut()?;
         for _ in 0..TUPLE_SEARCH {
             let key = opener.tuples.next();
-            if self.team.owners.of_client(&key) == self.index {
-                let hash = self.flows.hash(&key);
-                self.flows.prefetch_bucket(hash);
-                opener.upcoming.push_back((key, hash));
-            }
-            if opener.upcoming.len() < Opener::LOOK_AHEAD {
+            if self.team.owners.of_client(&key) != self.index {
                 continue;
             }
-            let (key, hash) = opener.upcoming.pop_front()?;
+            let hash = self.flows.hash(&key);
+            self.flows.prefetch_bucket(hash);
+            opener.oldest = (opener.oldest + 1) % Opener::LOOK_AHEAD;
+            let Some((key, hash)) = opener.upcoming[opener.oldest].replace((key, hash)) else {
+                continue;
+            };
             match self.flows.find(&key, hash, &self.paths) {
                 None => return Some((key, hash, None)),
                 Some(id) if matches!(self.flows[id].stage, Stage::TimeWait(_)) => {
@@ -167,17 +166,7 @@ impl<D: Device> Worker<D> {
     /// Sends a new connection's SYN, in a frame that has been reserved.
     #[inline(always)]
     fn greet(&mut self, id: u32, now: Time) {
-        let flow = &mut self.flows[id];
-        let visit = Visit {
-            group: &mut self.groups[usize::from(flow.group)],
-            flow,
-            egress: &mut self.egress,
-            paths: &self.paths,
-            pools: &mut self.pools,
-            drops: &mut self.drops,
-            now,
-        };
-        visit.send_syn();
+        self.visit(id, now).send_syn();
         let early = Some(now.tick_after(FIRST_LOOK_MICROS));
         if let Some(due) = Tick::earliest(self.flows[id].connection.deadline(now), early) {
             self.flows.arm(id, due);

@@ -2,16 +2,20 @@
 
 use super::lifecycle::End;
 use super::receive::Arrival;
-use super::transmit::{Visit, stage};
+use super::transmit::stage;
 use super::{Device, Worker};
-use crate::engine::flow::{Marks, Stage};
-use crate::tcp::{State, Verdict};
+use crate::engine::egress::Egress;
+use crate::engine::flow::{Flow, Marks, Stage};
+use crate::engine::group::Group;
+use crate::engine::paths::Paths;
+use crate::stats::Drops;
+use crate::tcp::{Pools, Verdict};
 use crate::timer::Time;
 use crate::wire::{Flags, Segment};
 use crate::workload::{Ending, Volley};
 
 impl<D: Device> Worker<D> {
-    /// The short path of [`Worker::take`]. `None` if the segment is not one for it.
+    /// The short paths of [`Worker::take`]. `None` if the segment is not one for them.
     #[inline(always)]
     pub(super) fn take_predicted(
         &mut self,
@@ -20,49 +24,57 @@ impl<D: Device> Worker<D> {
         now: Time,
     ) -> Option<()> {
         let (id, located) = (arrival.guess, &arrival.located);
+        let has_frame = self.egress.reserve_one();
         if arrival.v6_start != 0 || !self.flows.holds_v4(id, located.tuple) {
             return None;
         }
-        let flow = &mut self.flows[id];
-        if flow.connection.state() != State::Established {
-            return None;
+        if located.flags.contains(Flags::SYN) {
+            return has_frame.then(|| self.take_syn_ack(arrival, frame, now))?;
         }
-        let group = &mut self.groups[usize::from(flow.group)];
         let segment = Segment::parse_stamped(located.segment(frame), located.congested)?;
+        let flow = &self.flows[id];
+        let group = &self.groups[usize::from(flow.group)];
         if !flow.connection.predicts(&segment, &group.profile) {
-            return None;
+            return if has_frame {
+                self.take_expected(id, segment, now)
+            } else {
+                None
+            };
         }
-        let Stage::Working(session) = &mut flow.stage else {
+        let Stage::Working(session) = &flow.stage else {
             return None;
         };
 
         // A whole message, whose answer can go at once.
         if segment.flags.contains(Flags::PSH)
-            && !flow.marks.contains(Marks::TOUCHED)
-            && self.timeline.ending == Ending::NotYet
-            && group.pacer.is_none()
-            && !self.egress.is_blocked
-            && (group.ready.is_empty() || self.census.established <= self.few)
-            && let Some(volley) = session.plan_volley(segment.payload, &group.script)
-            && flow.connection.can_volley(&segment, volley.len)
-            && self.egress.reserve_one()
+            && !flow.marks.contains(Marks::FIN_AHEAD)
+            && let Some(planned) = session.plan_volley(segment.payload, &group.script)
+            && flow.connection.can_volley(&segment, planned.len)
+            && self.may_answer_at_once(id)
+            && has_frame
         {
-            let visit = Visit {
-                flow,
-                group,
-                egress: &mut self.egress,
-                paths: &self.paths,
-                pools: &mut self.pools,
-                drops: &mut self.drops,
+            let it = self.visit(id, now);
+            let spare = (it.pools, it.drops);
+            volley(
+                it.flow,
+                it.group,
+                it.egress,
+                it.paths,
+                spare,
                 now,
-            };
-            visit.volley(segment, volley);
-            if let Some(deadline) = flow.uncovered(flow.connection.deadline(now)) {
+                (segment, planned),
+            );
+            if let Some(deadline) = it.flow.unarmed_deadline(now) {
                 self.flows.arm(id, deadline);
             }
             return Some(());
         }
 
+        let flow = &mut self.flows[id];
+        let group = &mut self.groups[usize::from(flow.group)];
+        let Stage::Working(session) = &mut flow.stage else {
+            return None;
+        };
         let (mut reading, mut cx) = group.lend(session, &mut self.pools, &mut self.drops, now);
         let verdict = flow
             .connection
@@ -77,26 +89,43 @@ impl<D: Device> Worker<D> {
         }
         Some(())
     }
+
+    /// Whether flow `id` would be allowed one segment at the end of this burst.
+    #[inline(always)]
+    pub(super) fn may_answer_at_once(&self, id: u32) -> bool {
+        let flow = &self.flows[id];
+        let group = &self.groups[usize::from(flow.group)];
+        !flow.marks.contains(Marks::TOUCHED)
+            && self.timeline.ending == Ending::NotYet
+            && group.pacer.is_none()
+            && (self.lets_one_skip_the_queue()
+                || (group.ready.is_empty() && !self.egress.is_blocked))
+    }
 }
 
-impl<D: Device> Visit<'_, D> {
-    /// Inlined after so many checks, this would be compiled as a path that is seldom reached.
-    #[inline(never)]
-    fn volley(self, segment: Segment, volley: Volley) {
-        let Self { flow, group, .. } = self;
-        if let Stage::Working(session) = &mut flow.stage {
-            session.volley(volley, &mut group.script, self.now, &mut group.stats);
-        }
-        let mut cx = group.context(self.pools, self.drops, self.now);
-        let header = flow.connection.volley(&segment, volley.len, &mut cx);
-        stage(
-            self.egress,
-            self.paths,
-            flow,
-            &header,
-            volley.len,
-            #[inline(always)]
-            |payload| group.script.fill_usual(payload),
-        );
+/// Inlined after so many checks, this would be compiled as a path that is seldom reached.
+#[inline(never)]
+fn volley<D: Device>(
+    flow: &mut Flow,
+    group: &mut Group,
+    egress: &mut Egress<D>,
+    paths: &Paths,
+    (pools, drops): (&mut Pools, &mut Drops),
+    now: Time,
+    (segment, planned): (Segment, Volley),
+) {
+    if let Stage::Working(session) = &mut flow.stage {
+        session.volley(planned, &mut group.script, now, &mut group.stats);
     }
+    let mut cx = group.context(pools, drops, now);
+    let header = flow.connection.volley(&segment, planned.len, &mut cx);
+    stage(
+        egress,
+        paths,
+        flow,
+        &header,
+        planned.len,
+        #[inline(always)]
+        |payload| group.script.fill_usual(payload),
+    );
 }

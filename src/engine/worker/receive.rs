@@ -95,8 +95,13 @@ impl<D: Device> Worker<D> {
         for arrival in &mut self.arrivals {
             arrival.guess = self.flows.guess(arrival.hash);
             // Whatever comes before the peer's close must not be answered as if there were none.
-            if arrival.located.flags.intersects(Flags::FIN | Flags::RST) && arrival.guess != NONE {
-                self.flows[arrival.guess].touch(arrival.guess, &mut self.touched);
+            let flags = arrival.located.flags;
+            if flags.intersects(Flags::FIN | Flags::RST) && arrival.guess != NONE {
+                let flow = &mut self.flows[arrival.guess];
+                match flags.contains(Flags::RST) {
+                    true => flow.touch(arrival.guess, &mut self.touched),
+                    false => flow.marks |= Marks::FIN_AHEAD,
+                }
             }
         }
     }

@@ -48,7 +48,18 @@ impl<D: Device> Worker<D> {
     /// Gives waiting flows their turns, for as long as there is room and pacing allows.
     #[inline]
     pub(super) fn serve_ready(&mut self, now: Time) -> bool {
-        self.groups.iter().any(|group| !group.ready.is_empty()) && self.serve_waiting(now)
+        self.has_waiting_senders() && self.serve_waiting(now)
+    }
+
+    #[inline]
+    pub(super) fn has_waiting_senders(&self) -> bool {
+        self.groups.iter().any(|group| !group.ready.is_empty())
+    }
+
+    /// Whether a flow with a single segment to send need not wait for a turn.
+    #[inline(always)]
+    pub(super) fn lets_one_skip_the_queue(&self) -> bool {
+        self.census.established <= self.few && !self.egress.is_blocked
     }
 
     #[inline(never)]
@@ -116,15 +127,15 @@ impl<D: Device> Worker<D> {
     /// `has_turn` is set for a flow from the front of its ready queue.
     #[inline(always)]
     fn service_inline(&mut self, id: u32, now: Time, has_turn: bool) {
+        let skips_queue = self.lets_one_skip_the_queue();
         let flow = &mut self.flows[id];
-        flow.marks -= Marks::TOUCHED;
+        flow.marks -= Marks::TOUCHED | Marks::FIN_AHEAD;
         if !flow.marks.contains(Marks::IN_TABLE) {
             return;
         }
         let group = &mut self.groups[usize::from(flow.group)];
         let is_next = has_turn || (group.ready.is_empty() && !self.egress.is_blocked);
         let may_start = group.pacer.is_none() || (is_next && now >= group.paced_until());
-        let skips_queue = self.census.established <= self.few && !self.egress.is_blocked;
         let mut needs_turn = false;
         if flow.marks.contains(Marks::LIVE | Marks::ESTABLISHED)
             && let Stage::Working(session) = &mut flow.stage
@@ -145,15 +156,7 @@ impl<D: Device> Worker<D> {
                 Err(failure) => return self.fail(id, failure, now),
             }
         }
-        let mut visit = Visit {
-            flow,
-            group,
-            egress: &mut self.egress,
-            paths: &self.paths,
-            pools: &mut self.pools,
-            drops: &mut self.drops,
-            now,
-        };
+        let mut visit = self.visit(id, now);
         if visit.flow.connection.has_output() {
             needs_turn |= visit.transmit(may_start, is_next, skips_queue);
         }
@@ -165,6 +168,13 @@ impl<D: Device> Worker<D> {
             flow.marks |= Marks::QUEUED;
             group.ready.push_back(id);
         }
+        self.settle(id, now);
+    }
+
+    /// Retires a flow that has sent all it may, or sets its timer.
+    #[inline(always)]
+    pub(super) fn settle(&mut self, id: u32, now: Time) {
+        let flow = &self.flows[id];
         if matches!(flow.connection.state(), State::Closed | State::TimeWait) {
             self.retire(id, now);
         } else if let Some(deadline) = flow.unarmed_deadline(now) {

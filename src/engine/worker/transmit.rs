@@ -1,6 +1,6 @@
 //! How much one connection may send at a time, and the frames for it.
 
-use crate::engine::device::Device;
+use super::{Device, Worker};
 use crate::engine::egress::Egress;
 use crate::engine::flow::{Flow, Marks, Stage};
 use crate::engine::group::Group;
@@ -25,6 +25,22 @@ pub(super) struct Visit<'a, D: Device> {
     pub pools: &'a mut Pools,
     pub drops: &'a mut Drops,
     pub now: Time,
+}
+
+impl<D: Device> Worker<D> {
+    #[inline(always)]
+    pub(super) fn visit(&mut self, id: u32, now: Time) -> Visit<'_, D> {
+        let flow = &mut self.flows[id];
+        Visit {
+            group: &mut self.groups[usize::from(flow.group)],
+            flow,
+            egress: &mut self.egress,
+            paths: &self.paths,
+            pools: &mut self.pools,
+            drops: &mut self.drops,
+            now,
+        }
+    }
 }
 
 impl<D: Device> Visit<'_, D> {
@@ -79,7 +95,7 @@ impl<D: Device> Visit<'_, D> {
 
     /// The short path. Returns whether there was a segment for it.
     #[inline(always)]
-    fn send_single<const N: usize>(&mut self, may_send_data: bool, options: [u32; N]) -> bool {
+    pub fn send_single<const N: usize>(&mut self, may_send_data: bool, options: [u32; N]) -> bool {
         let cx = self.group.context(self.pools, self.drops, self.now);
         let Some(single) = self
             .flow
