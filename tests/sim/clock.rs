@@ -106,3 +106,14 @@ fn timers_in_the_wheels_top_level_cross_its_wrap_under_loss() {
     assert!(ran.totals().timeouts > 0);
     assert!(ran.client.timer_lateness.histogram().max() < 1000);
 }
+
+#[test]
+fn a_backlog_older_than_the_clock_of_latencies_does_not_pass_for_a_fresh_one() {
+    // Each connection takes 100 s and one is due every 10 s, so each starts 90 s later than the last.
+    let flags = "--workload rr --requests 2 --think 100s --rate 0.1 --connections 1";
+    let ran = sim(&format!("{flags} --duration 90m")).run();
+    let waits = ran.client.all.latency.connect.histogram();
+    assert!(waits.len() > 50);
+    assert_eq!(waits.count_between(0, 1_000_000_000), 12);
+    assert_near(waits.max() as f64, 3.6e9, 0.001);
+}

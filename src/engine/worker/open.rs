@@ -21,6 +21,8 @@ const TUPLE_SEARCH: usize = 1024;
 const FIRST_LOOK_MICROS: u64 = 200_000;
 /// A longer gap between two turns is a stall.
 const STALL_NANOS: u64 = 1_000_000;
+/// A connection that is later than this is timed as this late, since latencies wrap at 71 minutes.
+const LONGEST_WAIT_NANOS: u64 = 3600 * 1_000_000_000;
 
 impl<D: Device> Worker<D> {
     /// Opens what is due, for as long as there is room. Notes what holds back the rest.
@@ -76,7 +78,8 @@ impl<D: Device> Worker<D> {
         let (key, hash, after) = self.find_tuple(group).ok_or(Limit::Tuples)?;
         let iss = self.initial_sequence(&key, after, now);
         let connection = Connection::connect(iss, &self.groups[group].profile);
-        let session = Session::new(&self.groups[group].script, due.micros());
+        let start = due.max(Time(now.0.saturating_sub(LONGEST_WAIT_NANOS)));
+        let session = Session::new(&self.groups[group].script, start.micros());
         let place = Place {
             key: &key,
             hash,
