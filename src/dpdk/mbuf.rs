@@ -68,9 +68,9 @@ impl<'a> Chain<'a> {
         Self { first, last }
     }
 
-    /// `tail` has nothing chained to it.
     #[inline]
     pub fn push(&mut self, tail: Mbuf) {
+        assert!(tail.head().nb_segs == 1);
         // SAFETY: as in `Mbuf::head`, and the borrow is exclusive.
         let head = unsafe { self.first.0.as_mut() };
         head.pkt_len += u32::from(tail.head().data_len);
@@ -100,7 +100,8 @@ impl Frame for Mbuf {
     fn reset(&mut self, len: usize) -> &mut [u8] {
         // SAFETY: as in `head`, and the borrow is exclusive.
         let head = unsafe { self.0.as_mut() };
-        assert!(len <= usize::from(head.buf_len) - HEADROOM);
+        // A driver would follow a chain beyond the length that it had checked.
+        assert!(len <= usize::from(head.buf_len) - HEADROOM && head.nb_segs == 1);
         head.data_off = HEADROOM as u16;
         head.ol_flags = 0;
         head.pkt_len = len as u32;
