@@ -26,6 +26,9 @@ pub enum Verdict {
 
 type Step = ControlFlow<Verdict>;
 
+/// In ticks of a timestamp clock: 17 minutes at the fastest rate of RFC 7323 5.4.
+const OLDEST_DUPLICATE: u32 = 1 << 20;
+
 impl Connection {
     #[inline(always)]
     pub fn handle_segment(
@@ -150,6 +153,15 @@ impl Connection {
         }
         match segment.timestamps {
             Some(stamp) if self.is_recent(stamp) => Continue(()),
+            // RFC 7323 5.5: after 24 idle days the peer's clock seems to have gone back. No time is
+            // kept, but no duplicate is as old as this next segment then looks.
+            Some(stamp)
+                if segment.seq == self.rcv_nxt
+                    && self.ts_recent.wrapping_sub(stamp.value) > OLDEST_DUPLICATE =>
+            {
+                self.ts_recent = stamp.value;
+                Continue(())
+            }
             Some(_) => Break(self.reject(segment, DropReason::Paws, cx)),
             None => Break(discard(DropReason::Paws, cx)),
         }
