@@ -109,6 +109,18 @@ fn connections_are_still_found_after_the_index_has_widened() {
 }
 
 #[test]
+fn a_syn_in_the_same_burst_as_its_tuples_last_ack_opens_a_connection() {
+    for close in ["fin", "rst"] {
+        let flags = "--bytes 1k --total 20 --local 198.18.0.1 --local-ports 2000";
+        let run = sim(&format!("{flags} --close-with {close}"));
+        let ran = run.with(|it| it.gather = 100 * MICROSECOND).run();
+        ran.assert_completed(20);
+        assert_eq!(ran.served().connections_completed, 20);
+        assert_eq!(ran.totals().retransmits, 0);
+    }
+}
+
+#[test]
 fn a_tuple_that_outran_the_sequence_clock_resets_the_peers_time_wait_and_tries_again() {
     // The client keeps nothing of a connection that the server closed. Its next SYN is then below
     // the old numbers, which the clock of 64 ns takes 32 ms to pass (RFC 9293 3.5.1).

@@ -8,7 +8,7 @@ use crate::engine::flows::Key;
 use crate::engine::table::Hash;
 use crate::machine;
 use crate::stats::{DropReason, Failure};
-use crate::tcp::Verdict;
+use crate::tcp::{State, Verdict};
 use crate::timer::Time;
 use crate::wire::{Datagram, Ethernet, Flags, Located, Protocol, Segment, Tuple};
 use crate::workload::Session;
@@ -174,13 +174,23 @@ impl<D: Device> Worker<D> {
             true => Some(arrival.guess),
             false => self.find(arrival, frame),
         };
-        let Some(id) = found else {
+        let is_syn = segment.flags.contains(Flags::SYN);
+        let Some(id) = found.filter(|&id| !is_syn || self.keeps_its_tuple(id, now)) else {
             return self.take_unmatched(arrival, &segment, frame, now);
         };
         match self.deliver(id, &segment, now) {
             Verdict::Taken => Ok(()),
             verdict => self.obey(verdict, id, arrival, &segment, frame, now),
         }
+    }
+
+    /// A connection that closed earlier in this burst leaves now, so that a SYN may have its tuple.
+    #[inline(always)]
+    fn keeps_its_tuple(&mut self, id: u32, now: Time) -> bool {
+        if self.flows[id].connection.state() == State::Closed {
+            self.service(id, now);
+        }
+        self.flows[id].marks.contains(Marks::IN_TABLE)
     }
 
     #[inline(never)]
