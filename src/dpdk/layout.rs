@@ -1,7 +1,7 @@
 //! What a device needs, worked out before anything is allocated.
 
 use super::mbuf::{Packing, PoolSize, Stash};
-use super::queue::{Ahead, FORWARDED_SLOTS};
+use super::queue::FORWARDED_SLOTS;
 use super::{af_packet, pci};
 use crate::engine::device::{BURST, MAX_STAGED};
 use crate::scenario::{DeviceConfig, DeviceKind};
@@ -81,14 +81,6 @@ impl Driver {
     /// It sends a frame of two mbufs about as fast as a frame of one.
     fn reads_chains(self) -> bool {
         matches!(self, Self::Memif | Self::Vhost | Self::Virtio)
-    }
-
-    pub fn ahead(self) -> Ahead {
-        match self {
-            Self::Virtio | Self::Pci => Ahead::Buffers,
-            Self::Memif => Ahead::Slots,
-            _ => Ahead::Nothing,
-        }
     }
 
     /// What queue N sends reaches the peer's queue N.

@@ -244,18 +244,29 @@ impl Stash {
         self.mbufs.pop()
     }
 
-    /// Starts taking back the headers' lines of an mbuf whose turn is near. Whatever sent it last
-    /// has them in its cache, and stores that wait for lines soon stall the core.
+    /// Starts taking back the lines of an mbuf whose turn is near: its own two, which a reader's
+    /// prefetcher takes along, and its headers'. Stores that wait for lines soon stall the core.
     #[inline(always)]
-    pub fn claim_ahead(&self) {
+    pub fn claim_ahead(&mut self) {
         const AHEAD: usize = 8;
-        if let Some(mbuf) = self.mbufs.get(self.mbufs.len().wrapping_sub(AHEAD)) {
-            let start = mbuf.head().buf_addr.addr() + HEADROOM;
-            // virtio puts a header of its own before the frame.
-            [start - 64, start, start + 64]
-                .into_iter()
-                .for_each(prefetch_to_write);
+        /// From an mbuf to its frame, in a pool that has no private data.
+        const FRAME: usize = 128 + HEADROOM;
+        if self.mbufs.len() < AHEAD {
+            self.refill_beneath();
         }
+        if let Some(mbuf) = self.mbufs.get(self.mbufs.len().wrapping_sub(AHEAD)) {
+            for offset in [0, 64, FRAME, FRAME + 64] {
+                prefetch_to_write(mbuf.0.as_ptr().addr() + offset);
+            }
+        }
+    }
+
+    /// Leaves on top the mbufs that it has.
+    #[inline(never)]
+    fn refill_beneath(&mut self) {
+        let len = self.mbufs.len();
+        self.refill();
+        self.mbufs.rotate_left(len);
     }
 
     /// Keeps as many of `mbufs` as fit, and frees the rest.

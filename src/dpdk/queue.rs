@@ -48,21 +48,12 @@ pub struct Queue {
     pub(super) tso: Option<Tso>,
     /// Received mbufs are of a kind to send in.
     pub(super) reuses_received: bool,
-    pub(super) ahead: Ahead,
+    /// The device reads what is sent in place, and so takes its lines from this core.
+    pub(super) is_read_in_place: bool,
     pub(super) path: Path,
     pub(super) health: Arc<PortHealth>,
     /// It is the one queue that reports the port's losses.
     pub(super) reports: bool,
-}
-
-/// Which lines are brought into the cache as each frame is staged.
-#[derive(Debug, Clone, Copy)]
-pub(super) enum Ahead {
-    Nothing,
-    /// Those of the next mbufs, which the device read in place when they were last sent.
-    Buffers,
-    /// Those of memif's rings.
-    Slots,
 }
 
 #[allow(
@@ -137,20 +128,8 @@ impl Device for Queue {
 
     #[inline(always)]
     fn allocate(&mut self) -> Option<Mbuf> {
-        match self.ahead {
-            Ahead::Nothing => {}
-            Ahead::Buffers => self.stash.claim_ahead(),
-            Ahead::Slots => {
-                if let Path::Own(
-                    Ring {
-                        pass: Some(pass), ..
-                    },
-                    _,
-                ) = &mut self.path
-                {
-                    pass.note_staging();
-                }
-            }
+        if self.is_read_in_place {
+            self.stash.claim_ahead();
         }
         self.stash.take()
     }
@@ -184,6 +163,8 @@ pub(super) struct Ring {
     pair: QueuePair,
     /// On memif, leave to touch the shared memory.
     pass: Option<Pass>,
+    /// It left frames behind last time, so the peer still has to read its next slots.
+    was_full: bool,
     refusing_since: Option<Time>,
     /// Frames dropped for want of a peer.
     abandoned: u64,
@@ -195,6 +176,7 @@ impl Ring {
         Self {
             pair,
             pass,
+            was_full: false,
             refusing_since: None,
             abandoned: 0,
             health,
@@ -214,13 +196,18 @@ impl Ring {
         if frames.is_empty() {
             return;
         }
-        if self.pass.as_mut().is_some_and(|pass| !pass.may_transmit()) {
-            self.abandon(frames);
-        } else if self.pair.transmit(frames) > 0 {
-            self.refusing_since = None;
-            if let Some(pass) = &mut self.pass {
-                pass.note_transmitted();
+        if let Some(pass) = &mut self.pass {
+            if !pass.may_transmit() {
+                return self.abandon(frames);
             }
+            if !self.was_full {
+                pass.prepare(frames.len());
+            }
+        }
+        let sent = self.pair.transmit(frames);
+        self.was_full = !frames.is_empty();
+        if sent > 0 {
+            self.refusing_since = None;
             if self.pair.refused() > 0 {
                 self.give_up_tso();
             }

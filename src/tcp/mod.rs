@@ -28,4 +28,4 @@ pub use context::{Context, Pools, Profile};
 pub use input::Verdict;
 pub use output::{Allowance, Outgoing};
 pub use receive::Reader;
-pub use recovery::Phase;
+pub use recovery::{MAX_ACK_DELAY, Phase};

@@ -10,6 +10,7 @@ mod plain;
 mod route;
 mod seq;
 mod tcp;
+mod template;
 
 pub use address::{Address, Mac};
 pub use ethernet::{Ethernet, Link};
@@ -18,6 +19,7 @@ pub use plain::{Located, Sieve};
 pub use route::{Route, Tuple};
 pub use seq::Seq;
 pub use tcp::{Block, Flags, Header, OptionWords, Options, Segment, SynOptions, Timestamps};
+pub use template::Template;
 
 /// The `N` bytes at `offset`, if there are that many.
 #[inline(always)]

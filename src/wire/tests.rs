@@ -180,6 +180,11 @@ proptest! {
             checksum::of(out)
         });
 
+        let template = Template::new(&route, &tuple, &header, payload.len());
+        let mut headers = vec![0xaa; template.headers_len()];
+        template.write(&mut headers, header.seq, checksum::of(&payload));
+        prop_assert_eq!(&[headers, payload.clone()].concat(), &frame);
+
         let packet = SlicedPacket::from_ethernet(&frame).unwrap();
         prop_assert_eq!(packet.vlan_ids().first().map(|id| id.value()), vlan);
         let Some(TransportSlice::Tcp(tcp)) = packet.transport else { panic!("not TCP") };

@@ -1,4 +1,4 @@
-//! `--verify` turns off the short paths that read a message, and changes nothing else.
+//! `--verify` turns off the short paths that answer a segment as it is read, and changes nothing else.
 
 use std::time::Duration;
 
@@ -33,17 +33,24 @@ fn the_short_paths_send_the_same_frames_and_measure_the_same_as_the_full_ones() 
         "http --response-size 100 --requests 2",
         "http --method HEAD",
         "http --response-size 20k",
+        "rr --requests 1 --rate 20",
+        "rr --requests 1 --rate 20 --close-by client --set tcp.time_wait=0s",
+        "rr --requests 2 --rate 20 --think 1s --set tcp.keepalive=1s",
+        "rr --requests 1 --rate 20 --close-with rst --set tcp.delayed_ack=off",
+        "bulk --bytes 2k --rate 20",
+        "bulk --bytes 1k --rate 20 --reverse",
     ];
     let links = ["delay=1ms", "delay=1ms,loss=3%", "delay=300ms,loss=10%"];
     for (workload, link) in workloads.iter().flat_map(|it| links.map(|link| (it, link))) {
-        let seconds = if link.contains("300ms") { 200 } else { 3 };
+        let is_slow = link.contains("300ms") && !workload.contains("--rate");
+        let seconds = if is_slow { 200 } else { 3 };
         let flags = format!("--workload {workload} --impair {link} --duration {seconds}s");
         let [short, full] = ["", "--verify"].map(|verify| {
             let mut frames = Frames::default();
             let ran = sim(&format!("{flags} {verify}")).run_tapped(&mut frames);
             (frames.0, ran)
         });
-        assert!(short.1.totals().transactions > 10);
+        assert!(short.0.len() > 50);
         let mut pairs = short.0.iter().zip(&full.0);
         assert_eq!(pairs.find(|(short, full)| short != full), None);
         assert!(short == full, "the results differ");

@@ -85,8 +85,7 @@ impl Pass {
             std::sync::atomic::fence(SeqCst);
         }
         if let Some(lookahead) = &mut self.lookahead {
-            // SAFETY: the pass is held, so the driver keeps the rings mapped.
-            unsafe { lookahead.before_receiving() };
+            lookahead.fetch();
         }
         match burst() {
             _ if connected => {}
@@ -95,19 +94,11 @@ impl Pass {
         }
     }
 
-    /// A frame is being written, to be sent soon.
-    #[inline(always)]
-    pub fn note_staging(&mut self) {
-        if let Some(lookahead) = &mut self.lookahead {
-            lookahead.step();
-        }
-    }
-
+    /// `count` frames are about to be sent.
     #[inline]
-    pub fn note_transmitted(&mut self) {
-        if let Some(lookahead) = &mut self.lookahead {
-            // SAFETY: as in `receive`.
-            unsafe { lookahead.after_transmitting() };
+    pub fn prepare(&self, count: usize) {
+        if let Some(lookahead) = &self.lookahead {
+            lookahead.claim(count);
         }
     }
 
@@ -120,7 +111,7 @@ impl Pass {
         if !open {
             self.leave();
         } else if let Ok(rings) = self.gate.rings.lock() {
-            // SAFETY: as in `receive`.
+            // SAFETY: the driver keeps them mapped until `leave`, which drops this.
             self.lookahead = rings[self.queue].map(|rings| unsafe { Lookahead::new(rings) });
         }
         open

@@ -6,23 +6,44 @@ use std::os::fd::OwnedFd;
 /// A ring that lies whole and aligned in the first region.
 #[derive(Debug, Clone, Copy)]
 pub struct Ring {
-    pub region: usize,
-    pub start: usize,
-    /// A power of two.
-    pub slots: u16,
-    pub to_server: bool,
+    region: usize,
+    start: usize,
+    slots: u16,
+    to_server: bool,
 }
 
 impl Ring {
     const HEADER: usize = 128;
     const DESCRIPTOR: usize = 16;
 
+    /// The address that its buffers are offsets from.
+    pub fn region(&self) -> usize {
+        self.region
+    }
+
+    /// Its header's address.
+    #[inline(always)]
+    pub fn start(&self) -> usize {
+        self.start
+    }
+
+    /// A power of two.
+    #[inline(always)]
+    pub fn slots(&self) -> u16 {
+        self.slots
+    }
+
+    #[inline(always)]
+    pub fn is_to_server(&self) -> bool {
+        self.to_server
+    }
+
     #[inline(always)]
     pub fn slot(&self, index: u16) -> usize {
         usize::from(index & (self.slots - 1))
     }
 
-    /// Its address.
+    /// A descriptor's address.
     #[inline(always)]
     pub fn descriptor(&self, index: u16) -> usize {
         self.start + Self::HEADER + self.slot(index) * Self::DESCRIPTOR

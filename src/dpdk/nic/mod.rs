@@ -174,7 +174,7 @@ impl Nic {
                 windows: self.pools.windows.get(worker).copied().map(Windows::new),
                 tso: has_tso.then(|| Tso::new(self.info.max_chain)),
                 reuses_received: self.layout.receive_pool.is_none(),
-                ahead: self.layout.driver.ahead(),
+                is_read_in_place: matches!(self.layout.driver, Driver::Virtio | Driver::Pci),
                 path,
                 health: Arc::clone(&self.health),
                 reports: worker == 0,

@@ -9,16 +9,13 @@ use crate::engine::schedule::Demand;
 use crate::engine::table::Hash;
 use crate::scenario::Role;
 use crate::stats::{DropReason, Limit};
-use crate::tcp::Connection;
+use crate::tcp::{Connection, MAX_ACK_DELAY};
 use crate::timer::{Tick, Time};
 use crate::wire::{Ethernet, Segment, Seq};
 use crate::workload::{Ending, Session};
 
 /// Tuples that one attempt may find in use, or another worker's, before it waits for a turn.
 const TUPLE_SEARCH: usize = 1024;
-/// A new connection's timer is set no later than its first loss probe would be, so that it does
-/// not have to be moved when the handshake ends.
-const FIRST_LOOK_MICROS: u64 = 200_000;
 /// A longer gap between two turns is a stall.
 const STALL_NANOS: u64 = 1_000_000;
 /// A connection that is later than this is timed as this late, since latencies wrap at 71 minutes.
@@ -170,7 +167,8 @@ impl<D: Device> Worker<D> {
     #[inline(always)]
     fn greet(&mut self, id: u32, now: Time) {
         self.visit(id, now).send_syn();
-        let early = Some(now.tick_after(FIRST_LOOK_MICROS));
+        // No later than its first loss probe, so that it need not be moved when the handshake ends.
+        let early = Some(now.tick_after(MAX_ACK_DELAY.into()));
         if let Some(due) = Tick::earliest(self.flows[id].connection.deadline(now), early) {
             self.flows.arm(id, due);
         }

@@ -2,8 +2,10 @@
 
 use super::transmit::{Visit, cursor};
 use crate::engine::device::Device;
+use crate::engine::egress::Egress;
 use crate::tcp::Outgoing;
-use crate::wire::Flags;
+use crate::wire::{Flags, Seq, Template};
+use crate::workload::Cursor;
 
 /// Bytes of payload from which a second buffer costs less than a copy.
 const WORTH_NOT_COPYING: usize = 512;
@@ -18,45 +20,12 @@ impl<D: Device> Visit<'_, D> {
             return self.stage_for_tso(outgoing, most);
         }
         let mut cursor = cursor(self.flow, &self.group.script, outgoing);
-        let mut segments = 0;
         let (route, tuple) = (self.paths.route(self.flow.path), &self.flow.tuple);
-        let egress = &mut *self.egress;
-        outgoing.for_each_segment(
-            #[inline(always)]
-            |header, len| {
-                segments += 1;
-                let (headers_len, len) = (route.header_len() + header.wire_len(), len as usize);
-                if len >= WORTH_NOT_COPYING
-                    && egress.device.reserve_pattern()
-                    && let Some((range, sum)) = cursor.pattern_ahead(len)
-                {
-                    cursor.skip(len);
-                    egress.stage_with_pattern(
-                        headers_len,
-                        range,
-                        #[inline(always)]
-                        |headers| {
-                            route.write_tcp_headers(headers, tuple, header, (len, sum));
-                        },
-                    );
-                } else {
-                    egress.stage(
-                        headers_len + len,
-                        #[inline(always)]
-                        |frame| {
-                            route.write_tcp(
-                                frame,
-                                tuple,
-                                header,
-                                #[inline(always)]
-                                |out| cursor.fill_parts(out),
-                            );
-                        },
-                    );
-                }
-            },
-        );
-        segments
+        outgoing.for_each_run(|header, len, count| {
+            let template = Template::new(route, tuple, header, len as usize);
+            stage_run(self.egress, &template, &mut cursor, header.seq, len, count);
+        });
+        outgoing.len.div_ceil(outgoing.segment_len)
     }
 
     /// In frames of at most `most` segments, which the device cuts up.
@@ -79,5 +48,42 @@ impl<D: Device> Visit<'_, D> {
             });
         });
         outgoing.len.div_ceil(outgoing.segment_len)
+    }
+}
+
+/// Stages `count` segments of `len` bytes, from `seq` on.
+#[inline(never)]
+fn stage_run<D: Device>(
+    egress: &mut Egress<D>,
+    template: &Template,
+    cursor: &mut Cursor,
+    mut seq: Seq,
+    len: u32,
+    count: u32,
+) {
+    let (headers_len, payload_len) = (template.headers_len(), len as usize);
+    for _ in 0..count {
+        if payload_len >= WORTH_NOT_COPYING
+            && egress.device.reserve_pattern()
+            && let Some((range, sum)) = cursor.pattern_ahead(payload_len)
+        {
+            cursor.skip(payload_len);
+            egress.stage_with_pattern(
+                headers_len,
+                range,
+                #[inline(always)]
+                |headers| template.write(headers, seq, sum),
+            );
+        } else {
+            egress.stage(
+                headers_len + payload_len,
+                #[inline(always)]
+                |frame| {
+                    let (headers, payload) = frame.split_at_mut(headers_len);
+                    template.write(headers, seq, cursor.fill_parts(payload));
+                },
+            );
+        }
+        seq += len;
     }
 }

@@ -9,6 +9,8 @@ mod selective;
 mod tlp;
 mod undo;
 
+pub use tlp::MAX_ACK_DELAY;
+
 pub(super) use scoreboard::Run;
 
 use self::prr::Prr;

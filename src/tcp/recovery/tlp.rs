@@ -7,7 +7,7 @@ use crate::timer::Time;
 use crate::wire::{Block, Seq};
 
 /// TLP.max_ack_delay, in microseconds: the longest that common receivers delay an ACK.
-const MAX_ACK_DELAY: u32 = 200_000;
+pub const MAX_ACK_DELAY: u32 = 200_000;
 /// On a link of a few microseconds, any pause in the peer's scheduling would look like a loss.
 const SHORTEST_TIMEOUT: u32 = 2_000;
 

@@ -144,11 +144,20 @@ impl Host {
 
     fn receive_segment(&mut self, segment: &Segment) -> Result<bool> {
         let before = self.connection.state();
+        let (connection, cx) = (&mut self.connection, &mut self.lent.context());
         let verdict = match before {
             State::Closed => Verdict::Reopen,
-            _ => {
-                (self.connection).handle_segment(segment, &mut self.inbox, &mut self.lent.context())
+            _ if self.pass.expecting
+                && connection.expects(segment, cx.profile)
+                && !connection.predicts(segment, cx.profile) =>
+            {
+                connection.handle_expected(segment, &mut self.inbox, cx);
+                match cx.profile.config.stretch_acks {
+                    true => Verdict::Taken,
+                    false => Verdict::AnswerNow,
+                }
             }
+            _ => connection.handle_segment(segment, &mut self.inbox, cx),
         };
         let is_request = segment.flags & (Flags::SYN | Flags::ACK | Flags::RST) == Flags::SYN;
         match verdict {

@@ -76,6 +76,8 @@ pub struct Pass {
     pub segments: u32,
     /// The reader only counts bytes, so those out of order are not kept.
     pub opaque: bool,
+    /// A segment that the connection expects takes the short path.
+    pub expecting: bool,
 }
 
 impl Pass {
@@ -88,6 +90,7 @@ impl Pass {
             timestamp_offset: 0,
             segments: 64,
             opaque: false,
+            expecting: true,
         };
         let unsigned = Self {
             label: Some("with numbers and clocks that wrap, and one segment at a time"),
@@ -97,6 +100,7 @@ impl Pass {
             remote_isn: u32::MAX - 1200,
             timestamp_offset: u32::MAX - 150,
             segments: 1,
+            expecting: false,
             ..plain
         };
         let signed = Self {
