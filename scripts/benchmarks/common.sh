@@ -6,6 +6,8 @@ export SERVER_CPU=${cores%,*} CLIENT_CPU=${cores#*,}
 export CLIENT_IP=198.18.0.1 SERVER_IP=198.19.0.1
 # Seconds that each sample covers.
 export SAMPLE=3
+# For the groups whose ratios vary most.
+export MANY_PAIRS=$((2 * pairs - 1))
 work=$(mktemp -d)
 chmod 755 "$work"
 mkdir "$work/samples"
@@ -79,10 +81,10 @@ sample() {
     echo "$series: $(<"$work/value")" >&2
 }
 
-# Runs a function once for each pair.
+# interleave FUNCTION [PAIRS]: runs it once for each pair.
 interleave() {
     local pair
-    for ((pair = 0; pair < pairs; pair++)); do
+    for ((pair = 0; pair < ${2:-$pairs}; pair++)); do
         "$1"
     done
 }
@@ -122,7 +124,8 @@ versus() {
 
 print_table() {
     echo "$(sed -n 's/^model name.*: //p' /proc/cpuinfo | head -n 1), $(nproc) CPUs," \
-        "DPDK $(pkg-config --modversion libdpdk), $PAGES. Median and range of $pairs interleaved runs."
+        "DPDK $(pkg-config --modversion libdpdk), $PAGES." \
+        "Median and range of $pairs or $MANY_PAIRS interleaved runs."
     echo
     echo "| Measure | freshet | Beside | Ratio | Target |"
     echo "|---|---|---|---|---|"

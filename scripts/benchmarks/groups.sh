@@ -8,12 +8,13 @@ readonly CONNECTIONS='--connections 2048'
 # freshet's frame with one byte of payload, and the CRC that testpmd's flowgen allows for.
 readonly SHORT_FRAME=71
 
+# It goes first in a pair, because it is measured only after its ramp.
 sample_dperf() {
     [[ -z $dperf ]] || sample "$1" dperf_rate "${@:2}"
 }
 
 group_bulk() {
-    interleave pair_bulk
+    interleave pair_bulk "$MANY_PAIRS"
     local link
     for link in memif virtio; do
         versus "Bulk goodput over $link, Gbit/s" 1e9 "bulk-$link" iperf iperf3 '>= 4'
@@ -31,21 +32,28 @@ pair_bulk() {
 }
 
 group_connections() {
-    interleave pair_connections
+    interleave pair_connections "$MANY_PAIRS"
     versus "Connections, millions a second" 1e6 cps cps-wrk "wrk and nginx"
-    versus "The same" 1e6 cps cps-dperf dperf '>= 1.2'
     versus "The same" 1e6 cps cps-testpmd "a third of testpmd's echoes"
     row "The same with TIME-WAIT" 1e6 cps-wait
+    versus "Connections in the best second of a ramp, millions" 1e6 cps-ramp cps-dperf dperf '>= 1.2'
 }
 
 connection_rate() {
     freshet_rate memif connections_per_second "$RR --requests 1 $1" "$CONNECTIONS"
 }
 
-pair_connections() {
-    sample cps connection_rate "$NO_WAIT"
-    # dperf has no closed loop, and collapses above its peak, so its best second on a ramp counts.
+# dperf has no closed loop, and collapses above its peak, so both are offered the same ramp.
+pair_ramps() {
     sample_dperf cps-dperf 0 skClose 1 "payload_size 1,client $CLIENT_IP 100" '' "launch_num 10,cps 3m"
+    local both="$RR --requests 1 $NO_WAIT"
+    freshet_pair memif "$both" "$both $CONNECTIONS --rate 3M --ramp-up ${DPERF_RAMP}s --duration ${SAMPLE}s"
+    sample cps-ramp result '[.series[] | select(.span == 1).client.counters.connections_completed] | max'
+}
+
+pair_connections() {
+    [[ -z $dperf ]] || pair_ramps
+    sample cps connection_rate "$NO_WAIT"
     sample cps-testpmd testpmd_rate memif "$SHORT_FRAME" 0.3333 echo
     sample cps-wait connection_rate ''
     sample cps-wrk wrk_rate 1 1 -c 64 -H 'Connection: close'
@@ -59,26 +67,26 @@ group_transactions() {
 }
 
 pair_transactions() {
-    sample tps freshet_rate memif transactions_per_second "$RR" '--connections 2000'
     sample_dperf tps-dperf "$DPERF_RAMP" tcpRsp 1 "payload_size 1,client $CLIENT_IP 1" "keepalive 1s" \
         "cps 2000,cc 2000,keepalive 0us"
+    sample tps freshet_rate memif transactions_per_second "$RR" '--connections 2000'
     sample tps-testpmd testpmd_rate memif "$SHORT_FRAME" 1 echo
     sample tps-wrk wrk_rate 1 1 -c 2000
 }
 
 group_http() {
-    interleave pair_http
+    interleave pair_http "$MANY_PAIRS"
     versus "Goodput with 1 MB responses, Gbit/s" 1e9 http http-wrk "wrk and nginx"
     versus "The same" 1e9 http http-dperf dperf '>= 1.5'
     versus "The same" 1e9 http http-testpmd "testpmd's payload"
 }
 
 pair_http() {
+    sample_dperf http-dperf "$DPERF_RAMP" http2XX 8e6 "protocol http,client $CLIENT_IP 1" \
+        "payload_size 1000000,send_window 16,keepalive 1s" "cps 100,cc 32,keepalive 0us"
     freshet_pair memif '--workload http --response-size 1M' \
         "--workload http --connections 32 --ramp-up 500ms --duration ${SAMPLE}s"
     sample http result '.sustain.transactions_per_second * 8e6'
-    sample_dperf http-dperf "$DPERF_RAMP" http2XX 8e6 "protocol http,client $CLIENT_IP 1" \
-        "payload_size 1000000,send_window 16,keepalive 1s" "cps 100,cc 32,keepalive 0us"
     sample http-testpmd testpmd_rate memif 1514 $((1448 * 8))
     sample http-wrk wrk_rate 1000000 8e6 -c 32
 }
@@ -168,13 +176,26 @@ pair_flows() {
 }
 
 group_workers() {
-    interleave pair_workers
+    interleave pair_workers "$MANY_PAIRS"
     versus "Transactions on two loopback workers, millions a second" 1e6 two one "one worker" '>= 1.8'
+    versus "The same" 1e6 two apart "two processes of one worker"
 }
 
 pair_workers() {
     sample one loopback_rate "$CLIENT_CPU" --workload rr --connections 2000
     sample two loopback_rate "$SERVER_CPU,$CLIENT_CPU" --workload rr --connections 4000
+    sample apart two_processes --workload rr --connections 2000
+}
+
+# What the machine gives two workers that share nothing at all.
+two_processes() {
+    local other
+    mkdir -p "$work/other"
+    work=$work/other loopback_rate "$SERVER_CPU" "$@" >"$work/both" &
+    other=$!
+    loopback_rate "$CLIENT_CPU" "$@" >"$work/second"
+    wait "$other"
+    awk '{ sum += $1 } END { print sum }' "$work/both" "$work/second"
 }
 
 group_loss() {

@@ -158,6 +158,7 @@ impl Flows {
         flow.marks |= Marks::IN_TABLE;
         flow.marks.set(Marks::V6, key.prefixes.is_some());
         self.table.insert(hash, id);
+        self.prefetch(self.free);
         id
     }
 
