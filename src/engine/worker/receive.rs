@@ -213,7 +213,8 @@ impl<D: Device> Worker<D> {
             Verdict::Taken => {}
             Verdict::AnswerNow => self.service(id, now),
             Verdict::Failed(failure) => self.note_failure(id, failure),
-            Verdict::Reset => return self.send_reset(&arrival.key(frame), segment, frame),
+            // TCP has counted the drop, whether or not there is a buffer for the reset.
+            Verdict::Reset => _ = self.send_reset(&arrival.key(frame), segment, frame),
             Verdict::Reopen => {
                 let after = Some(self.end_time_wait(id));
                 return self.accept(
