@@ -17,7 +17,6 @@ pub mod table;
 mod tuples;
 mod worker;
 
-pub use flow::Flow;
 pub use plan::{DevicePlan, Plan};
 pub use run::{Run, Seat};
 pub use steering::{Rss, Steering};
