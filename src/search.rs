@@ -40,10 +40,10 @@ mod tests {
     use std::time::Duration;
 
     use proptest::prelude::*;
-    use proptest::test_runner::RngSeed;
 
     use super::*;
     use crate::scenario::Variable;
+    use crate::testing::seeded;
 
     /// The final bracket and the loads tried.
     fn run(
@@ -89,7 +89,7 @@ mod tests {
     }
 
     proptest! {
-        #![proptest_config(ProptestConfig { rng_seed: RngSeed::Fixed(1), ..Default::default() })]
+        #![proptest_config(seeded(256))]
 
         #[test]
         fn finds_any_limit_to_the_precision_asked(

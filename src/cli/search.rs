@@ -97,12 +97,20 @@ impl Trials<'_> {
             }
             let trial = self.trial(load);
             let outcome = run(&trial.scenario)?;
+            let ended_at = (!self.origin.simulated).then(SystemTime::now);
+            let result = Report::new(&trial, &outcome, ended_at);
             if let Some(fault) = outcome.fault {
+                // It is kept, but says nothing about its load.
+                self.records.push(Trial {
+                    load,
+                    passed: false,
+                    reasons: vec![fault.to_string()],
+                    result,
+                });
                 return Err(fault);
             }
             if !outcome.interrupted {
-                let ended_at = (!self.origin.simulated).then(SystemTime::now);
-                self.judge(load, Report::new(&trial, &outcome, ended_at));
+                self.judge(load, result);
             }
         }
         Ok(())

@@ -8,7 +8,16 @@ use crate::stats::{Limit, Measurements};
 
 /// The result and the verdict of a search from 1,000 to 4,000 connections a second, in which
 /// `change` spoils trials that would be perfect.
-fn search(flags: &str, mut change: impl FnMut(u64, &mut Measurements)) -> (Value, String) {
+fn search(flags: &str, change: impl FnMut(u64, &mut Measurements)) -> (Value, String) {
+    search_until(None, flags, change)
+}
+
+/// The same, with a fault at one load.
+fn search_until(
+    fault: Option<u64>,
+    flags: &str,
+    mut change: impl FnMut(u64, &mut Measurements),
+) -> (Value, String) {
     let line = format!("sim --bytes 1 --rate 1k {flags}");
     let experiment = &crate::cli::experiment_from_args(line.split_whitespace()).unwrap();
     let mut trials = Trials {
@@ -37,15 +46,13 @@ fn search(flags: &str, mut change: impl FnMut(u64, &mut Measurements)) -> (Value
         side.all.counters.connections_completed = load;
         change(load, &mut side);
         Ok(Outcome {
-            interrupted: false,
+            fault: (fault == Some(load)).then(|| Error::Machine("it broke".into())),
             elapsed: side.sustain.span,
             client: Some(side),
-            server: None,
-            notes: Vec::new(),
             ..Outcome::default()
         })
     };
-    trials.run(run).unwrap();
+    assert_eq!(trials.run(run).is_err(), fault.is_some());
     let report = trials.finish();
     (json!(report), report.search.conclusion())
 }
@@ -81,4 +88,14 @@ fn a_trial_that_only_the_generator_failed_is_repeated_once() {
         verdict.contains("The generator set this limit"),
         "{verdict}"
     );
+}
+
+#[test]
+fn a_trial_that_a_fault_ends_is_kept_with_its_cause_and_decides_nothing() {
+    let (result, _) = search_until(Some(2000), "", |_, _| {});
+    assert_eq!(result["search"]["ending"], "unfinished");
+    assert_eq!(result["search"]["lowest_failed"], Value::Null);
+    let last = &result["trials"][1]["result"];
+    assert_eq!(last["error"], "it broke");
+    assert_eq!(last["totals"]["connections_opened"], 2000);
 }
