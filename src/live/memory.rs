@@ -29,14 +29,20 @@ pub fn check(tables: u64, buffers: u64, threads: usize) -> Result<()> {
     let known = limits.map(|(free, source, cure)| (free.unwrap_or(u64::MAX), source, cure));
     match known.into_iter().min() {
         Some((free, source, cure)) if free < need => Err(Error::Machine(format!(
-            "not enough memory: the run needs {} MiB for connections and {} MiB for packet \
-             buffers, and {source} {} MiB. Ask for fewer connections, or {cure}",
+            "not enough memory: the run needs {} MiB for connections and histograms and {} MiB \
+             for packet buffers, and {source} {} MiB. Ask for fewer connections, populations or \
+             workers, or {cure}",
             tables.div_ceil(1 << 20),
             buffers.div_ceil(1 << 20),
             free >> 20,
         ))),
         _ => Ok(()),
     }
+}
+
+/// This process's bytes in memory.
+pub fn resident() -> u64 {
+    field("/proc/self/status", "VmRSS:").unwrap_or(0) * 1024
 }
 
 fn machine() -> Option<u64> {

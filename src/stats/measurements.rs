@@ -62,6 +62,10 @@ impl Distribution {
         Cow::Owned(whole.histogram)
     }
 
+    fn memory(&self) -> usize {
+        self.histogram.distinct_values() * size_of::<u64>()
+    }
+
     pub fn clear(&mut self) {
         self.histogram.reset();
         self.run_len = 0;
@@ -160,6 +164,15 @@ pub struct PopulationMeasurements {
     pub connection_bytes: Distribution,
     /// HTTP responses, indexed by status code.
     pub statuses: Box<[u64; 1000]>,
+}
+
+impl PopulationMeasurements {
+    /// The bytes of one, with the copy of its latencies that is made each second.
+    pub fn memory() -> usize {
+        let it = Self::default();
+        let latencies: usize = it.latency.named().iter().map(|it| it.1.memory()).sum();
+        2 * latencies + it.connection_bytes.memory() + size_of_val(&*it.statuses)
+    }
 }
 
 impl Default for PopulationMeasurements {

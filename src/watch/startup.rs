@@ -2,6 +2,7 @@
 
 use std::time::{Duration, Instant};
 
+use crate::live::memory::resident;
 use crate::report::figures::memory;
 use crate::sampling::Step;
 
@@ -38,15 +39,4 @@ impl Startup {
         };
         format!("starting: {doing}")
     }
-}
-
-/// This process's bytes in memory.
-fn resident() -> u64 {
-    let status = std::fs::read_to_string("/proc/self/status").unwrap_or_default();
-    let after = status.split_once("VmRSS:").map_or("", |it| it.1);
-    let kibibytes = after
-        .split_whitespace()
-        .next()
-        .and_then(|it| it.parse().ok());
-    kibibytes.unwrap_or(0) << 10
 }

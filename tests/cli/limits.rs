@@ -218,3 +218,14 @@ fn a_long_key_in_a_result_is_not_repeated_for_each_key_below_it() {
     let differences = capped(&folder, "freshet report --compare a b", 0).stdout;
     assert_eq!(differences.matches("not set").count(), 4000);
 }
+
+#[test]
+fn the_histograms_of_many_populations_count_towards_the_memory_that_a_run_needs() {
+    let folder = Folder::new();
+    folder.write("scenario", clients(255, |_| "local = '198.18.0.1'".into()));
+    let error = capped(&folder, "freshet run scenario", 3).stderr;
+    let needed = error.split_once("the run needs ").expect(&error).1;
+    let mebibytes: u64 = needed.split(' ').next().unwrap().parse().unwrap();
+    // Three digits take 1,024 counts for each doubling, and its five histograms span 131.
+    assert!(mebibytes > (255 * 131 * 1024 * 8) >> 20, "{error}");
+}

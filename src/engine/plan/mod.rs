@@ -9,6 +9,7 @@ pub(super) use self::shares::{Share, follow_tuples};
 use super::flows::Flows;
 use crate::error::Result;
 use crate::scenario::{Population, Role, Scenario};
+use crate::stats::PopulationMeasurements;
 
 /// Up to this many tuples may be spread so unevenly that the load has to follow them.
 const FEW_TUPLES: u64 = 4096;
@@ -26,7 +27,7 @@ pub struct DevicePlan {
     pub tuples: Option<u64>,
     /// Connections that its workers have room for, TIME-WAIT included.
     pub room: u64,
-    /// Bytes of tables.
+    /// Bytes of tables and histograms. The pools are left out: a page costs only once it is lent.
     pub memory: u64,
     pub(super) worker_room: Vec<usize>,
 }
@@ -40,7 +41,9 @@ impl Plan {
                 Role::Client => client_room(scenario, device, &shares),
                 Role::Server => (None, server_room(scenario, device, client_connections)),
             };
-            let memory = |&room: &usize| Flows::memory(room) + room * size_of::<u32>();
+            let histograms =
+                scenario.populations_on(device).count() * PopulationMeasurements::memory();
+            let memory = |&room: &usize| Flows::memory(room) + room * size_of::<u32>() + histograms;
             DevicePlan {
                 tuples,
                 room: worker_room.iter().sum::<usize>() as u64,
