@@ -6,7 +6,7 @@ use serde::{Deserialize, Serialize};
 use super::demand::Demand;
 use super::figures::{self, exact, percent, ratio};
 use super::side::Side;
-use super::verdict::Cause;
+use super::verdict::{Cause, SATURATED};
 use crate::scenario::Variable;
 use crate::stats::{Limit, Reason};
 
@@ -74,7 +74,14 @@ fn rate(asked: f64, demand: &Demand, side: &Side) -> Assessment {
     let due = side.connections_scheduled;
     let missing = due.saturating_sub(opened);
     let shortfall = ratio(missing as f64, due as f64);
-    let limit = main_limit(side, |_, _| true);
+    // A worker that shares its CPU is often a moment late, and catches up. That can add up to more
+    // than the one long wait for something else that explains the shortfall.
+    let has_time = side.sustain.busiest_cpu.is_none_or(|it| it < SATURATED);
+    let workers = side.sustain.busy.len().max(1) as f64;
+    let half_missing = missing as f64 / asked * workers / 2.0;
+    let explains =
+        |limit, seconds| has_time && limit != Limit::Generator && seconds >= half_missing;
+    let limit = main_limit(side, explains).or_else(|| main_limit(side, |_, _| true));
     // Each worker's last connection may fall due in the instant in which the run ends.
     let by_chance = missing <= demand.workers && matches!(limit, None | Some(Cause::Generator));
     let short = shortfall > SLACK && !by_chance;

@@ -22,10 +22,10 @@ mod result;
 pub mod search;
 mod side;
 pub mod summary;
-mod text;
+pub(crate) mod text;
 mod thresholds;
 mod usage;
-mod verdict;
+pub(crate) mod verdict;
 
 use schemars::JsonSchema;
 use serde::Serialize;

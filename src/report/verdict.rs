@@ -11,7 +11,7 @@ use crate::scenario::Variable;
 use crate::stats::{DropReason, Limit};
 
 /// A CPU that had work for this share of the time had none to spare.
-const SATURATED: f64 = 0.9;
+pub const SATURATED: f64 = 0.9;
 /// A receive ring that lost this share of the frames has held TCP back.
 const OVERFLOWING: f64 = 0.001;
 const MOSTLY: f64 = 0.5;

@@ -34,6 +34,23 @@ fn what_a_worker_saw_holding_a_rate_back_is_the_limit() {
 }
 
 #[test]
+fn a_worker_with_time_to_spare_is_not_blamed_for_a_rate_that_an_outage_explains() {
+    // Five seconds of load are missing.
+    for (busy, outage, limit) in [
+        (0.1, 3, "device"),
+        (0.1, 2, "generator"),
+        (0.9, 3, "generator"),
+    ] {
+        let (verdict, _) = verdict(busy, "--rate 200", |side| {
+            side.connections_scheduled = 2000;
+            side.held_back[Limit::Generator] = 4_000_000_000;
+            side.held_back[Limit::Device] = outage * 1_000_000_000;
+        });
+        assert_eq!(verdict, json!([false, limit]));
+    }
+}
+
+#[test]
 fn a_rate_that_was_offered_and_refused_is_the_peers_doing() {
     let (verdict, summary) = verdict(0.1, "--rate 100", |side| {
         side.all.counters.connections_established = 900;

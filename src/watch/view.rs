@@ -10,9 +10,10 @@ use ratatui_core::text::{Line, Span};
 
 use super::dashboard::Dashboard;
 use super::widgets::{LABEL, Rank, Rows, columns, gauge, label, list};
-use crate::report::console::harmless;
 use crate::report::figures::{bit_rate, micros, rounded};
 use crate::report::progress::phase_name;
+use crate::report::text::plain;
+use crate::report::verdict::SATURATED;
 use crate::sampling::Totals;
 use crate::scenario::Role;
 use crate::stats::{Phase, Reason, SideSecond};
@@ -21,8 +22,6 @@ use crate::stats::{Phase, Reason, SideSecond};
 const FIGURE: usize = 13;
 /// A load below this share of what was asked stands out.
 const SHORT: f64 = 0.95;
-/// As does a worker that is busier than this.
-const SATURATED: f64 = 0.9;
 
 pub fn render(dashboard: &Dashboard, buffer: &mut Buffer) {
     let mut view = View {
@@ -58,7 +57,7 @@ struct View<'a> {
 
 impl<'a> View<'a> {
     fn heading(&mut self) {
-        let title = harmless(self.dashboard.title()).replace('\n', "\\n");
+        let title = plain(self.dashboard.title());
         let name = match self.dashboard.is_virtual {
             true => "freshet sim",
             false => "freshet",
