@@ -1,11 +1,13 @@
-//! Ctrl-C and SIGTERM.
+//! Ctrl-C, SIGTERM and SIGHUP.
 
-use std::sync::atomic::{AtomicUsize, Ordering};
+use std::sync::atomic::AtomicUsize;
+use std::sync::atomic::Ordering::Relaxed;
 
-use signal_hook::consts::{SIGINT, SIGTERM, SIGXFSZ};
+use signal_hook::consts::{SIGHUP, SIGINT, SIGTERM, SIGXFSZ};
 use signal_hook::iterator::Signals;
 use signal_hook::low_level::emulate_default_handler;
 
+use crate::capture::spool::spawn;
 use crate::error::{Error, Result};
 use crate::watch::terminal;
 
@@ -14,18 +16,32 @@ use crate::watch::terminal;
 pub fn count() -> Result<&'static AtomicUsize> {
     static COUNT: AtomicUsize = AtomicUsize::new(0);
     let failed = |error| Error::Machine(format!("cannot watch for Ctrl-C: {error}"));
-    let mut signals = Signals::new([SIGINT, SIGTERM, SIGXFSZ]).map_err(failed)?;
-    let watch = move || {
-        // A file that outgrows `ulimit -f` is then a write that fails, as on a full disk.
-        for signal in signals.forever().filter(|&signal| signal != SIGXFSZ) {
-            if COUNT.fetch_add(1, Ordering::Relaxed) >= 2 {
-                terminal::restore();
-                // It returns only for a signal that it does not know.
-                let _ = emulate_default_handler(signal);
+    let hang_up = (!is_ignored(SIGHUP)).then_some(SIGHUP);
+    let caught = [SIGINT, SIGTERM, SIGXFSZ].into_iter().chain(hang_up);
+    let mut signals = Signals::new(caught).map_err(failed)?;
+    spawn("signals", move || {
+        for signal in &mut signals {
+            match signal {
+                // A file that outgrows `ulimit -f` is then a write that fails, as on a full disk.
+                SIGXFSZ => {}
+                // One closed terminal can send several: the shell's, and then the kernel's.
+                SIGHUP => _ = COUNT.fetch_max(1, Relaxed),
+                _ if COUNT.fetch_add(1, Relaxed) < 2 => {}
+                _ => {
+                    terminal::restore();
+                    // It returns only for a signal that it does not know.
+                    let _ = emulate_default_handler(signal);
+                }
             }
         }
-    };
-    let thread = std::thread::Builder::new().name("signals".into());
-    thread.spawn(watch).map_err(failed)?;
+    })?;
     Ok(&COUNT)
+}
+
+/// As `nohup` leaves SIGHUP.
+fn is_ignored(signal: i32) -> bool {
+    let status = std::fs::read_to_string("/proc/self/status").unwrap_or_default();
+    let mask = status.lines().find_map(|it| it.strip_prefix("SigIgn:"));
+    let mask = mask.and_then(|it| u128::from_str_radix(it.trim(), 16).ok());
+    mask.is_some_and(|mask| mask & (1 << (signal - 1)) != 0)
 }

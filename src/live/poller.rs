@@ -23,6 +23,8 @@ const GLANCE: Duration = Duration::from_micros(250);
 const SECOND: Duration = Duration::from_secs(1);
 /// A thread that has not looked up for this long has been kept from running.
 const ABSENCE: Duration = Duration::from_secs(2);
+/// Ticks are in order within 38 hours, which must span an absence and the longest timer after it.
+const LONGEST_ABSENCE: Duration = Duration::from_secs(12 * 3600);
 
 /// An order that is given once.
 #[derive(Default)]
@@ -166,6 +168,12 @@ impl<'a> Poller<'a> {
         let mut last_glance = self.orders.now();
         while !self.orders.stop.is_raised() {
             let now = self.orders.now();
+            if now - last_glance >= LONGEST_ABSENCE {
+                return Err(Error::Machine(format!(
+                    "the process was stopped for {} hours, which is more than its timers can span",
+                    (now - last_glance).as_secs() / 3600
+                )));
+            }
             if now - last_glance >= ABSENCE {
                 self.report(Report::Absent(last_glance..now));
             }

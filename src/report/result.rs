@@ -26,7 +26,7 @@ use crate::stats::{DeviceSummary, Measurements, Outcome, Second, Trace};
 pub struct Report {
     #[schemars(extend("const" = FORMAT))]
     pub format: u32,
-    /// After Ctrl-C or SIGTERM.
+    /// After Ctrl-C, SIGTERM or SIGHUP.
     pub interrupted: bool,
     /// Whether the exit status is 0.
     pub passed: bool,

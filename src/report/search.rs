@@ -15,7 +15,7 @@ use crate::scenario::Variable;
 pub struct SearchReport {
     #[schemars(extend("const" = FORMAT))]
     pub format: u32,
-    /// After Ctrl-C or SIGTERM.
+    /// After Ctrl-C, SIGTERM or SIGHUP.
     pub interrupted: bool,
     /// Whether any load passed.
     pub passed: bool,

@@ -14,7 +14,7 @@ use ratatui_core::layout::Rect;
 use ratatui_core::style::{Color, Modifier};
 use ratatui_core::text::Span;
 use rustix::termios::{tcgetpgrp, tcgetwinsize};
-use signal_hook::consts::{SIGHUP, SIGQUIT, SIGTSTP};
+use signal_hook::consts::{SIGQUIT, SIGTSTP};
 use signal_hook::iterator::Signals;
 use signal_hook::low_level::emulate_default_handler;
 
@@ -53,7 +53,7 @@ pub fn guard() -> Result<()> {
         restore();
         report(panic);
     }));
-    let signals = Signals::new([SIGHUP, SIGQUIT, SIGTSTP]);
+    let signals = Signals::new([SIGQUIT, SIGTSTP]);
     let mut signals =
         signals.map_err(|error| Error::Machine(format!("cannot watch for signals: {error}")))?;
     MAY_DRAW.store(true, SeqCst);

@@ -10,7 +10,7 @@ use freshet::report::console::Console;
 use freshet::watch::terminal;
 use ratatui_core::buffer::Buffer;
 use rustix::event::{PollFd, PollFlags, Timespec, poll};
-use rustix::process::{Pid, Signal, kill_process};
+use rustix::process::{Pid, Resource, Signal, kill_process};
 use rustix::pty::{OpenptFlags, ioctl_tiocgptpeer, openpt, unlockpt};
 use rustix::termios::{Action, Winsize, tcflow, tcsetwinsize};
 use vt100::{Color, Parser, Screen};
@@ -165,7 +165,11 @@ fn no_color_is_honoured() {
 
 #[test]
 fn the_screen_is_given_back_on_any_signal_that_can_be_caught() {
-    for (signal, is_graceful) in [(Signal::TERM, true), (Signal::HUP, false)] {
+    // SIGQUIT would leave a core file.
+    let mut cores = rustix::process::getrlimit(Resource::Core);
+    cores.current = Some(0);
+    rustix::process::setrlimit(Resource::Core, cores).unwrap();
+    for (signal, is_graceful) in [(Signal::TERM, true), (Signal::QUIT, false)] {
         let mut terminal = Terminal::run(ENDLESS);
         terminal.until_it_shows(&["trend"]);
         terminal.signal(Signal::TSTP);

@@ -92,16 +92,35 @@ fn a_process_stopped_for_longer_than_all_its_retries_fails_nothing_and_says_so()
 
 #[test]
 fn a_server_whose_table_is_full_counts_the_syns_and_takes_them_when_it_has_room() {
+    // At this rate no two SYNs come together, even after a stall, so none finds another half open.
     let run = Lab::new().run(
-        "freshet loopback --workload rr --requests 3 --think 50ms --connections 100 --total 100 \
-         --ramp-up 50ms --set device.server.room=64 --set tcp.initial_rto=200ms",
+        "freshet loopback --workload rr --requests 3 --think 600ms --rate 5 --total 3 \
+         --set device.server.room=2 --set tcp.initial_rto=200ms",
     );
-    let run = run.completed(100);
-    assert_eq!(run.count("server.totals.connections_peak"), 64);
+    let run = run.completed(3);
+    assert_eq!(run.count("server.totals.connections_peak"), 2);
     assert!(run.count("server.drops.table_full") > 0);
 }
 
+#[test]
+fn a_hang_up_closes_the_connections_however_often_it_comes_unless_it_is_ignored() {
+    let lab = Lab::new();
+    for (handling, duration, ends_it) in [("default", "1h", true), ("ignore", "2s", false)] {
+        let process = lab.start(&format!(
+            "env --{handling}-signal=HUP freshet loopback --workload rr --connections 10 \
+             --impair delay=50ms --duration {duration} --ramp-down 30s"
+        ));
+        let process = process.under_way();
+        for _ in 0..3 {
+            process.signal(Signal::HUP);
+            sleep(Duration::from_millis(10));
+        }
+        assert_eq!(process.wait().completed(10).get("interrupted"), ends_it);
+    }
+}
+
 /// After SIGUSR1, the clock fails once on a worker's thread. Rust's library panics at that.
+/// After SIGUSR2, the workers' clock is 40 hours ahead.
 const BROKEN_CLOCK: &str = r#"
     #include <dlfcn.h>
     #include <errno.h>
@@ -112,44 +131,67 @@ const BROKEN_CLOCK: &str = r#"
     #include <time.h>
 
     static atomic_int armed;
-    static void arm(int signal) { armed = 1; }
-    __attribute__((constructor)) static void begin(void) { signal(SIGUSR1, arm); }
+    static void arm(int signal) { armed = signal; }
+    __attribute__((constructor)) static void begin(void) {
+        signal(SIGUSR1, arm);
+        signal(SIGUSR2, arm);
+    }
 
     int clock_gettime(clockid_t clock, struct timespec *time) {
         static int (*_Atomic real)(clockid_t, struct timespec *);
         char name[16];
-        if (armed && !prctl(PR_GET_NAME, name) && strstr(name, "worker") &&
-            atomic_exchange(&armed, 0)) {
+        int fault = armed && !prctl(PR_GET_NAME, name) && strstr(name, "worker") ? armed : 0;
+        if (fault == SIGUSR1 && atomic_exchange(&armed, 0)) {
             errno = EIO;
             return -1;
         }
         if (!real)
             real = dlsym(RTLD_NEXT, "clock_gettime");
-        return real(clock, time);
+        int status = real(clock, time);
+        if (fault == SIGUSR2)
+            time->tv_sec += 40 * 3600;
+        return status;
     }
 "#;
 
-#[test]
-fn a_workers_panic_ends_the_run_with_its_cause_and_all_that_was_measured() {
-    let lab = Lab::new();
+/// Breaks the clock of a run that has ten connections. It must fail, and keep what it measured.
+fn break_clock(lab: &Lab, signal: Signal, flags: &str) -> Ended {
     fs::write(lab.path("clock.c"), BROKEN_CLOCK).unwrap();
     (lab.run("cc -D_GNU_SOURCE -shared -fPIC -o clock.so clock.c -ldl")).succeeded();
     let process = lab.start(&format!(
         "env LD_PRELOAD=./clock.so freshet loopback --workload rr --think 1ms --connections 10 \
-         --duration 1h --html page --json-lines lines --pcap frames {}",
-        lab.two_cores()
+         --duration 1h {flags}"
     ));
     let process = process.under_way();
-    process.signal(Signal::USR1);
+    process.signal(signal);
     let run = process.wait();
     assert_eq!((run.status, run.get("passed")), (Some(3), &false.into()));
+    assert!(run.total("transactions") > 0);
+    assert_seconds_add_up(&run);
+    run
+}
+
+#[test]
+fn a_stop_for_longer_than_the_timers_can_span_ends_the_run_with_its_cause() {
+    let run = break_clock(&Lab::new(), Signal::USR2, "");
+    let error = run.get("error").as_str().unwrap();
+    assert!(error.contains("stopped for 40 hours"), "{error}");
+}
+
+#[test]
+fn a_workers_panic_ends_the_run_with_its_cause_and_all_that_was_measured() {
+    let lab = Lab::new();
+    let outputs = "--html page --json-lines lines --pcap frames";
+    let run = break_clock(
+        &lab,
+        Signal::USR1,
+        &format!("{outputs} {}", lab.two_cores()),
+    );
     let error = run.get("error").as_str().unwrap();
     assert!(error.contains("panicked") && error.contains("Input/output error"));
     assert!(run.stderr.contains(&format!("error: {error}")));
     // Each worker has five, so the one that panicked is counted too.
     assert_eq!(run.total("connections_open"), 10);
-    assert!(run.total("transactions") > 0);
-    assert_seconds_add_up(&run);
     let read = |name| fs::read_to_string(lab.path(name)).unwrap();
     assert!(read("page").contains("panicked"));
     let series = run.get("series").as_array().unwrap();
