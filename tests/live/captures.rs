@@ -94,7 +94,7 @@ const LOSSY: &str = "--workload rr --requests 1 --request-size 200k --response-s
 
 #[test]
 fn wireshark_counts_the_bytes_packets_and_retransmissions_of_the_result() {
-    let lab = Lab::new();
+    let lab = Lab::new().alone();
     let cores = lab.two_cores();
     for (command, totals) in [
         ("sim", "totals"),

@@ -37,6 +37,7 @@ fn plug_in(switch: &Host, port: &str, host: &Host, scenario: &str) -> Value {
 #[test]
 fn the_playbook_drives_two_generators_whose_merged_totals_are_the_servers() {
     let Some(lab) = Lab::with_root() else { return };
+    let lab = lab.alone();
     let [switch, one, two, server] = [(); 4].map(|()| lab.host());
     switch.set_up("ip link add switch up type bridge");
     let path = |name| lab.path(name).display().to_string();

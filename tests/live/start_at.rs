@@ -19,6 +19,7 @@ fn after(wait: Duration) -> (SystemTime, String) {
 #[test]
 fn neighbours_are_resolved_early_and_linux_sees_no_connection_before_the_date() {
     let Some(lab) = Lab::with_root() else { return };
+    let lab = lab.alone();
     let network = Network::direct(&lab);
     let listen = || TcpListener::bind(network.peer(Family::V4)).unwrap();
     let listener = network.linux.inside(listen);

@@ -6,14 +6,14 @@ mod memif;
 mod network;
 mod nginx;
 mod process;
+mod turn;
 
-use std::fs::{self, File};
+use std::fs;
 use std::io::Write;
 use std::os::unix::fs::PermissionsExt;
 use std::path::PathBuf;
 use std::time::{Duration, Instant};
 
-use rustix::fs::{FlockOperation, flock};
 use rustix::thread::{CpuSet, sched_getaffinity};
 use tempfile::TempDir;
 
@@ -23,6 +23,7 @@ pub use self::memif::MemifClient;
 pub use self::network::{Bench, Family, Network};
 pub use self::nginx::Nginx;
 pub use self::process::{Ended, Process};
+use self::turn::Turn;
 
 pub const FRESHET: &str = env!("CARGO_BIN_EXE_freshet");
 
@@ -30,18 +31,16 @@ pub const FRESHET: &str = env!("CARGO_BIN_EXE_freshet");
 pub const LIMIT: Duration = Duration::from_secs(60);
 
 /// A folder in which every process starts, so commands name their files by relative paths.
-/// One lab exists at a time, because freshet's workers poll without rest.
+/// A few labs exist at a time.
 pub struct Lab {
     folder: TempDir,
-    _turn: Option<File>,
+    turn: Option<Turn>,
 }
 
 impl Lab {
     pub fn new() -> Self {
-        let turn = File::open(FRESHET).unwrap();
-        flock(&turn, FlockOperation::LockExclusive).unwrap();
         Self {
-            _turn: Some(turn),
+            turn: Some(Turn::shared()),
             ..Self::idle()
         }
     }
@@ -50,8 +49,15 @@ impl Lab {
     pub fn idle() -> Self {
         Self {
             folder: tempfile::tempdir().unwrap(),
-            _turn: None,
+            turn: None,
         }
+    }
+
+    /// Waits until no other lab is at work, for a test that holds freshet to the clock.
+    pub fn alone(mut self) -> Self {
+        drop(self.turn.take());
+        self.turn = Some(Turn::alone());
+        self
     }
 
     /// A lab that can have hosts. Without root the test says so and should return; in CI it fails.
