@@ -44,5 +44,8 @@ pub mod wire;
 #[doc(hidden)]
 pub mod workload;
 
+mod figures;
+mod memory;
+
 #[cfg(test)]
 mod testing;

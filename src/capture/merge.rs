@@ -9,7 +9,7 @@ use super::recorder::{Lane, Recorders};
 use super::spool::{Delivery, NAP, Pace, Sink, Spool};
 use super::{Filter, pcapng};
 use crate::error::Result;
-use crate::report::figures;
+use crate::figures;
 use crate::scenario::{Role, Scenario};
 
 #[derive(Debug, Clone)]

@@ -11,7 +11,7 @@ use std::time::{Duration, Instant};
 use crossbeam::channel::{Receiver, Sender, bounded};
 
 use crate::error::{Error, Result};
-use crate::report::figures::{counted, exact};
+use crate::figures::{counted, exact};
 
 /// Between looks at something that gives no signal.
 pub const NAP: Duration = Duration::from_millis(2);

@@ -4,7 +4,8 @@ use super::invocation::Invocation;
 use super::search;
 use crate::engine;
 use crate::error::Result;
-use crate::report::{figures, plan};
+use crate::figures;
+use crate::report::plan;
 use crate::scenario::rfc3339;
 
 pub fn check(invocation: &Invocation) -> Result<()> {

@@ -4,7 +4,8 @@ use std::sync::atomic::AtomicUsize;
 
 use crate::engine::Run;
 use crate::error::Result;
-use crate::live::{Testbed, memory};
+use crate::live::Testbed;
+use crate::memory;
 use crate::sampling::{Observer, Step};
 use crate::scenario::Scenario;
 use crate::sim;

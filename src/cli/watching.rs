@@ -8,7 +8,7 @@ use clap::{Arg, ArgAction, ArgMatches, value_parser};
 
 use crate::capture::{CaptureSettings, Filter, TraceSettings};
 use crate::error::{Error, Result};
-use crate::report::figures::exact;
+use crate::figures::exact;
 use crate::report::output::Output;
 use crate::scenario::{Role, Scenario, units};
 use crate::watch::Request;

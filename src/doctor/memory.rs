@@ -4,8 +4,8 @@ use rustix::thread::CapabilitySet;
 
 use super::pci::{self, Nic, Route};
 use super::{Finding, Host};
+use crate::figures::memory;
 use crate::machine::kernel_list;
-use crate::report::figures::memory;
 
 const TOPIC: &str = "hugepages";
 const MACHINE: &str = "/sys/kernel/mm/hugepages";

@@ -2,7 +2,7 @@
 
 use std::time::{Duration, SystemTime};
 
-use crate::report::figures;
+use crate::figures;
 use crate::scenario::rfc3339;
 
 /// From here the monotonic clock takes over. Until then, corrections of the wall clock count.

@@ -12,7 +12,7 @@ use super::stall::Stall;
 use crate::capture;
 use crate::dpdk::Nic;
 use crate::error::{Error, Result};
-use crate::report::figures;
+use crate::figures;
 use crate::sampling::{Observer, Seconds, Step};
 use crate::scenario::{NextHop, Population, Role, Scenario};
 use crate::stats::{Measurements, Outcome};

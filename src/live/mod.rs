@@ -4,7 +4,6 @@ mod appointment;
 mod conductor;
 mod cpus;
 mod member;
-pub(crate) mod memory;
 mod poller;
 mod stall;
 
@@ -21,6 +20,7 @@ use crate::capture::Taps;
 use crate::dpdk::{Eal, Layout, Mbuf, Nic, cpus_near};
 use crate::engine::Run;
 use crate::error::{Error, Result};
+use crate::memory;
 use crate::sampling::{Observer, Step};
 use crate::scenario::{DeviceConfig, Impairment, Scenario};
 use crate::sim;

@@ -2,7 +2,7 @@
 
 use std::time::Duration;
 
-use crate::report::figures;
+use crate::figures;
 use crate::scenario::{Population, Protocol, Role, Scenario};
 use crate::stats::{Counters, Progress};
 

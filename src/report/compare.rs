@@ -6,12 +6,12 @@ use indexmap::IndexMap;
 use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 
-use super::figures::{in_unit, percent, ratio, spread};
 use super::json::FORMAT;
 use super::origin::Origin;
 use super::text::plain;
 use super::{Report, Saved};
 use crate::error::{Error, Result};
+use crate::figures::{in_unit, percent, ratio, spread};
 use crate::scenario::Variable;
 
 /// What `freshet report --compare` found.

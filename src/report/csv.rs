@@ -4,11 +4,11 @@ use csv::{QuoteStyle, WriterBuilder};
 use indexmap::IndexMap;
 
 use super::compare::Comparison;
-use super::figures::{ratio, spread};
 use super::search::SearchReport;
 use super::side::{Counts, Side, part_of};
 use super::text::plain;
 use super::{Report, Saved};
+use crate::figures::{ratio, spread};
 use crate::scenario::Latency;
 use crate::stats::{Counters, Percentiles, Second, SideSecond};
 

@@ -4,9 +4,9 @@ use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 
 use super::demand::Demand;
-use super::figures::{self, exact, percent, ratio};
 use super::side::Side;
 use super::verdict::{Cause, SATURATED};
+use crate::figures::{self, exact, percent, ratio};
 use crate::scenario::Variable;
 use crate::stats::{Limit, Reason};
 

@@ -7,7 +7,6 @@ pub mod compare;
 pub mod console;
 mod csv;
 mod demand;
-pub mod figures;
 pub mod files;
 mod html;
 pub mod json;

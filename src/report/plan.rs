@@ -1,9 +1,9 @@
 //! What a scenario will do and what it needs, in words.
 
 use super::console::Sheet;
-use super::figures::{self, bit_rate, counted, exact, memory, time};
 use super::side::Tcp;
 use crate::engine::{DevicePlan, Plan};
+use crate::figures::{self, bit_rate, counted, exact, memory, time};
 use crate::scenario::{
     Arrivals, Content, DeviceConfig, Endpoints, Exchange, Experiment, NextHop, Population,
     Protocol, Role, Scenario, Sizes, Variable,

@@ -2,7 +2,7 @@
 
 use std::time::Duration;
 
-use super::figures::{bit_rate, ratio, rounded};
+use crate::figures::{bit_rate, ratio, rounded};
 use crate::stats::{Phase, Progress, Snapshot};
 
 /// Turns running totals into what happened since the last line.

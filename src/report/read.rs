@@ -11,9 +11,10 @@ use serde_json::error::Category;
 
 use super::json::FORMAT;
 use super::text::plain;
-use super::{Report, Saved, figures};
+use super::{Report, Saved};
 use crate::error::{Error, Result};
-use crate::live::memory;
+use crate::figures;
+use crate::memory;
 use crate::scenario::{ResultText, Shard, is_json};
 use crate::stats::Series;
 

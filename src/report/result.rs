@@ -8,7 +8,6 @@ use serde::{Deserialize, Serialize};
 use serde_json::{Value, json};
 
 use super::demand::Demand;
-use super::figures::counted;
 use super::json::FORMAT;
 use super::load::{self, Attainment};
 use super::origin::{Origin, Shard};
@@ -16,6 +15,7 @@ use super::side::Side;
 use super::thresholds::Check;
 use super::usage::Usage;
 use super::verdict::{Cause, Evidence, Verdict};
+use crate::figures::counted;
 use crate::scenario::{Experiment, Metric, Role};
 use crate::stats::{DeviceSummary, Measurements, Outcome, Second, Trace};
 

@@ -3,10 +3,11 @@
 use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 
+use super::Report;
 use super::json::FORMAT;
 use super::origin::Origin;
 use super::text::plain;
-use super::{Report, figures};
+use crate::figures;
 use crate::scenario::Variable;
 
 /// A search for the highest load that passes.

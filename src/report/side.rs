@@ -5,8 +5,8 @@ use schemars::JsonSchema;
 use serde::{Deserialize, Serialize, Serializer};
 
 use super::buckets::Buckets;
-use super::figures::ratio;
 use super::usage::Usage;
+use crate::figures::ratio;
 use crate::scenario::{Population, Role, Scenario};
 use crate::stats::{
     Counters, Measurements, Percentiles, PopulationMeasurements, Reason, Second, SideSecond, Tally,

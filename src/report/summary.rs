@@ -3,9 +3,9 @@
 use serde_json::Value;
 
 use super::Report;
-use super::figures::{bit_rate, bytes, counted, exact, list, micros, rounded, seconds, spread};
 use super::side::{Counts, Details, Side};
 use super::text::Page;
+use crate::figures::{bit_rate, bytes, counted, exact, list, micros, rounded, seconds, spread};
 use crate::scenario::Role;
 use crate::stats::{Counters, DropReason, Reason};
 

@@ -294,15 +294,6 @@ fn a_line_gives_what_happened_since_the_last() {
 }
 
 #[test]
-fn figures_are_rounded_to_three_digits_in_the_right_unit() {
-    let rounded = [0.0, 0.012345, 9.996, 999.4, 999.6, 1_234_567.0].map(figures::rounded);
-    assert_eq!(rounded, ["0", "0.0123", "10", "999", "1k", "1.23M"]);
-    assert_eq!(figures::percent(0.00001), "0.001%");
-    assert_eq!(figures::memory(3 << 29), "1.5 GiB");
-    assert_eq!(figures::exact(1_000_000), "1,000,000");
-}
-
-#[test]
 fn no_text_can_steer_the_terminal() {
     let shown = harmless("a\u{1b}[2J\r\u{9b}\u{202e}é\n");
     assert_eq!(shown, "a\\u{1b}[2J\\r\\u{9b}\\u{202e}é\n");

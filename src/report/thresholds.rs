@@ -6,9 +6,9 @@ use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 
 use super::demand::Demand;
-use super::figures::{self, ratio};
 use super::load::connections_held;
 use super::side::{Side, count};
+use crate::figures::{self, ratio};
 use crate::scenario::{Latency, Metric, Percentile, Threshold, Variable};
 use crate::stats::Failure;
 

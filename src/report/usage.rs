@@ -1,7 +1,7 @@
 //! How much of the machine a run took in its sustain phase.
 
-use super::figures::ratio;
 use super::side::{part_of, timed};
+use crate::figures::ratio;
 use crate::scenario::{Role, Scenario};
 use crate::stats::{DeviceSummary, Outcome};
 

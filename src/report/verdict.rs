@@ -4,9 +4,9 @@ use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 
 use super::demand::Demand;
-use super::figures::{self, counted, exact, percent, ratio};
 use super::load::{Assessment, SLACK, ended_early};
 use super::side::{Side, count};
+use crate::figures::{self, counted, exact, percent, ratio};
 use crate::scenario::Variable;
 use crate::stats::{DropReason, Limit};
 

@@ -5,7 +5,7 @@ use std::time::Duration;
 
 use super::latency::{self, Counts, History, KINDS};
 use super::{Observer, Sample, Totals, asked};
-use crate::report::figures::ratio;
+use crate::figures::ratio;
 use crate::scenario::{Role, Scenario};
 use crate::stats::{Phase, Progress, Reason, Second, Series, SideSecond, Tally};
 

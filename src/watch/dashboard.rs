@@ -3,7 +3,7 @@
 use std::collections::VecDeque;
 
 use crate::capture::spool::Pace;
-use crate::report::figures::{exact, ratio};
+use crate::figures::{exact, ratio};
 use crate::report::plan;
 use crate::sampling::Totals;
 use crate::scenario::{Phases, Role, Scenario};

@@ -2,8 +2,8 @@
 
 use std::time::{Duration, Instant};
 
-use crate::live::memory::resident;
-use crate::report::figures::memory;
+use crate::figures::memory;
+use crate::memory::resident;
 use crate::sampling::Step;
 
 pub struct Startup {

@@ -10,7 +10,7 @@ use ratatui_core::text::{Line, Span};
 
 use super::dashboard::Dashboard;
 use super::widgets::{LABEL, Rank, Rows, columns, gauge, label, list};
-use crate::report::figures::{bit_rate, micros, rounded};
+use crate::figures::{bit_rate, micros, rounded};
 use crate::report::progress::phase_name;
 use crate::report::text::plain;
 use crate::report::verdict::SATURATED;

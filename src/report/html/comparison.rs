@@ -5,9 +5,9 @@ use maud::{Markup, html};
 use super::chart::{AMBER, BLUE, Chart, Mark, Point};
 use super::series::{Timeline, by_percentile, main_latency, tail};
 use super::{card, header, table};
+use crate::figures::{bit_rate, rounded};
 use crate::report::Report;
 use crate::report::compare::{Comparison, Difference, Figure};
-use crate::report::figures::{bit_rate, rounded};
 
 pub fn body(both: &Comparison) -> Markup {
     let about = format!("before: {}, after: {}", both.before, both.after);

@@ -11,9 +11,9 @@ mod traces;
 use maud::{DOCTYPE, Markup, PreEscaped, html};
 
 use super::Saved;
-use super::figures::{counted, memory};
 use super::origin::{Origin, Versions};
 use super::text::plain;
+use crate::figures::{counted, memory};
 
 /// Even if some text got past the escaping, it could neither run nor fetch anything.
 const POLICY: &str = "default-src 'none'; style-src 'unsafe-inline'";

@@ -4,10 +4,8 @@ use maud::{Markup, html};
 
 use super::series::{self, main_latency};
 use super::{card, header, provenance, table, traces};
+use crate::figures::{bit_rate, bytes, counted, exact, micros, percent, ratio, rounded, seconds};
 use crate::report::Report;
-use crate::report::figures::{
-    bit_rate, bytes, counted, exact, micros, percent, ratio, rounded, seconds,
-};
 use crate::report::side::Side;
 use crate::report::summary::{self, SPREAD};
 use crate::report::text::plain;

@@ -4,7 +4,7 @@ use std::ops::Range;
 
 use plotters::coord::ranged1d::{DefaultFormatting, KeyPointHint, Ranged};
 
-use crate::report::figures::bounds;
+use crate::figures::bounds;
 
 #[derive(Debug, Clone, Copy, PartialEq)]
 pub enum Spacing {

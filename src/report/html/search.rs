@@ -6,7 +6,7 @@ use super::chart::{Chart, GREEN, Mark, RED, Show};
 use super::scale::Spacing;
 use super::series::main_latency;
 use super::{card, header, provenance, run, table};
-use crate::report::figures::{bit_rate, counted, micros, rounded};
+use crate::figures::{bit_rate, counted, micros, rounded};
 use crate::report::search::{SearchReport, Trial};
 use crate::scenario::Variable;
 

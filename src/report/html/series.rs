@@ -4,9 +4,9 @@ use maud::{Markup, html};
 
 use super::chart::{AMBER, BLUE, Band, COLOURS, Chart, GREEN, INK, Mark, PINK, Point, RED, Show};
 use super::scale::Spacing;
+use crate::figures::{bit_rate, micros, percent, ratio, rounded};
 use crate::report::Report;
 use crate::report::buckets::Buckets;
-use crate::report::figures::{bit_rate, micros, percent, ratio, rounded};
 use crate::report::side::{part_of, timed};
 use crate::scenario::Role;
 use crate::stats::{Counters, Second, SideSecond};

@@ -5,7 +5,7 @@ use std::cmp::Reverse;
 use maud::{Markup, html};
 
 use super::chart::{AMBER, BLUE, Chart, GREEN, INK, Mark, Point, RED};
-use crate::report::figures::{bytes, counted, micros};
+use crate::figures::{bytes, counted, micros};
 use crate::report::text::plain;
 use crate::stats::{EventKind, Trace, TraceEvent};
 

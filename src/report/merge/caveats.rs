@@ -1,6 +1,6 @@
 //! What the reader of a merged result must know that its figures do not show.
 
-use crate::report::figures::{bounds, seconds};
+use crate::figures::{bounds, seconds};
 use crate::report::result::Part;
 
 /// Runs that start within this many seconds of each other are lined up.
