@@ -75,11 +75,6 @@ impl<D: Device> Impaired<D> {
         &mut self.device
     }
 
-    /// Frees any frames that are still held.
-    pub fn into_inner(self) -> D {
-        self.device
-    }
-
     /// Whether it holds no frame.
     pub fn is_idle(&self) -> bool {
         self.next_due() == Time::NEVER
