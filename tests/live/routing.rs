@@ -119,8 +119,12 @@ fn marks_from_a_router_cut_the_window_of_client_and_server() {
     let Some(lab) = Lab::with_root() else { return };
     let network = Network::routed(&lab);
     network.linux.set_up("sysctl -w net.ipv4.tcp_ecn=1");
-    for (family, ip) in [(V4, "ip"), (V6, "ip6")] {
-        let mark = format!("{ip} ecn ect0 numgen inc mod 20 == 5 {ip} ecn set ce counter");
+    // Some kernels skip a rule that writes only a part of IPv6's first word, as `ip6 ecn set` does.
+    for (family, ip, set_ce) in [
+        (V4, "ip", "ip ecn set ce"),
+        (V6, "ip6", "@nh,0,32 set 0x60300000"),
+    ] {
+        let mark = format!("{ip} ecn ect0 numgen inc mod 20 == 5 {set_ce} counter");
         let rules =
             format!("iifname near {mark}; iifname near tcp flags & (syn | cwr) == cwr counter");
         forward_rules(&network, &rules);
