@@ -120,6 +120,15 @@ pub fn syn_like(packet: &Packet, frame: &[u8], source: SocketAddr) -> Vec<u8> {
     built
 }
 
+/// An ACK of `ack` from the sender of `packet`, whose frame is `frame`.
+pub fn ack_after(packet: &Packet, frame: &[u8], ack: u32) -> Vec<u8> {
+    let (from, to) = (packet.source, packet.destination);
+    let tcp = ip(macs(frame), from.ip(), to.ip()).tcp(from.port(), to.port(), packet.end(), 65535);
+    let mut built = Vec::new();
+    tcp.ack(ack).write(&mut built, &[]).unwrap();
+    built
+}
+
 /// What a router says of an untagged packet that is larger than `mtu`.
 pub fn too_big(packet: &Packet, frame: &[u8], mtu: u16) -> Vec<u8> {
     let (to, from) = macs(frame);

@@ -4,10 +4,10 @@ use std::net::{Ipv4Addr, SocketAddr};
 
 use freshet::scenario::Role;
 use freshet::sim::Injection;
-use freshet::stats::Failure;
+use freshet::stats::{DropReason, Failure};
 
 use crate::harness::{Action, MICROSECOND, assert_near, sim};
-use crate::packet::{is_after, syn_like};
+use crate::packet::{ack_after, is_after, syn_like};
 
 #[test]
 fn time_wait_is_reused_oldest_first_and_does_not_cap_the_rate() {
@@ -94,7 +94,30 @@ fn a_server_full_of_established_connections_keeps_them() {
     .run();
     ran.assert_completed(100);
     assert_eq!(ran.server.connections_peak, 64);
-    assert_eq!(ran.server.drops[freshet::stats::DropReason::TableFull], 36);
+    assert_eq!(ran.server.drops[DropReason::TableFull], 36);
+}
+
+#[test]
+fn a_wrong_ack_is_one_drop_with_or_without_a_buffer_for_its_reset() {
+    const WRONG: u32 = 20;
+    // Without timestamps, so that only their numbers are wrong (RFC 9293 3.10.7.4).
+    let run = sim("--bytes 1k --total 1 --tcp rfc6298").with(|it| it.pool = 4);
+    let (ran, _) = run.record_with(|packet, frame| match packet.opens() {
+        true => {
+            let wrong = |ack| Injection {
+                at: packet.at + 40 * MICROSECOND,
+                to: Role::Server,
+                frame: ack_after(packet, frame, ack),
+            };
+            Action::Add((0..WRONG).map(wrong).collect())
+        }
+        false if packet.rst => Action::Drop,
+        false => Action::Pass,
+    });
+    ran.assert_completed(1);
+    assert!((1..WRONG.into()).contains(&ran.served().resets_sent));
+    assert_eq!(ran.server.drops[DropReason::Unacceptable], u64::from(WRONG));
+    assert_eq!(ran.server.drops.total(), u64::from(WRONG));
 }
 
 #[test]
