@@ -8,7 +8,7 @@ use super::compare::Comparison;
 use super::merge::merge;
 use super::{Report, Saved, csv, html, json, read};
 use crate::cli::experiment_from_args;
-use crate::stats::{Outcome, Progress, Second, Series, SideSecond};
+use crate::stats::{Measurements, Outcome, Progress, Second, Series, SideSecond};
 
 #[test]
 fn the_published_schema_is_the_results() {
@@ -55,6 +55,25 @@ fn the_layout_changes_no_value() {
     let text = json::text(&json!({ "a": [[1, 2]], "b": [{ "c": 1 }, { "c": 2 }] }));
     let expected = "{\n  \"a\": [[1,2]],\n  \"b\": [\n    {\"c\":1},\n    {\"c\":2}\n  ]\n}\n";
     assert_eq!(str::from_utf8(&text).unwrap(), expected);
+}
+
+#[test]
+fn packets_that_a_file_gives_a_population_are_ignored() {
+    let experiment = experiment_from_args(["sim"]).unwrap();
+    let mut client = Measurements::default();
+    client.populations.insert(0, Default::default());
+    let outcome = Outcome {
+        client: Some(client),
+        ..Outcome::default()
+    };
+    let mut file = json!(Report::new(&experiment, &outcome, None));
+    let sound = read::parse(&json::text(&file)).unwrap();
+    let populations = file["populations"].as_object_mut().unwrap();
+    let totals = &mut populations.values_mut().next().unwrap()["totals"];
+    for key in ["packets_sent", "packets_received", "packets_handed_off"] {
+        totals[key] = json!(40);
+    }
+    assert_eq!(read::parse(&json::text(&file)), Ok(sound));
 }
 
 #[test]

@@ -2,7 +2,7 @@
 
 use indexmap::IndexMap;
 use schemars::JsonSchema;
-use serde::{Deserialize, Serialize, Serializer};
+use serde::{Deserialize, Deserializer, Serialize, Serializer};
 
 use super::buckets::Buckets;
 use super::usage::Usage;
@@ -51,7 +51,7 @@ pub struct Totals {
 #[derive(Debug, Clone, PartialEq, Serialize, Deserialize, JsonSchema)]
 pub struct Member {
     /// As a side's, without the packets and the peak.
-    #[serde(serialize_with = "own_totals")]
+    #[serde(serialize_with = "own_totals", deserialize_with = "read_own_totals")]
     pub totals: Counters,
     #[serde(flatten)]
     pub details: Details,
@@ -328,6 +328,16 @@ where
     for (name, amount) in more {
         *sums.entry(name.clone()).or_default() += *amount;
     }
+}
+
+/// A count of packets is no key of a population's, so it is ignored like any other.
+fn read_own_totals<'a, D: Deserializer<'a>>(input: D) -> Result<Counters, D::Error> {
+    Ok(Counters {
+        packets_sent: 0,
+        packets_received: 0,
+        packets_handed_off: 0,
+        ..Counters::deserialize(input)?
+    })
 }
 
 fn own_totals<S: Serializer>(counters: &Counters, out: S) -> Result<S::Ok, S::Error> {
