@@ -44,7 +44,7 @@ pub fn of_address(address: Address) -> u64 {
 /// The sum of `bytes`, below 2^48.
 #[inline(always)]
 pub fn of(bytes: &[u8]) -> u64 {
-    let swapped = match bytes.len() < STRIDE {
+    let swapped = match bytes.len() < LONG {
         true => little_endian_sum(bytes),
         false => long_little_endian_sum(bytes),
     };
@@ -52,10 +52,10 @@ pub fn of(bytes: &[u8]) -> u64 {
     shifted(swapped, 1)
 }
 
-/// Bytes that the vector loop takes in one step.
-const STRIDE: usize = 128;
+/// From this many bytes, a loop is the faster.
+const LONG: usize = 128;
 
-/// Of fewer than [`STRIDE`] bytes, with no loop: a header's length is a branch well predicted.
+/// Of fewer than [`LONG`] bytes, with no loop: a header's length is a branch well predicted.
 #[inline(always)]
 fn little_endian_sum(mut bytes: &[u8]) -> u64 {
     #[inline(always)]
@@ -80,35 +80,18 @@ fn little_endian_sum(mut bytes: &[u8]) -> u64 {
     sum
 }
 
-#[inline(never)]
+#[inline(always)]
 fn long_little_endian_sum(bytes: &[u8]) -> u64 {
-    if let Some(sum) = machine::sum_words(bytes) {
-        return sum;
-    }
-    machine::accelerated(
-        #[inline(always)]
-        || fold(wide_little_endian_sum(bytes)).into(),
-    )
+    machine::sum_words(bytes).unwrap_or_else(|| portable_little_endian_sum(bytes))
 }
 
-/// Each lane adds whole 32-bit words, letting them overflow, and their high halves apart. The low
-/// halves' sum is the difference, which saves a mask on every word.
-#[inline(always)]
-fn wide_little_endian_sum(bytes: &[u8]) -> u64 {
-    let mut sum = 0;
-    // In a piece of this size, all the lanes' half-words together stay below 2^32.
-    for piece in bytes.chunks(1 << 16) {
-        let (strides, rest) = piece.as_chunks::<STRIDE>();
-        let (mut whole, mut high) = (0u32, 0u32);
-        for word in strides.as_flattened().as_chunks::<4>().0 {
-            let word = u32::from_le_bytes(*word);
-            whole = whole.wrapping_add(word);
-            high = high.wrapping_add(word >> 16);
-        }
-        let low = whole.wrapping_sub(high << 16);
-        sum += u64::from(low) + u64::from(high) + little_endian_sum(rest);
-    }
-    sum
+#[inline(never)]
+fn portable_little_endian_sum(bytes: &[u8]) -> u64 {
+    let (words, rest) = bytes.as_chunks::<4>();
+    let words = words
+        .iter()
+        .map(|word| u64::from(u32::from_le_bytes(*word)));
+    fold(words.sum::<u64>() + little_endian_sum(rest)).into()
 }
 
 #[cfg(test)]
@@ -116,18 +99,18 @@ mod tests {
     use super::*;
 
     #[test]
-    fn each_vector_width_gives_the_sum_of_the_words() {
+    fn long_sums_are_right_with_and_without_vectors() {
         let mixed: Vec<u8> = (0..140_000u32)
             .map(|at| (at.wrapping_mul(at) >> 5) as u8)
             .collect();
         for bytes in [mixed, vec![0xff; 140_000]] {
-            for len in (STRIDE..400).chain([1499, 65_537, 131_071, 131_072, 140_000]) {
+            for len in (LONG..400).chain([1499, 65_537, 131_071, 131_072, 140_000]) {
                 let bytes = &bytes[..len];
                 let words = (0..)
                     .zip(bytes)
                     .map(|(at, &byte)| u64::from(byte) << (8 * (at & 1)));
                 let expected = words.sum::<u64>() % 0xffff;
-                assert_eq!(wide_little_endian_sum(bytes) % 0xffff, expected);
+                assert_eq!(portable_little_endian_sum(bytes) % 0xffff, expected);
                 assert_eq!(long_little_endian_sum(bytes) % 0xffff, expected);
             }
         }

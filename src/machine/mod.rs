@@ -1,6 +1,12 @@
 //! Prefetch, huge pages and vector instructions: the only `unsafe` outside the DPDK wrappers.
 #![allow(unsafe_code)]
 
+#[cfg(target_arch = "x86_64")]
+mod sums;
+
+#[cfg(target_arch = "x86_64")]
+pub use sums::sum_words;
+
 use crate::error::{Error, Result};
 
 /// Starts loading `value`: its first cache line, and its second if its type is larger than one.
@@ -78,40 +84,8 @@ pub fn accelerated<R>(work: impl FnOnce() -> R) -> R {
     work()
 }
 
-/// The sum of `bytes` as little-endian 16-bit words, if this CPU has AVX-512 and they are fewer than
-/// 2^17.
-#[inline(always)]
-pub fn sum_words(bytes: &[u8]) -> Option<u64> {
-    #[cfg(target_arch = "x86_64")]
-    {
-        use std::arch::is_x86_feature_detected as has;
-        use std::arch::x86_64::*;
-        // CPUs before those with VBMI2 slow their clock for wide vectors.
-        static HAS_WIDE: std::sync::LazyLock<bool> =
-            std::sync::LazyLock::new(|| has!("avx512bw") && has!("avx512vbmi2"));
-        /// Each lane adds whole 32-bit words, letting them overflow, and their high halves apart.
-        #[target_feature(enable = "avx512f,avx512bw")]
-        fn sum(bytes: &[u8]) -> u32 {
-            let (lines, rest) = bytes.as_chunks::<64>();
-            // SAFETY: the mask keeps the load to the bytes of `rest`.
-            let mut whole =
-                unsafe { _mm512_maskz_loadu_epi8((1 << rest.len()) - 1, rest.as_ptr().cast()) };
-            let mut high = _mm512_srli_epi32::<16>(whole);
-            for line in lines {
-                // SAFETY: the unaligned load reads exactly the 64 bytes borrowed.
-                let words = unsafe { _mm512_loadu_si512(line.as_ptr().cast()) };
-                whole = _mm512_add_epi32(whole, words);
-                high = _mm512_add_epi32(high, _mm512_srli_epi32::<16>(words));
-            }
-            let low = _mm512_sub_epi32(whole, _mm512_slli_epi32::<16>(high));
-            _mm512_reduce_add_epi32(_mm512_add_epi32(low, high)) as u32
-        }
-        if bytes.len() < 1 << 17 && *HAS_WIDE {
-            // SAFETY: the CPU has those features, as checked above.
-            return Some(unsafe { sum(bytes) }.into());
-        }
-    }
-    let _ = bytes;
+#[cfg(not(target_arch = "x86_64"))]
+pub fn sum_words(_: &[u8]) -> Option<u64> {
     None
 }
 

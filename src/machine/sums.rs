@@ -1,0 +1,109 @@
+//! Sums of 16-bit words in x86-64's vectors.
+//!
+//! Each lane adds whole 32-bit words, letting them overflow, and their high halves apart. The low
+//! halves' sum is the difference, which saves a mask on every word.
+
+use std::arch::is_x86_feature_detected as has;
+use std::arch::x86_64::*;
+use std::ops::Range;
+use std::sync::LazyLock;
+
+/// At least a whole line, and few enough bytes for their sum to stay below 2^32.
+const LENGTHS: Range<usize> = 64..1 << 17;
+
+/// It may need instructions that not every CPU has.
+type Sum = unsafe fn(&[u8]) -> u32;
+
+/// The sum of `bytes` as little-endian words, unless the CPU or their length rules vectors out.
+#[inline(always)]
+pub fn sum_words(bytes: &[u8]) -> Option<u64> {
+    static WIDEST: LazyLock<Option<Sum>> = LazyLock::new(|| usable().next());
+    let sum = WIDEST.filter(|_| LENGTHS.contains(&bytes.len()))?;
+    // SAFETY: `usable` gives only what this CPU can run.
+    Some(unsafe { sum(bytes) }.into())
+}
+
+/// The widest first.
+fn usable() -> impl Iterator<Item = Sum> {
+    // CPUs before those with VBMI2 slow their clock for the widest vectors.
+    let wide = (has!("avx512bw") && has!("avx512vbmi2")).then_some(with_avx512 as Sum);
+    wide.into_iter()
+        .chain(has!("avx2").then_some(with_avx2 as Sum))
+}
+
+#[target_feature(enable = "avx512f,avx512bw")]
+fn with_avx512(bytes: &[u8]) -> u32 {
+    let (lines, rest) = bytes.as_chunks::<64>();
+    // SAFETY: the mask keeps the load to the bytes of `rest`.
+    let mut whole = unsafe { _mm512_maskz_loadu_epi8((1 << rest.len()) - 1, rest.as_ptr().cast()) };
+    let mut high = _mm512_srli_epi32::<16>(whole);
+    for line in lines {
+        // SAFETY: the unaligned load reads exactly the 64 bytes borrowed.
+        let words = unsafe { _mm512_loadu_si512(line.as_ptr().cast()) };
+        whole = _mm512_add_epi32(whole, words);
+        high = _mm512_add_epi32(high, _mm512_srli_epi32::<16>(words));
+    }
+    let low = _mm512_sub_epi32(whole, _mm512_slli_epi32::<16>(high));
+    _mm512_reduce_add_epi32(_mm512_add_epi32(low, high)) as u32
+}
+
+#[target_feature(enable = "avx2")]
+fn with_avx2(bytes: &[u8]) -> u32 {
+    /// From index `n`, a mask for a line's last `n` bytes.
+    static LAST: [[u8; 64]; 2] = [[0; 64], [0xff; 64]];
+    // SAFETY: the unaligned loads read exactly the 64 bytes borrowed.
+    let load = |line: &[u8; 64]| unsafe {
+        let first = line.as_ptr().cast::<__m256i>();
+        (_mm256_loadu_si256(first), _mm256_loadu_si256(first.add(1)))
+    };
+    let highs = |a, b| _mm256_add_epi32(_mm256_srli_epi32::<16>(a), _mm256_srli_epi32::<16>(b));
+    let (even, odd) = bytes.split_at(bytes.len() & !1);
+    let (lines, rest) = even.as_chunks::<64>();
+    // The last 64 bytes stand in for the rest, without those that a line holds.
+    let mask = LAST.as_flattened()[rest.len()..].first_chunk();
+    let (last, mask) = even.last_chunk().zip(mask).expect("there is a whole line");
+    let (last, mask) = (load(last), load(mask));
+    let (a, b) = (
+        _mm256_and_si256(last.0, mask.0),
+        _mm256_and_si256(last.1, mask.1),
+    );
+    let (mut whole, mut high) = (_mm256_add_epi32(a, b), highs(a, b));
+    for line in lines {
+        let (a, b) = load(line);
+        whole = _mm256_add_epi32(whole, _mm256_add_epi32(a, b));
+        high = _mm256_add_epi32(high, highs(a, b));
+    }
+    let low = _mm256_sub_epi32(whole, _mm256_slli_epi32::<16>(high));
+    let eight = _mm256_add_epi32(low, high);
+    let four = _mm_add_epi32(
+        _mm256_castsi256_si128(eight),
+        _mm256_extracti128_si256::<1>(eight),
+    );
+    let two = _mm_add_epi32(four, _mm_unpackhi_epi64(four, four));
+    let one = _mm_add_epi32(two, _mm_shuffle_epi32::<1>(two));
+    _mm_cvtsi128_si32(one) as u32 + odd.first().map_or(0, |&byte| u32::from(byte))
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn each_width_that_this_cpu_has_gives_the_sum_of_the_words() {
+        let longest = LENGTHS.end - 1;
+        let mixed = (0..longest).map(|at| ((at * at) >> 5) as u8).collect();
+        for bytes in [mixed, vec![0xff; longest]] {
+            for len in (LENGTHS.start..400).chain([1499, 65_537, longest - 1, longest]) {
+                let bytes = &bytes[..len];
+                let words = (0..)
+                    .zip(bytes)
+                    .map(|(at, &byte)| u32::from(byte) << (8 * (at & 1)));
+                let expected: u32 = words.sum();
+                for sum in usable() {
+                    // SAFETY: as in `sum_words`.
+                    assert_eq!(unsafe { sum(bytes) }, expected, "{len} bytes");
+                }
+            }
+        }
+    }
+}
