@@ -114,6 +114,22 @@ impl Connection {
         }
     }
 
+    /// Takes `count` [sequels](Segment::is_sequel) of the segment just taken, which was predicted and
+    /// held data. Each has `len` bytes, which `reader` would only count. It needs stretch ACKs.
+    #[inline(always)]
+    pub fn handle_sequels(
+        &mut self,
+        count: u32,
+        len: u32,
+        reader: &mut impl Reader,
+        cx: &mut Context,
+    ) {
+        self.snd_wl1 += count * len;
+        self.count_received(count * len, cx);
+        reader.skip(count * len, cx.stats);
+        self.schedule_ack(len, cx);
+    }
+
     /// Returns whether it acknowledges anything new.
     #[inline(always)]
     pub(super) fn take_predicted_ack(&mut self, segment: &Segment, cx: &mut Context) -> bool {

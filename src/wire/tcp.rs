@@ -119,6 +119,20 @@ impl<'a> Segment<'a> {
         Some(Self::new(header, congested, timestamps, &[], payload))
     }
 
+    /// Whether the header of `next` is that of `first`, but `distance` further on in the stream. Both
+    /// are segments of one connection, and aligned timestamps are the only option of `first`.
+    #[inline(always)]
+    pub fn is_sequel(first: &[u8], next: &[u8], distance: u32) -> bool {
+        const LEN: usize = Header::MIN_LEN + Options::TIMESTAMPS_LEN as usize;
+        let (Some(a), Some(b)) = (first.first_chunk::<LEN>(), next.first_chunk::<LEN>()) else {
+            return false;
+        };
+        // All but the ports, the sequence number and the checksum.
+        u32_at(a, 4).wrapping_add(distance) == u32_at(b, 4)
+            && a[8..16] == b[8..16]
+            && a[18..] == b[18..]
+    }
+
     #[inline(always)]
     fn new<const N: usize>(
         header: &[u8; N],

@@ -1,4 +1,5 @@
-//! `--verify` turns off the short paths that answer a segment as it is read, and changes nothing else.
+//! `--verify` turns off the short paths that answer a segment as it is read, and those that take several
+//! in one step. It changes nothing else.
 
 use std::time::Duration;
 
@@ -45,16 +46,42 @@ fn the_short_paths_send_the_same_frames_and_measure_the_same_as_the_full_ones() 
         let is_slow = link.contains("300ms") && !workload.contains("--rate");
         let seconds = if is_slow { 200 } else { 3 };
         let flags = format!("--workload {workload} --impair {link} --duration {seconds}s");
-        let [short, full] = ["", "--verify"].map(|verify| {
-            let mut frames = Frames::default();
-            let ran = sim(&format!("{flags} {verify}")).run_tapped(&mut frames);
-            (frames.0, ran)
-        });
-        assert!(short.0.len() > 50);
-        let mut pairs = short.0.iter().zip(&full.0);
-        assert_eq!(pairs.find(|(short, full)| short != full), None);
-        assert!(short == full, "the results differ");
+        assert_same_both_ways(&flags, Duration::ZERO);
     }
+}
+
+#[test]
+fn a_train_taken_in_one_step_has_the_effect_of_its_segments_one_by_one() {
+    let workloads = [
+        "bulk --bytes 300k",
+        "bulk --bytes 300k --tcp rfc6298 --set tcp.timestamps=on",
+        "bulk --bytes 300k --set tcp.delayed_ack=off --set tcp.keepalive=1s",
+        "rr --requests 4 --request-size 28960 --response-size 28961",
+        "rr --requests 9 --request-size 1:1,30k:1 --response-size 10k:1,70k:1",
+        "http --requests 4 --request-size 40k --response-size 100k",
+    ];
+    let faults = ["", ",loss=1%", ",corrupt=1%,duplicate=1%", ",reorder=2%"];
+    for (workload, fault) in workloads
+        .iter()
+        .flat_map(|it| faults.map(|fault| (it, fault)))
+    {
+        let flags = format!("--workload {workload} --total 1 --impair delay=1ms{fault}");
+        assert_same_both_ways(&flags, 500 * MICROSECOND);
+    }
+}
+
+/// Frames arrive in bursts that are `gather` apart.
+fn assert_same_both_ways(flags: &str, gather: Duration) {
+    let [short, full] = ["", "--verify"].map(|verify| {
+        let mut frames = Frames::default();
+        let run = sim(&format!("{flags} {verify}")).with(|it| it.gather = gather);
+        let ran = run.run_tapped(&mut frames);
+        (frames.0, ran)
+    });
+    assert!(short.0.len() > 50);
+    let mut pairs = short.0.iter().zip(&full.0);
+    assert_eq!(pairs.find(|(short, full)| short != full), None);
+    assert!(short == full, "the results differ");
 }
 
 /// A bare FIN that follows the segment in `frame`.

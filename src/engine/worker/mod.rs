@@ -11,6 +11,7 @@ mod predicted;
 mod receive;
 mod segments;
 mod service;
+mod train;
 mod transmit;
 
 use std::sync::Arc;

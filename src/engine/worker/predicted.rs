@@ -9,13 +9,13 @@ use crate::engine::flow::{Flow, Marks, Stage};
 use crate::engine::group::Group;
 use crate::engine::paths::Paths;
 use crate::stats::Drops;
-use crate::tcp::{Pools, Verdict};
+use crate::tcp::{Connection, Context, Pools, Verdict};
 use crate::timer::Time;
 use crate::wire::{Flags, Segment};
-use crate::workload::{Ending, Volley};
+use crate::workload::{Ending, Reading, Volley};
 
 impl<D: Device> Worker<D> {
-    /// The short paths of [`Worker::take`]. `None` if the segment is not one for them.
+    /// The short paths of [`Worker::take_in_full`]. `None` if the segment is not one for them.
     #[inline(always)]
     pub(super) fn take_predicted(
         &mut self,
@@ -70,15 +70,29 @@ impl<D: Device> Worker<D> {
             return Some(());
         }
 
+        self.read_predicted(
+            id,
+            now,
+            #[inline(always)]
+            |connection, reading, cx| connection.handle_predicted(&segment, reading, cx),
+        )
+    }
+
+    /// Lets `input` give flow `id` segments that it predicts. `None` if the flow has no session.
+    #[inline(always)]
+    pub(super) fn read_predicted(
+        &mut self,
+        id: u32,
+        now: Time,
+        input: impl FnOnce(&mut Connection, &mut Reading, &mut Context) -> Verdict,
+    ) -> Option<()> {
         let flow = &mut self.flows[id];
         let group = &mut self.groups[usize::from(flow.group)];
         let Stage::Working(session) = &mut flow.stage else {
             return None;
         };
         let (mut reading, mut cx) = group.lend(session, &mut self.pools, &mut self.drops, now);
-        let verdict = flow
-            .connection
-            .handle_predicted(&segment, &mut reading, &mut cx);
+        let verdict = input(&mut flow.connection, &mut reading, &mut cx);
         let failure = reading.failure;
         flow.touch(id, &mut self.touched);
         if let Some(failure) = failure {

@@ -17,11 +17,13 @@ use crate::workload::Session;
 #[derive(Debug, Clone, Copy)]
 pub(super) struct Arrival {
     pub located: Located,
-    hash: Hash,
+    pub hash: Hash,
     /// The flow that it probably belongs to.
     pub guess: u32,
     /// Its frame's place in the burst.
-    frame: u8,
+    pub frame: u8,
+    /// How many of the next frames are its [train](super::train). They have no arrival of their own.
+    pub followers: u8,
     /// Where its IPv6 header starts, or zero for IPv4.
     pub v6_start: u8,
 }
@@ -84,6 +86,7 @@ impl<D: Device> Worker<D> {
         for (index, frame) in frames.iter().enumerate() {
             let is_vouched_for = frame.rx_checksum() == RxChecksum::Good;
             match sieve.sift(frame.bytes(), is_vouched_for) {
+                Some(located) if self.joins_train(&located, index) => {}
                 Some(located) => self.expect(located, 0, frame.bytes(), index),
                 None => {
                     if let Err(reason) = self.sort_other(frame, index, now) {
@@ -140,6 +143,7 @@ impl<D: Device> Worker<D> {
             hash: Hash::default(),
             guess: NONE,
             frame: index as u8,
+            followers: 0,
             v6_start,
         };
         arrival.hash = self.flows.hash(&arrival.key(frame));
@@ -154,10 +158,11 @@ impl<D: Device> Worker<D> {
             move || {
                 for arrival in arrivals {
                     let frame = frames[usize::from(arrival.frame)].bytes();
-                    if self.take_predicted(arrival, frame, now).is_none()
-                        && let Err(reason) = self.take(arrival, frame, now)
-                    {
-                        self.drops[reason] += 1;
+                    if self.take_predicted(arrival, frame, now).is_none() {
+                        self.take_in_full(arrival, frame, now);
+                    }
+                    if arrival.followers > 0 {
+                        self.take_train(arrival, frames, now);
                     }
                 }
             },
@@ -165,6 +170,13 @@ impl<D: Device> Worker<D> {
     }
 
     #[inline(never)]
+    pub(super) fn take_in_full(&mut self, arrival: &Arrival, frame: &[u8], now: Time) {
+        if let Err(reason) = self.take(arrival, frame, now) {
+            self.drops[reason] += 1;
+        }
+    }
+
+    #[inline(always)]
     fn take(&mut self, arrival: &Arrival, frame: &[u8], now: Time) -> Result<(), DropReason> {
         let located = &arrival.located;
         let segment = Segment::parse(located.segment(frame), located.congested);
