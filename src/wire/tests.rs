@@ -247,3 +247,24 @@ proptest! {
         }
     }
 }
+
+#[test]
+fn a_sequel_differs_only_in_its_sequence_number_and_checksum() {
+    let header = |seq| {
+        let mut tcp = etherparse::TcpHeader::new(80, 1024, seq, 512);
+        let nop = TcpOptionElement::Noop;
+        let options = [nop.clone(), nop, TcpOptionElement::Timestamp(7, 8)];
+        tcp.set_options(&options).unwrap();
+        tcp.to_bytes().to_vec()
+    };
+    let (first, next) = (header(u32::MAX - 9), header(90));
+    assert!(Segment::is_sequel(&first, &next, 100));
+    assert!(!Segment::is_sequel(&first, &next[..31], 100));
+    // The caller has compared the ports.
+    for at in 4..32 {
+        let mut changed = next.clone();
+        changed[at] ^= 1;
+        let is_checksum = (16..18).contains(&at);
+        assert_eq!(Segment::is_sequel(&first, &changed, 100), is_checksum);
+    }
+}
