@@ -161,6 +161,10 @@ reasons! {
         BadMessage = "bad_message",
         /// A received byte was not the one expected.
         CorruptData = "corrupt_data",
+        /// A transaction was not over within `--timeout`.
+        ResponseTimeout = "response_timeout",
+        /// freshet had no room to keep a head that came in parts. It is no fault of the peer's.
+        NoBuffer = "no_buffer",
     }
 }
 
