@@ -78,12 +78,17 @@ const FLAGS: &[(&str, &[Flag])] = flags! {
         "requests N" => "workload.requests", ALL,
             "rr, http: transactions on each connection [default: no limit]";
         "think TIME" => "workload.think", CLIENTS, "rr, http: the pause between transactions";
+        "timeout TIME" => "workload.timeout", CLIENTS,
+            "rr, http: a transaction that is not over in this time fails its connection \
+             [default: none]";
         "method METHOD" => "workload.method", CLIENTS,
             "http: the method [default: GET, or POST with a body]";
         "path PATH" => "workload.path", CLIENTS, "http: what to ask for [default: /]";
         "header LINE..." => "workload.headers", CLIENTS, "http: add 'Name: value' to each request";
         "header LINE..." => "workload.response_headers", &[Server],
             "http: add 'Name: value' to each response";
+        "expect-status CODES" => "workload.expect_status", CLIENTS,
+            "http: the statuses that are a success, as in 200,304 [default: those under 400]";
         "verify" => "workload.verify", ALL, "Check every received byte";
         "close-by SIDE" => "workload.close_by", ALL,
             "client or server [default: the first to know that the work is done]";

@@ -156,6 +156,8 @@ section! {
         requests: Key<Count<1, { u32::MAX as u64 }>>,
         /// rr, http: a client's pause between transactions.
         think: Key<Span<0, DAY>>,
+        /// rr, http: a transaction that is not over in this time fails its connection.
+        timeout: Key<Span<MILLISECOND, HOUR>>,
         /// http: default GET, or POST where requests have a body.
         method: Key<Method>,
         /// http: default "/".
@@ -164,6 +166,8 @@ section! {
         headers: Key<Headers>,
         /// http: more headers for each response.
         response_headers: Key<Headers>,
+        /// http: the statuses that are a success, such as [200, 304]. Default: those under 400.
+        expect_status: Key<Statuses>,
         /// Check every received byte.
         verify: Key<Switch>,
         /// Who closes first. Default: the side that first knows that the work is done.

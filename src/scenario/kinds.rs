@@ -1,5 +1,6 @@
 //! The kinds of value that a key can hold: how each is read and bounded, and its schema.
 
+use std::collections::BTreeSet;
 use std::fmt::Debug;
 use std::marker::PhantomData;
 use std::path::PathBuf;
@@ -74,6 +75,7 @@ kinds! {
     Method: String, "string", |node| http::method(node.text()?);
     Target: String, "string", |node| http::path(node.text()?);
     Headers: Vec<(String, String)>, ["string", "array", "object"], |node| headers(node);
+    Statuses: Vec<u16>, ["integer", "string", "array"], |node| statuses(node);
 }
 
 /// A value of kind `K`, or `off`.
@@ -243,6 +245,14 @@ fn mix(node: &Node) -> Parsed<Sizes> {
         Ok((size, weight as u32))
     };
     (pairs.into_iter().map(choice).collect::<Parsed<_>>()).map(Sizes)
+}
+
+/// Final statuses, in a list or with commas between them.
+fn statuses(node: &Node) -> Parsed<Vec<u16>> {
+    let texts = node.texts()?.into_iter().filter(|text| !text.is_empty());
+    let items = texts.flat_map(|text| text.split(','));
+    let statuses: BTreeSet<u16> = items.map(http::status).collect::<Parsed<_>>()?;
+    Ok(statuses.into_iter().collect())
 }
 
 /// Lines of `Name: value`, or a table of values by name.

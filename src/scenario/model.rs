@@ -229,6 +229,9 @@ pub struct Exchange {
     pub requests: Option<u32>,
     /// A client's pause between transactions, at most a day.
     pub think: Duration,
+    /// A client's transaction that is not over in this time fails its connection. From 1 ms to an
+    /// hour.
+    pub timeout: Option<Duration>,
 }
 
 /// From 1 to [`Sizes::MAX_CHOICES`] pairs of a size, up to [`Sizes::MAX_BYTES`], and a weight
@@ -256,6 +259,9 @@ pub struct Http {
     /// Names and values added to what this side sends. Never `Content-Length`,
     /// `Transfer-Encoding` or `Connection`; a `Host` replaces the client's own.
     pub headers: Vec<(String, String)>,
+    /// The statuses that a client takes as a success, rising, each from 200 to 999. Empty is those
+    /// under 400.
+    pub expect_status: Vec<u16>,
 }
 
 impl Http {

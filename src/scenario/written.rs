@@ -163,6 +163,9 @@ fn workload(workload: &Workload, role: Role) -> Value {
                     keys["method"] = json!(http.method);
                     keys["path"] = json!(http.path);
                     keys["headers"] = lines.collect();
+                    if !http.expect_status.is_empty() {
+                        keys["expect_status"] = json!(http.expect_status);
+                    }
                 }
                 Role::Server => {
                     keys["request_size"] = Value::Null;
@@ -194,6 +197,7 @@ fn exchange(kind: &str, shape: &Exchange, role: Role) -> Value {
         response_size,
         requests,
         think,
+        timeout,
     } = shape;
     let may_pause = role == Role::Client && *requests != Some(1);
     json!({
@@ -202,6 +206,7 @@ fn exchange(kind: &str, shape: &Exchange, role: Role) -> Value {
         "response_size": sizes(response_size),
         "requests": requests,
         "think": may_pause.then(|| time(*think)),
+        "timeout": timeout.map(time),
     })
 }
 

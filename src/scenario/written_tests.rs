@@ -47,6 +47,7 @@ fn awkward_values_survive() {
         "sim --workload rr --request-size 1:2,1:3,9k:1 --think 1ms --close-by server",
         "sim --workload http --request-size 5 --header 'A: 1' --header 'A: \"2\", 3' --path /x,y",
         "sim --workload http --requests 1 --response-size 7:7 --close-with rst --method PUT",
+        "sim --workload http --timeout 1500us --expect-status 404,200",
         "sim --set tcp=keepalive=1m,keepalive_probes=3,mss=100,delayed_ack=off,time_wait=0",
         "sim --threshold max_failed=0.07%,min_goodput=1.5G,min_connections_per_second=2.1250",
         "sim --threshold max_latency.rtt.p50=1.5ms,max_latency.rtt.max=2s",

@@ -18,6 +18,7 @@ fn reader(role: Role, method: &str) -> (Codec, ListPool<u8>) {
         method: method.into(),
         path: "/".into(),
         headers: Vec::new(),
+        expect_status: Vec::new(),
     };
     let mut codec = Codec::new(false);
     codec.expect_http(Parser::new(&http, role));

@@ -44,6 +44,7 @@ fn skip_other_kinds(keys: &Keys, kind: WorkloadKind) {
         keys.response_size.skip(why);
         keys.requests.skip(why);
         keys.think.skip(why);
+        keys.timeout.skip(why);
     } else {
         let why = "it is for the workload bulk";
         keys.reverse.skip(why);
@@ -56,6 +57,7 @@ fn skip_other_kinds(keys: &Keys, kind: WorkloadKind) {
         keys.path.skip(why);
         keys.headers.skip(why);
         keys.response_headers.skip(why);
+        keys.expect_status.skip(why);
     }
 }
 
@@ -93,11 +95,13 @@ fn exchange(own: &Keys, shared: &Keys, role: Role, request: Sizes, response: Siz
         }
         Role::Server => think.get_or_note(false, "only a client pauses between transactions"),
     };
+    let timeout = own.timeout.or(&shared.timeout);
     Exchange {
         request_size: request,
         response_size: response,
         requests: requests.map(|count| count as u32),
         think: think.unwrap_or_default(),
+        timeout: timeout.get_or_note(role == Role::Client, "only a client waits for responses"),
     }
 }
 
@@ -122,12 +126,15 @@ fn http(own: &Keys, shared: &Keys, role: Role) -> Result<Protocol> {
         true => "POST",
         false => "GET",
     };
+    let expected = own.expect_status.or(&shared.expect_status);
+    let expected = expected.get_or_note(client, "only a client judges responses");
     let head = Http {
         method: method
             .get_or_note(client, ASKS)
             .unwrap_or(default_method.into()),
         path: path.get_or_note(client, ASKS).unwrap_or("/".into()),
         headers: headers.get().unwrap_or_default(),
+        expect_status: expected.unwrap_or_default(),
     };
 
     require_short(&head.method, &head.path, &head.headers).map_err(|problem| {

@@ -31,6 +31,17 @@ pub fn path(text: &str) -> Parsed<String> {
     }
 }
 
+/// A final response's (RFC 9110 15).
+pub fn status(text: &str) -> Parsed<u16> {
+    match text.trim().parse::<u16>() {
+        Ok(status @ 200..=999) => Ok(status),
+        _ => Err(format!(
+            "{} is not a status from 200 to 999: list each, as in 200,304",
+            quote(text)
+        )),
+    }
+}
+
 pub fn header_line(text: &str) -> Parsed<(String, String)> {
     let bad = || format!("{} is not of the form `Name: value`", quote(text));
     let (name, value) = text.split_once(':').ok_or_else(bad)?;
