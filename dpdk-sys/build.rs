@@ -24,6 +24,10 @@ fn main() {
     for library in LIBRARIES {
         println!("cargo::rustc-link-lib={library}");
     }
+    // Logging is part of the EAL until DPDK 23.11.
+    if dpdk.libs.iter().any(|library| library == "rte_log") {
+        println!("cargo::rustc-link-lib=rte_log");
+    }
     let libdir = pkg_config::get_variable("libdpdk", "libdir").unwrap_or_default();
     println!("cargo::metadata=libdir={libdir}");
     println!("cargo::metadata=version={}", dpdk.version);
