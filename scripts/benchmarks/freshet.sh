@@ -1,8 +1,7 @@
 #!/usr/bin/env bash
 # Runs of freshet, for scripts/bench.
 
-: "${work:?}"
-export FRESHET=${CARGO_TARGET_DIR:-target}/release/freshet
+: "${work:?}" "${FRESHET:?}"
 freshet_memory=()
 [[ $PAGES == hugepages ]] && freshet_memory=(--eal=--in-memory)
 

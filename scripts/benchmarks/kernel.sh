@@ -14,11 +14,13 @@ make_hosts() {
         echo "$host" >>"$work/namespaces"
     done
     ip -n "$NEAR" link add wire type veth peer name wire netns "$FAR"
-    ip -n "$NEAR" address add "$CLIENT_IP/15" dev wire
-    ip -n "$FAR" address add "$SERVER_IP/15" dev wire
+    ip -n "$NEAR" address add "$CLIENT_IP/15" dev wire noprefixroute
+    ip -n "$FAR" address add "$SERVER_IP/15" dev wire noprefixroute
     for host in "$NEAR" "$FAR"; do
         ip netns exec "$host" ethtool -K wire tx off rx off tso off gso off gro off >/dev/null
         ip -n "$host" link set wire up
+        # A socket that connects under BBR stays paced after a switch. The lock forbids any switch.
+        ip -n "$host" route add 198.18.0.0/15 dev wire congctl lock cubic
     done
 }
 
@@ -61,6 +63,19 @@ sink_progress() {
     [[ $state =~ bytes_received:([0-9]+) ]] && echo "$EPOCHREALTIME ${BASH_REMATCH[1]}"
 }
 
+# Linux paces a socket that has run BBR, that has a most rate (`pacing_rate NOW/MOST`), or under fq.
+# `ss` does not show the first, so the route must rule it out.
+check_unpaced_cubic() {
+    local state
+    state=$(ip -n "$NEAR" route get "$SERVER_IP")
+    [[ $state == *'congctl lock cubic'* ]] || fail "Linux's sender may have begun without CUBIC: $state"
+    state=$("${ON_CLIENT[@]}" ss -Htin state established 'dport = 5001')
+    [[ $state == *[[:space:]]cubic\ * && ! $state =~ pacing_rate\ [^\ ]*/ ]] ||
+        fail "Linux's sender is not unpaced CUBIC: $state"
+    state=$(tc -n "$NEAR" qdisc show dev wire)
+    [[ $state == 'qdisc noqueue '* ]] || fail "Linux's sender has a queue, which may pace it: $state"
+}
+
 # lossy_goodput PERCENT SENDER: as the Linux receiver counts it. Both senders have Linux's RTO floor.
 lossy_goodput() {
     make_hosts
@@ -69,8 +84,7 @@ lossy_goodput() {
     start sink.log "${ON_SERVER[@]}" socat -u -b 262144 TCP-LISTEN:5001,reuseaddr OPEN:/dev/null
     await is_listening 5001
     if [[ $2 == linux ]]; then
-        start sender.log "${ON_CLIENT[@]}" socat -u -b 262144 OPEN:/dev/zero \
-            "TCP:$SERVER_IP:5001,setsockopt-string=6:13:cubic"
+        start sender.log "${ON_CLIENT[@]}" socat -u -b 262144 OPEN:/dev/zero "TCP:$SERVER_IP:5001"
     else
         start sender.log "${ON_CLIENT[@]}" "$FRESHET" client --dev af_packet:wire --local 198.18.0.2 \
             --to "$SERVER_IP:5001" --set tcp.min_rto=200ms --duration 60s
@@ -78,6 +92,7 @@ lossy_goodput() {
     await sink_progress >"$work/progress"
     sleep $((2 * SAMPLE))
     sink_progress >>"$work/progress"
+    [[ $2 != linux ]] || check_unpaced_cubic
     "${ON_SERVER[@]}" nft delete table ip loss
     stop_all
     awk 'NR == 1 { time = $1; bytes = $2 } NR == 2 { print 8 * ($2 - bytes) / ($1 - time) }' "$work/progress"
