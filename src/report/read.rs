@@ -15,7 +15,7 @@ use super::{Report, Saved};
 use crate::error::{Error, Result};
 use crate::figures;
 use crate::memory;
-use crate::scenario::{ResultText, Shard, is_json};
+use crate::scenario::{ResultText, Shard, is_json, with_plain_counts};
 use crate::stats::Series;
 
 /// While all the figures together stay below this, no sum of them overflows.
@@ -80,6 +80,13 @@ struct Label {
 }
 
 pub fn parse(bytes: &[u8]) -> Problem<Saved> {
+    parse_as_written(bytes).or_else(|problem| {
+        let plain = with_plain_counts(bytes).filter(|plain| plain != bytes);
+        parse_as_written(&plain.ok_or(problem)?)
+    })
+}
+
+fn parse_as_written(bytes: &[u8]) -> Problem<Saved> {
     let mut start = serde_json::Deserializer::from_slice(bytes);
     let label = Label::deserialize(&mut start).map_err(damaged)?;
     let saved = match label.format.as_ref().and_then(Value::as_u64) {

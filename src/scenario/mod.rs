@@ -23,7 +23,7 @@ pub use model::*;
 pub use resolve::Options;
 pub use shard::Shard;
 pub use syntax::group::rfc3339;
-pub use syntax::saved::{ResultText, is_json};
+pub use syntax::saved::{ResultText, is_json, with_plain_counts};
 pub use syntax::{Node, network, units};
 
 /// The device that a flag names, outside any scenario.

@@ -7,7 +7,7 @@ use std::rc::Rc;
 use serde::Deserialize;
 use serde_json::Value;
 
-use super::saved::ResultText;
+use super::saved::{ResultText, whole};
 use super::{Node, Shape, Source};
 use crate::error::{Error, Result};
 
@@ -44,9 +44,10 @@ fn convert(value: &Value, source: Rc<Source>) -> Result<Node> {
     let shape = match value {
         Value::Null => Shape::Unset,
         Value::String(text) => Shape::Text(text.clone()),
-        // With an exponent, because in 1.234 a person's point may mark thousands.
         Value::Number(number) if number.is_f64() => {
-            Shape::Text(format!("{:e}", number.as_f64().unwrap_or_default()))
+            let number = number.as_f64().unwrap_or_default();
+            // With an exponent, because in 1.234 a person's point may mark thousands.
+            Shape::Text(whole(number).map_or_else(|| format!("{number:e}"), |it| it.to_string()))
         }
         Value::Number(_) | Value::Bool(_) => Shape::Text(value.to_string()),
         Value::Array(items) => {

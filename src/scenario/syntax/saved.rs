@@ -9,10 +9,45 @@ const MAX_BYTES: u64 = 512 << 20;
 /// A search's trial nests 9 deep.
 const MAX_DEPTH: usize = 32;
 const LONGEST_KEY: usize = 1024;
+/// Some editors put it first, and a reader may ignore it (RFC 8259 8.1).
+const BYTE_ORDER_MARK: &[u8] = "\u{feff}".as_bytes();
 
 /// Whether a file that begins so is JSON. TOML never begins with a brace.
 pub fn is_json(start: &[u8]) -> bool {
+    let start = start.strip_prefix(BYTE_ORDER_MARK).unwrap_or(start);
     start.trim_ascii_start().starts_with(b"{")
+}
+
+/// The count that `number` is, if it is one.
+pub(super) fn whole(number: f64) -> Option<u64> {
+    ((0.0..u64::MAX as f64).contains(&number) && number.fract() == 0.0).then_some(number as u64)
+}
+
+/// `json` with `1` for `1.0` or `1e0`. JSON has one kind of number (RFC 8259 6), so a tool that saves
+/// a result again may write a count either way. `None` if that would double its size.
+pub fn with_plain_counts(json: &[u8]) -> Option<Vec<u8>> {
+    let is_numeric = |byte: &&u8| matches!(byte, b'0'..=b'9' | b'-' | b'+' | b'.' | b'e' | b'E');
+    let (mut plain, mut at) = (Vec::new(), 0);
+    plain.try_reserve_exact(json.len()).ok()?;
+    while let Some(byte) = json.get(at) {
+        let end = match byte {
+            b'"' => string_end(json, at + 1),
+            b'0'..=b'9' | b'-' => at + json[at..].iter().take_while(is_numeric).count(),
+            _ => at + 1,
+        };
+        let token = &json[at..end];
+        let is_float = byte.is_ascii_digit() && !token.iter().all(u8::is_ascii_digit);
+        let count = is_float.then(|| whole(serde_json::from_slice(token).ok()?));
+        let count = count.flatten().map(|count| count.to_string());
+        let token = count.as_ref().map_or(token, String::as_bytes);
+        if plain.len() + token.len() > 2 * json.len() {
+            return None;
+        }
+        plain.try_reserve(token.len()).ok()?;
+        plain.extend(token);
+        at = end;
+    }
+    Some(plain)
 }
 
 /// The size of some JSON.
@@ -53,6 +88,9 @@ impl ResultText {
             (bytes.try_reserve_exact(more as usize)).map_err(|error| unreadable(error.into()))?;
             let got = (&mut source).take(more).read_to_end(&mut bytes);
             if (got.map_err(unreadable)? as u64) < more {
+                if bytes.starts_with(BYTE_ORDER_MARK) {
+                    bytes.drain(..BYTE_ORDER_MARK.len());
+                }
                 let measured = Self::measure(&bytes)?;
                 return Ok(Self { bytes, ..measured });
             }
