@@ -8,7 +8,7 @@ use clap::{Arg, ArgAction, ArgMatches, Command, value_parser};
 use super::flags::{self, Mode};
 use super::{group, report, watching};
 use crate::error::{Error, Result};
-use crate::scenario::{Document, Experiment, Node, Options};
+use crate::scenario::{Experiment, Node, Options};
 
 const VERSION: &str = concat!(
     env!("CARGO_PKG_VERSION"),
@@ -92,6 +92,7 @@ fn from_file(name: &'static str) -> Command {
             file.value_parser(value_parser!(PathBuf))
                 .help("The scenario, or a result whose scenario is to be used again"),
         )
+        .args(flags::file_args())
         .args(common())
         .after_help(UNITS)
 }
@@ -130,7 +131,7 @@ pub fn is_simulated(name: &str, matches: &ArgMatches) -> bool {
 pub fn experiment(name: &str, matches: &ArgMatches) -> Result<Experiment> {
     let is_pair = matches!(name, "loopback" | "sim");
     let mut document = match matches.try_get_one::<PathBuf>("scenario") {
-        Ok(Some(path)) => Document::read(path)?,
+        Ok(Some(path)) => flags::file(path, matches)?,
         _ if is_pair => flags::document(Mode::Pair, matches)?,
         _ if name == "server" => flags::document(Mode::Server, matches)?,
         _ => flags::document(Mode::Client, matches)?,

@@ -1,5 +1,7 @@
 //! The flags that are a short way to write a scenario key.
 
+use std::path::Path;
+
 use clap::{Arg, ArgAction, ArgMatches};
 
 use crate::error::Result;
@@ -55,7 +57,8 @@ const FLAGS: &[(&str, &[Flag])] = flags! {
         "local-ports PORTS" => "population.client.local_ports", CLIENTS,
             "Source ports [default: 1024-65535]";
         "to ADDRS:PORTS" => "population.client.to", CLIENTS,
-            "Targets, as in 198.19.0.1:80 or [2001:2::1]:80-89";
+            "Targets, as in 198.19.0.1:80 or [2001:2::1]:80-89. A URL, as in \
+             http://198.19.0.1:8080/a, also sets the workload and the path";
         "listen ADDRS:PORTS" => "population.server.listen", &[Server],
             "What to answer on, as in 198.19.0.0/24:80 or [2001:2::1]:80-89";
         "gateway ADDR" => "population.gateway", ONE_SIDE,
@@ -174,14 +177,37 @@ pub fn args(mode: Mode) -> impl Iterator<Item = Arg> {
     accepted(mode).map(move |(heading, flag)| flag.arg(mode).help_heading(heading))
 }
 
+/// The flags that also lie over a scenario's file.
+fn over_a_file() -> impl Iterator<Item = &'static Flag> {
+    let flags = FLAGS.iter().flat_map(|group| group.1);
+    flags.filter(|flag| flag.name() == "threshold")
+}
+
+pub fn file_args() -> impl Iterator<Item = Arg> {
+    over_a_file().map(|flag| flag.arg(Pair))
+}
+
+/// The document in a file, with the flags in `matches` over it.
+pub fn file(path: &Path, matches: &ArgMatches) -> Result<Document> {
+    lay_over(Document::read(path)?, over_a_file(), matches)
+}
+
 /// The document that the flags in `matches` stand for.
 pub fn document(mode: Mode, matches: &ArgMatches) -> Result<Document> {
-    let mut document = match mode {
+    let document = match mode {
         Pair => Document::pair()?,
         Client => Document::side("client")?,
         Server => Document::side("server")?,
     };
-    for (_, flag) in accepted(mode) {
+    lay_over(document, accepted(mode).map(|it| it.1), matches)
+}
+
+fn lay_over(
+    mut document: Document,
+    flags: impl Iterator<Item = &'static Flag>,
+    matches: &ArgMatches,
+) -> Result<Document> {
+    for flag in flags {
         if let Some(node) = flag.node(matches) {
             document.set(&node.under(flag.key))?;
         }

@@ -308,3 +308,50 @@ fn a_page_leaves_out_what_headers_say() {
     let page = folder.read("page");
     assert!(page.contains("Authorization") && !page.contains("hunter2"));
 }
+
+#[test]
+fn a_result_saved_again_with_every_number_as_a_float_is_read() {
+    fn as_floats(value: &Value) -> Value {
+        match value {
+            Value::Number(number) => number.as_f64().into(),
+            Value::Array(items) => items.iter().map(as_floats).collect(),
+            Value::Object(keys) => (keys.iter().map(|it| (it.0, as_floats(it.1)))).collect(),
+            _ => value.clone(),
+        }
+    }
+    let folder = Folder::new();
+    let run = format!("{LOSSY} --seed 1 --path /1.0 --trace trace");
+    for (command, again) in [(run.as_str(), "run"), (SEARCH, "search")] {
+        let first = folder.save("first", command);
+        let floats = as_floats(&first).to_string();
+        assert_has(&floats, "\"format\":1.0");
+        // As some editors save it.
+        folder.write("floats", format!("\u{feff}{floats}"));
+        let read = folder.save("read", "report floats");
+        assert_eq!(as_floats(&read), as_floats(&first));
+        assert_eq!(
+            folder.save("again", &format!("{again} floats --sim"))["scenario"],
+            first["scenario"]
+        );
+    }
+    let mut half = folder.save("half", &run);
+    half["totals"]["retransmits"] = 1.5.into();
+    folder.write("half", half);
+    assert_has(&folder.run("report half", 2).stderr, "1.5");
+}
+
+#[test]
+fn a_threshold_flag_lies_over_the_thresholds_of_a_file() {
+    let folder = Folder::new();
+    folder.save("first", LOSSY);
+    folder.run(
+        "run first --sim --threshold max_retransmits=0 --json second",
+        1,
+    );
+    let kept = json!({"max_failed": "1%", "max_retransmits": "0%"});
+    assert_eq!(folder.json("second")["scenario"]["thresholds"], kept);
+    let search = folder.save("search", SEARCH);
+    assert_ne!(search["scenario"]["thresholds"], kept);
+    folder.run("search search --sim --threshold min_goodput=1G", 1);
+    folder.run("check search --threshold nonesuch=1", 2);
+}
