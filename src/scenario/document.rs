@@ -121,9 +121,9 @@ section! {
         local: Key<Hosts>,
         /// A client's source ports. Default: "1024-65535".
         local_ports: Key<PortRange>,
-        /// A client's targets, as ADDRS:PORTS.
+        /// A client's targets, as ADDRS:PORTS, or as a URL, which also sets the workload and its path.
         to: Key<Services>,
-        /// What a server answers on, as ADDRS:PORTS.
+        /// What a server answers on, as ADDRS:PORTS, or as a URL, which also sets the workload.
         listen: Key<Services>,
         /// The router to send through. Default: the peer is on the link.
         gateway: Key<Host>,

@@ -8,8 +8,9 @@ use std::time::{Duration, SystemTime};
 
 use schemars::{Schema, json_schema};
 
+use super::syntax::url::{self, Service};
 use super::syntax::{Node, Parsed, Shape, devices, group, http, network, quote, suggest, units};
-use super::{Addresses, Arrivals, DeviceKind, Endpoints, Ports, Role, Shard, Sizes, Variable};
+use super::{Addresses, Arrivals, DeviceKind, Ports, Role, Shard, Sizes, Variable};
 use crate::tcp::config::{Congestion, Estimator, Preset};
 use crate::wire::{Address, Mac};
 
@@ -67,7 +68,7 @@ kinds! {
     Words: Vec<String>, ["string", "array"], |node| words(node);
     Host: Address, "string", |node| network::address(node.text()?);
     Hosts: Addresses, ["string", "array"], |node| network::addresses(&node.texts()?.join(","));
-    Services: Endpoints, ["string", "array"], |node| network::endpoints(&node.texts()?.join(","));
+    Services: Service, ["string", "array"], |node| url::service(&node.texts()?.join(","));
     PortRange: Ports, ["string", "integer"], |node| network::ports(node.text()?);
     MacAddress: Mac, "string", |node| network::mac(node.text()?);
     Mix: Sizes, ["integer", "string", "array", "object"], |node| mix(node);
@@ -195,7 +196,7 @@ fn switch(text: &str) -> Parsed<bool> {
 
 fn format(text: &str) -> Parsed<()> {
     match text {
-        "1" => Ok(()),
+        "1" | "1.0" => Ok(()),
         _ => Err(format!("this freshet reads format 1, not {}", quote(text))),
     }
 }

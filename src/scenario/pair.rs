@@ -1,5 +1,6 @@
 //! The documents that commands with flags start from, and the addresses of `loopback` and `sim`.
 
+use super::kinds::WorkloadKind;
 use super::{Addresses, Document, Endpoints, Node, Ports};
 use crate::error::Result;
 use crate::wire::Address;
@@ -42,7 +43,13 @@ impl Document {
         let [client, server] = &mut self.population.0[..] else {
             return;
         };
-        let to = client.to.get().or(server.listen.get());
+        let service = client.to.get().or(server.listen.get());
+        if service.as_ref().is_some_and(|service| service.is_url) {
+            for side in [&mut *client, &mut *server] {
+                (side.workload.kind).default_to("the URL's workload", WorkloadKind::Http);
+            }
+        }
+        let to = service.map(|service| service.endpoints);
         let known = (client.local.get()).or(to.clone().map(|to| to.addresses));
         let (source, target) = match known.is_none_or(|addresses| addresses.is_v4()) {
             true => (Address::v4(V4.0), Address::v4(V4.1)),
@@ -77,7 +84,7 @@ impl Document {
         if let Some(sources) = sources {
             client.local.default_to("the default --local", sources);
         }
-        client.to.default_to("the default --to", to.clone());
-        server.listen.default_to("the default --to", to);
+        client.to.default_to("the default --to", to.clone().into());
+        server.listen.default_to("the default --to", to.into());
     }
 }

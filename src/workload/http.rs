@@ -41,7 +41,9 @@ pub(super) fn response_head(http: &Http, body: u64, closes: bool) -> Vec<u8> {
 fn finish_head(mut head: String, http: &Http, length: Option<u64>, closes: bool) -> Vec<u8> {
     // Writing to a string cannot fail.
     for (name, value) in &http.headers {
-        let _ = write!(head, "{name}: {value}\r\n");
+        if !(closes && name.eq_ignore_ascii_case("connection")) {
+            let _ = write!(head, "{name}: {value}\r\n");
+        }
     }
     if let Some(length) = length {
         let _ = write!(head, "Content-Length: {length}\r\n");

@@ -31,7 +31,7 @@ pub fn resolve(document: &Document, options: Options) -> Result<Vec<Population>>
             local,
             remote,
             dscp: keys.dscp.get().unwrap_or(0) as u8,
-            workload: workload::resolve(&keys.workload, &document.workload, role)?,
+            workload: workload::resolve(keys, &document.workload, role)?,
             tcp: tcp::resolve(&keys.tcp, &document.tcp)?,
         };
         for earlier in &populations {
@@ -83,7 +83,7 @@ fn endpoints(
     options: Options,
 ) -> Result<(Endpoints, Option<Endpoints>)> {
     let key = keys.to.or(&keys.listen);
-    let service = key.get().ok_or_else(|| key.error("missing"))?;
+    let service = key.get().ok_or_else(|| key.error("missing"))?.endpoints;
     guard(key, &service.addresses, options)?;
     if role == Role::Server {
         keys.local.skip("a server's addresses are in `listen`");

@@ -1,17 +1,26 @@
 //! A population's workload, from its own keys and the scenario's.
 
 use crate::error::Result;
-use crate::scenario::document::Workload as Keys;
-use crate::scenario::kinds::{CloseWith, Mix, WorkloadKind};
+use crate::scenario::document::{Population, Workload as Keys};
+use crate::scenario::kinds::{CloseWith, Kind, Mix, Services, WorkloadKind};
 use crate::scenario::section::Key;
-use crate::scenario::syntax::http::require_short;
+use crate::scenario::syntax::http::{is_connection, require_short};
 use crate::scenario::{Content, Exchange, Http, Protocol, Role, Sizes, Workload};
 
 const DEFAULT_HTTP_RESPONSE: u64 = 64;
 
-pub fn resolve(own: &Keys, shared: &Keys, role: Role) -> Result<Workload> {
-    let kind = own.kind.or(&shared.kind).get();
-    let kind = kind.unwrap_or(WorkloadKind::Bulk);
+pub fn resolve(population: &Population, shared: &Keys, role: Role) -> Result<Workload> {
+    let (own, service) = (&population.workload, population.to.or(&population.listen));
+    let kind = match service.get().is_some_and(|service| service.is_url) {
+        true => {
+            for key in [&own.kind, &shared.kind] {
+                let why = "a URL makes the workload http";
+                key.get_if(key.get_if(false, why) == Some(WorkloadKind::Http), why);
+            }
+            WorkloadKind::Http
+        }
+        false => (own.kind.or(&shared.kind).get()).unwrap_or(WorkloadKind::Bulk),
+    };
     skip_other_kinds(own, kind);
     skip_other_kinds(shared, kind);
     let protocol = match kind {
@@ -19,9 +28,10 @@ pub fn resolve(own: &Keys, shared: &Keys, role: Role) -> Result<Workload> {
         WorkloadKind::Rr => {
             let request = message(own.request_size.or(&shared.request_size))?;
             let response = message(own.response_size.or(&shared.response_size))?;
-            Protocol::Rr(exchange(own, shared, role, request, response))
+            let requests = own.requests.or(&shared.requests).get();
+            Protocol::Rr(exchange(own, shared, role, (request, response), requests))
         }
-        WorkloadKind::Http => http(own, shared, role)?,
+        WorkloadKind::Http => http(own, shared, role, service)?,
     };
     let receives = match protocol {
         Protocol::Bulk { reverse, .. } => reverse == (role == Role::Client),
@@ -86,8 +96,13 @@ fn message(key: &Key<Mix>) -> Result<Sizes> {
     }
 }
 
-fn exchange(own: &Keys, shared: &Keys, role: Role, request: Sizes, response: Sizes) -> Exchange {
-    let requests = own.requests.or(&shared.requests).get();
+fn exchange(
+    own: &Keys,
+    shared: &Keys,
+    role: Role,
+    (request, response): (Sizes, Sizes),
+    requests: Option<u64>,
+) -> Exchange {
     let think = own.think.or(&shared.think);
     let think = match role {
         Role::Client => {
@@ -105,7 +120,43 @@ fn exchange(own: &Keys, shared: &Keys, role: Role, request: Sizes, response: Siz
     }
 }
 
-fn http(own: &Keys, shared: &Keys, role: Role) -> Result<Protocol> {
+/// The path in the URL that `service` is, unless it has none. It takes the place of the key's.
+fn path_of_url(
+    own: &Keys,
+    shared: &Keys,
+    role: Role,
+    service: &Key<Services>,
+) -> Result<Option<String>> {
+    let path = service.get().and_then(|service| service.path);
+    match (role, path) {
+        (_, None) => Ok(None),
+        (Role::Server, Some(path)) if path == "/" => Ok(None),
+        (Role::Server, Some(_)) => Err(service.error("a server answers any path: leave it out")),
+        (Role::Client, path) => {
+            own.path.skip("the URL has a path of its own");
+            shared.path.skip("the URL has a path of its own");
+            Ok(path)
+        }
+    }
+}
+
+/// Transactions on a connection. `Connection: close` is taken out of `lines`, and means one.
+fn requests(
+    key: &Key<impl Kind<Value = u64>>,
+    lines: &mut Vec<(String, String)>,
+) -> Result<Option<u64>> {
+    let before = lines.len();
+    lines.retain(|line| !is_connection(line, "close"));
+    match (lines.len() < before, key.get()) {
+        (false, requests) => Ok(requests),
+        (true, None | Some(1)) => Ok(Some(1)),
+        (true, Some(_)) => {
+            Err(key.error("the header `Connection: close` allows one request: keep one of them"))
+        }
+    }
+}
+
+fn http(own: &Keys, shared: &Keys, role: Role, service: &Key<Services>) -> Result<Protocol> {
     const ASKS: &str = "it shapes a client's requests, and a server answers any";
     const ANSWERS: &str = "in http it shapes a server's responses, and a client takes any";
     let client = role == Role::Client;
@@ -128,22 +179,27 @@ fn http(own: &Keys, shared: &Keys, role: Role) -> Result<Protocol> {
     };
     let expected = own.expect_status.or(&shared.expect_status);
     let expected = expected.get_or_note(client, "only a client judges responses");
+    let mut lines = headers.get().unwrap_or_default();
+    let requests = requests(own.requests.or(&shared.requests), &mut lines)?;
+    let in_url = path_of_url(own, shared, role, service)?;
+    let is_in_url = in_url.is_some();
     let head = Http {
         method: method
             .get_or_note(client, ASKS)
             .unwrap_or(default_method.into()),
-        path: path.get_or_note(client, ASKS).unwrap_or("/".into()),
-        headers: headers.get().unwrap_or_default(),
+        path: (in_url.or_else(|| path.get_or_note(client, ASKS))).unwrap_or("/".into()),
+        headers: lines,
         expect_status: expected.unwrap_or_default(),
     };
 
     require_short(&head.method, &head.path, &head.headers).map_err(|problem| {
         match (headers.is_set(), path.is_set()) {
             (true, _) => headers.error(problem),
+            _ if is_in_url => service.error(problem),
             (false, true) => path.error(problem),
             (false, false) => method.error(problem),
         }
     })?;
-    let exchange = exchange(own, shared, role, request, response);
+    let exchange = exchange(own, shared, role, (request, response), requests);
     Ok(Protocol::Http(exchange, head))
 }

@@ -49,21 +49,27 @@ pub fn header_line(text: &str) -> Parsed<(String, String)> {
 }
 
 pub fn header(name: &str, value: &str) -> Parsed<(String, String)> {
-    const OWN: [(&str, &str); 3] = [
-        ("content-length", "the request and response sizes"),
-        ("transfer-encoding", "the request and response sizes"),
-        ("connection", "the number of requests"),
-    ];
     if !is_token(name) {
         return Err(format!("{} is not a header's name", quote(name)));
     }
     if value.contains(char::is_control) {
         return Err(format!("{name:.80} holds a control character"));
     }
-    match OWN.iter().find(|own| name.eq_ignore_ascii_case(own.0)) {
-        Some((_, cause)) => Err(format!("{name} follows from {cause}: leave it out")),
-        None => Ok((name.into(), value.trim().into())),
+    let line = (name.into(), value.trim().into());
+    match name.to_ascii_lowercase().as_str() {
+        "content-length" | "transfer-encoding" => Err(format!(
+            "{name} follows from the body: leave it out, and give --request-size or --response-size"
+        )),
+        "connection" if !is_connection(&line, "close") && !is_connection(&line, "keep-alive") => {
+            Err(format!("{name} may be `close` or `keep-alive`"))
+        }
+        _ => Ok(line),
     }
+}
+
+/// Whether a header is `Connection`, with this option.
+pub fn is_connection((name, value): &(String, String), option: &str) -> bool {
+    name.eq_ignore_ascii_case("connection") && value.eq_ignore_ascii_case(option)
 }
 
 pub fn require_short(method: &str, path: &str, headers: &[(String, String)]) -> Parsed<()> {

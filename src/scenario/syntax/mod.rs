@@ -10,29 +10,46 @@ pub mod network;
 mod node;
 pub mod saved;
 pub mod units;
+pub mod url;
 
 pub use node::{Node, Shape, Source};
 
 /// A value, or why the text is not one. The caller adds where the text came from.
 pub type Parsed<T> = Result<T, String>;
 
-/// Names the choice that is nearest to `word`, and lists them all.
+/// Lists the choices, after the one that `word` is a slip for, if any is that close.
 pub fn suggest(word: &str, choices: &[&str]) -> String {
-    let word: String = word.to_lowercase().chars().take(64).collect();
-    let likeness = |choice: &&&str| {
-        let score = strsim::jaro_winkler(&word, choice)
-            + strsim::normalized_damerau_levenshtein(&word, choice);
-        (score * 1e6) as u64
-    };
-    match (choices, choices.iter().rev().max_by_key(likeness)) {
+    let word = stem(word);
+    let near = choices
+        .iter()
+        .filter_map(|it| Some((slips(&word, &stem(it))?, it)));
+    match (choices, near.min_by_key(|it| it.0)) {
+        ([], _) => "there is nothing to choose from".into(),
         ([only], _) => format!("the only choice is `{only}`"),
-        (_, Some(nearest)) if likeness(&nearest) > 0 => format!(
+        (_, Some((_, nearest))) => format!(
             "did you mean `{nearest}`? The choices are {}",
             choices.join(", ")
         ),
-        (_, Some(_)) => format!("the choices are {}", choices.join(", ")),
-        (_, None) => "there is nothing to choose from".into(),
+        (_, None) => format!("the choices are {}", choices.join(", ")),
     }
+}
+
+/// The part of a word that is compared: of `af_packet:IFACE`, what comes before the colon.
+fn stem(word: &str) -> String {
+    let stem = word.chars().take(64).take_while(|&c| c != ':');
+    stem.flat_map(char::to_lowercase).collect()
+}
+
+/// The edits between two words, if they are at most one in three letters, or if one word is the
+/// other cut short.
+fn slips(word: &str, choice: &str) -> Option<usize> {
+    let edits = strsim::damerau_levenshtein(word, choice);
+    let (short, long) = match word.len() < choice.len() {
+        true => (word, choice),
+        false => (choice, word),
+    };
+    let is_cut_short = short.len() >= 3 && long.starts_with(short);
+    (3 * edits <= long.chars().count() || is_cut_short).then_some(edits)
 }
 
 /// `text` in backquotes, cut short if it is long.

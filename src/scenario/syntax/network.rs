@@ -95,6 +95,9 @@ fn split_port(item: &str) -> Parsed<(&str, Option<&str>)> {
             "{} is ambiguous: IPv6 goes in brackets before a port, as in [2001:2::1]:80",
             quote(item)
         )),
+        Some((_, port)) if port.contains('/') => {
+            Err(format!("{} has a path: put http:// before it", quote(item)))
+        }
         Some((host, port)) => Ok((&item[..start + host.len()], Some(port))),
     }
 }
