@@ -82,11 +82,26 @@ pub fn counted(count: u64, noun: &str) -> String {
     format!("{} {noun}{ending}", exact(count))
 }
 
+fn rate(value: f64) -> String {
+    match value < 100.0 {
+        true => rounded(value),
+        false => exact(value.round() as u64),
+    }
+}
+
+/// `4,978 a second of 8,000`, and the like for the other kinds of load.
+pub fn load_of(variable: Variable, achieved: f64, asked: f64) -> String {
+    match variable {
+        Variable::Rate => format!("{} a second of {}", rate(achieved), rate(asked)),
+        Variable::Connections => format!("{} of {}", exact(achieved as u64), exact(asked as u64)),
+        Variable::Bandwidth => format!("{} of {}", bit_rate(achieved), bit_rate(asked)),
+    }
+}
+
 /// An amount of load, with its unit.
 pub fn load(variable: Variable, value: f64) -> String {
     match variable {
-        Variable::Rate if value < 100.0 => format!("{} connections/s", rounded(value)),
-        Variable::Rate => format!("{} connections/s", exact(value.round() as u64)),
+        Variable::Rate => format!("{} connections/s", rate(value)),
         Variable::Connections => counted(value as u64, "connection"),
         Variable::Bandwidth => bit_rate(value),
     }

@@ -30,6 +30,11 @@ pub(super) struct Group {
     pub stats: PopulationMeasurements,
     /// Connections opened that have not ended.
     pub live: u64,
+    /// When a client opened its first connection, and how long after that one first completed.
+    pub first_attempt: Time,
+    pub first_lifetime: Option<Duration>,
+    /// The microseconds after which a wait is overdue, once the run is ending.
+    pub patience: u64,
     /// Flows that have more to send than they have been allowed, in the order of their turns.
     pub ready: VecDeque<u32>,
     pub pacer: Option<Pacer>,
@@ -69,6 +74,9 @@ impl Group {
             script: Script::new(population, config.role, seed),
             stats: PopulationMeasurements::default(),
             live: 0,
+            first_attempt: Time::NEVER,
+            first_lifetime: None,
+            patience: u64::MAX,
             ready: machine::reserve(room)?.into(),
             pacer: bandwidth.map(|bits| Pacer::new(account, bits, unstarted)),
             opener: None,
@@ -100,6 +108,10 @@ impl Group {
             .as_ref()
             .map(|remote| {
                 let share = &team.shares[self.index][worker];
+                if share.rate.is_none() {
+                    self.script
+                        .spread_pauses(share.connections, scenario.phases.ramp_up);
+                }
                 let seed = team.secret("arrivals", self.index << 16 | worker);
                 Opener {
                     schedule: Schedule::new(share, scenario.load.arrivals, ramp, seed),

@@ -6,6 +6,7 @@ use std::time::{Duration, SystemTime};
 use crossbeam::channel::Receiver;
 
 use super::appointment::Appointment;
+use super::cpu_time::Softirqs;
 use super::member::Remains;
 use super::poller::{Orders, Report, Stage};
 use super::stall::Stall;
@@ -15,7 +16,7 @@ use crate::error::{Error, Result};
 use crate::figures;
 use crate::sampling::{Observer, Seconds, Step};
 use crate::scenario::{NextHop, Population, Role, Scenario};
-use crate::stats::{Measurements, Outcome};
+use crate::stats::{CpuTime, Measurements, Outcome};
 use crate::timer::Time;
 
 /// The longest sleep, and so the longest that a signal goes unseen.
@@ -45,6 +46,9 @@ pub struct Conductor<'a> {
     absence: Option<Duration>,
     last_finish: Option<Time>,
     measured: Vec<Remains>,
+    /// As the load started.
+    softirqs: Softirqs,
+    cpus: Vec<CpuTime>,
 }
 
 impl<'a> Conductor<'a> {
@@ -74,6 +78,8 @@ impl<'a> Conductor<'a> {
             absence: None,
             last_finish: None,
             measured: Vec::new(),
+            softirqs: Softirqs::default(),
+            cpus: Vec::new(),
         }
     }
 
@@ -108,6 +114,7 @@ impl<'a> Conductor<'a> {
             client,
             server,
             devices: self.nics.iter().map(Nic::summary).collect(),
+            cpus: self.cpus,
             notes,
             series: self.seconds.finish(&samples, elapsed, self.observer),
             traces: capture::in_order(traces.into_iter().flatten().collect()),
@@ -203,6 +210,7 @@ impl<'a> Conductor<'a> {
 
     /// Runs the load to its end, and lets the last frames reach their peers.
     fn drive(&mut self) -> Result<()> {
+        self.softirqs = Softirqs::read();
         let (now, date) = (self.orders.now(), SystemTime::now());
         let start = *self.orders.start.get_or_init(|| now + NOTICE);
         // One of the differences is zero.
@@ -290,6 +298,10 @@ impl<'a> Conductor<'a> {
                     self.absence = self.absence.max(Some(span.end - span.start.max(start)));
                     self.stall.excuse(span.end - start);
                 }
+            }
+            Report::Away(cpu, away) => {
+                let softirq = Softirqs::read().since(&self.softirqs, cpu);
+                self.cpus.push(CpuTime { cpu, softirq, away });
             }
             Report::Measured(remains) => self.measured.push(*remains),
             Report::Failed(error) => return Err(error),

@@ -2,6 +2,7 @@
 
 mod appointment;
 mod conductor;
+mod cpu_time;
 mod cpus;
 mod member;
 mod poller;

@@ -9,10 +9,11 @@ use std::time::{Duration, Instant};
 
 use crossbeam::channel::Sender;
 
-use super::cpus;
 use super::member::{Assignment, Member, Remains};
+use super::{cpu_time, cpus};
 use crate::dpdk::Eal;
 use crate::error::{Error, Result};
+use crate::figures::ratio;
 use crate::sampling::Sample;
 use crate::scenario::Role;
 use crate::stats::Phase;
@@ -100,6 +101,8 @@ pub enum Report {
     Second(usize, Box<Sample>),
     /// A thread did not run between these times. It comes before the seconds that were missed.
     Absent(Range<Time>),
+    /// The share of the load's time in which the thread on this CPU did not run.
+    Away(usize, f64),
     Measured(Box<Remains>),
     Failed(Error),
 }
@@ -111,6 +114,8 @@ pub struct Poller<'a> {
     reports: Sender<Report>,
     /// When the next snapshots are due, once the load has started.
     next_second: Option<Time>,
+    /// When it heard of the start, and for how long it had run by then.
+    began: Option<(Time, Duration)>,
 }
 
 impl<'a> Poller<'a> {
@@ -121,6 +126,7 @@ impl<'a> Poller<'a> {
             orders,
             reports,
             next_second: None,
+            began: None,
         }
     }
 
@@ -128,6 +134,11 @@ impl<'a> Poller<'a> {
     pub fn run(mut self, assignments: Vec<Assignment>) {
         let mut members = Vec::new();
         self.attempt(|this| this.work(assignments, &mut members));
+        if let Some((then, had_run)) = self.began {
+            let ran = cpu_time::of_this_thread().saturating_sub(had_run);
+            let share = ratio(ran.as_secs_f64(), (self.orders.now() - then).as_secs_f64());
+            self.report(Report::Away(self.cpu, (1.0 - share).max(0.0)));
+        }
         for member in members {
             self.attempt(|this| {
                 this.report(Report::Measured(Box::new(member.finish(this.orders.now()))));
@@ -212,6 +223,7 @@ impl<'a> Poller<'a> {
         if let (None, Some(&start)) = (self.next_second, self.orders.start.get()) {
             members.iter_mut().for_each(|it| it.start(start));
             self.next_second = Some(start + SECOND);
+            self.began = Some((now, cpu_time::of_this_thread()));
         }
         while let Some(due) = self.next_second {
             let glances = ((due - now).as_nanos() / GLANCE.as_nanos()) as usize;

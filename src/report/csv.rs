@@ -15,6 +15,13 @@ use crate::stats::{Counters, Percentiles, Second, SideSecond};
 /// Cells by their columns' names. A cell that is not there is empty.
 type Row = IndexMap<String, String>;
 
+/// Counters that follow the latencies, so that the columns of format 1 keep their places.
+const LAST_COLUMNS: [&str; 3] = [
+    "connections_overdue",
+    "transactions_unfinished",
+    "transactions_overdue",
+];
+
 pub fn table(saved: &Saved) -> Vec<u8> {
     let (columns, rows) = match saved {
         Saved::Run(report) => run(report),
@@ -51,7 +58,8 @@ fn row<const N: usize>(cells: [(&str, String); N]) -> Row {
 fn columns(first: &str) -> Vec<String> {
     let nothing = Percentiles::default();
     let latencies = Latency::ALL.map(|latency| (latency.name(), &nothing));
-    let shared = measured(&Counters::default(), latencies).into_keys();
+    let mut shared = Vec::from_iter(measured(&Counters::default(), latencies).into_keys());
+    shared.sort_by_key(|name| LAST_COLUMNS.iter().position(|it| it == name));
     first.split(' ').map(String::from).chain(shared).collect()
 }
 

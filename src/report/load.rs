@@ -1,4 +1,4 @@
-//! The load that was achieved against the load that was asked.
+//! The load that was completed against the load that was asked.
 
 use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
@@ -6,21 +6,28 @@ use serde::{Deserialize, Serialize};
 use super::demand::Demand;
 use super::side::Side;
 use super::verdict::{Cause, SATURATED};
-use crate::figures::{self, exact, percent, ratio};
+use super::work;
+use crate::figures::{self, counted, exact, percent, ratio};
 use crate::scenario::Variable;
 use crate::stats::{Limit, Reason};
 
 /// A load counts as reached within this share.
 pub const SLACK: f64 = 0.005;
+/// A bandwidth may be exceeded by this share.
+const OVERSHOOT: f64 = 0.01;
 
 #[derive(Debug, Clone, PartialEq, Serialize, Deserialize, JsonSchema)]
 pub struct Attainment {
     pub asked: f64,
+    /// Of a rate, the connections completed a second, or established if they are meant to last.
     pub achieved: f64,
     pub reached: bool,
     /// The share of the load that is missing, from 0 to 1.
     pub shortfall: f64,
-    /// What held the load back, if it was not reached and a worker saw the cause.
+    /// Only if a bandwidth was not kept because it was exceeded: by what share.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub overshoot: Option<f64>,
+    /// What held the load back, if it was not reached and the cause was on freshet's side.
     pub limit: Option<Cause>,
 }
 
@@ -28,26 +35,48 @@ pub struct Attainment {
 pub struct Assessment {
     pub variable: Variable,
     pub attainment: Attainment,
-    /// What is missing, in words. It is said only if the load was not reached.
+    /// What is missing, in words, and how. These matter only if the load was not reached.
     pub complaint: String,
+    pub fault: Fault,
 }
 
-pub fn assess(demand: &Demand, side: &Side) -> Vec<Assessment> {
-    let all = [
-        demand.rate.map(|asked| rate(asked, demand, side)),
-        (demand.connections).map(|asked| connections(asked, demand, side)),
-        demand.bandwidth.map(|asked| bandwidth(asked, side)),
-    ];
-    let all = all.into_iter().flatten();
-    match ended_early(demand, side) {
-        true => all.map(never_sustained).collect(),
-        false => all.collect(),
+/// Where most of a missing load went.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub enum Fault {
+    /// It was not offered. A worker may have seen why.
+    HeldBack(Option<Limit>),
+    /// Connections were opened, and then failed, stalled or piled up.
+    Undone,
+    /// The complaint says all there is to say.
+    Unexplained,
+}
+
+impl Attainment {
+    fn new(asked: f64, achieved: f64, shortfall: f64) -> Self {
+        Self {
+            asked,
+            achieved,
+            reached: shortfall <= SLACK,
+            shortfall,
+            overshoot: None,
+            limit: None,
+        }
     }
 }
 
-/// Whether the run ended before its sustain phase, with load still to offer.
-pub fn ended_early(demand: &Demand, side: &Side) -> bool {
-    side.sustain.seconds == 0.0 && !has_opened_total(demand, side)
+/// `lost` connections failed or were overdue.
+pub fn assess(demand: &Demand, side: &Side, lost: u64) -> Vec<Assessment> {
+    let all = [
+        demand.rate.map(|asked| rate(asked, demand, side, lost)),
+        (demand.connections).map(|asked| connections(asked, demand, side, lost)),
+        demand.bandwidth.map(|asked| bandwidth(asked, side, lost)),
+    ];
+    let all = all.into_iter().flatten();
+    // It ended before its sustain phase, with load still to offer.
+    match side.sustain.seconds == 0.0 && !has_opened_total(demand, side) {
+        true => all.map(never_sustained).collect(),
+        false => all.collect(),
+    }
 }
 
 fn has_opened_total(demand: &Demand, side: &Side) -> bool {
@@ -56,89 +85,140 @@ fn has_opened_total(demand: &Demand, side: &Side) -> bool {
 }
 
 fn never_sustained(load: Assessment) -> Assessment {
-    let asked = figures::load(load.variable, load.attainment.asked);
+    let Attainment {
+        asked, achieved, ..
+    } = load.attainment;
+    let amount = figures::load(load.variable, asked);
     Assessment {
         variable: load.variable,
-        attainment: Attainment {
-            reached: false,
-            shortfall: 1.0,
-            limit: None,
-            ..load.attainment
-        },
-        complaint: format!("The run ended before it could sustain {asked}."),
+        attainment: Attainment::new(asked, achieved, 1.0),
+        complaint: format!("The run ended before it could sustain {amount}."),
+        fault: Fault::Unexplained,
     }
 }
 
-fn rate(asked: f64, demand: &Demand, side: &Side) -> Assessment {
+impl Assessment {
+    /// The same load, where none of the work that it was for was done.
+    pub fn wasted(mut self) -> Self {
+        if self.attainment.reached {
+            let amount = figures::load(self.variable, self.attainment.asked);
+            self.complaint =
+                format!("The load of {amount} was offered, but its work was not done.");
+            self.fault = Fault::Undone;
+            (self.attainment.reached, self.attainment.shortfall) = (false, 1.0);
+        }
+        self
+    }
+}
+
+/// Of the connections that an open loop opened, those that were lost or fell behind.
+pub fn undone(side: &Side, lost: u64) -> u64 {
+    let sustain = &side.sustain;
+    lost.max(sustain.connections_queued + lost.min(sustain.counters.connections_failed))
+}
+
+fn rate(asked: f64, demand: &Demand, side: &Side, lost: u64) -> Assessment {
     let opened = side.totals.counters.connections_opened;
-    let due = side.connections_scheduled;
-    let missing = due.saturating_sub(opened);
-    let shortfall = ratio(missing as f64, due as f64);
+    let due = side.connections_scheduled.max(opened);
+    let (unopened, undone) = (due - opened, undone(side, lost).min(opened));
     // A worker that shares its CPU is often a moment late, and catches up. That can add up to more
     // than the one long wait for something else that explains the shortfall.
     let has_time = side.sustain.busiest_cpu.is_none_or(|it| it < SATURATED);
     let workers = side.sustain.busy.len().max(1) as f64;
-    let half_missing = missing as f64 / asked * workers / 2.0;
+    let half_missing = unopened as f64 / asked * workers / 2.0;
     let explains =
         |limit, seconds| has_time && limit != Limit::Generator && seconds >= half_missing;
     let limit = main_limit(side, explains).or_else(|| main_limit(side, |_, _| true));
     // Each worker's last connection may fall due in the instant in which the run ends.
-    let by_chance = missing <= demand.workers && matches!(limit, None | Some(Cause::Generator));
-    let short = shortfall > SLACK && !by_chance;
+    let by_chance = unopened <= demand.workers && matches!(limit, None | Some(Limit::Generator));
+    let missing = undone + if by_chance { 0 } else { unopened };
+    let shortfall = ratio(missing as f64, due as f64);
+
+    let counters = &side.sustain.counters;
+    let (done, verb) = match demand.connections_last(side) {
+        true => {
+            let kept = counters.connections_opened.saturating_sub(undone);
+            (
+                counters.connections_established.min(kept),
+                "established and kept",
+            )
+        }
+        false => (counters.connections_completed, "completed"),
+    };
+    let achieved = side.sustain.per_second(done);
     let (count, due) = (exact(opened), exact(due));
-    let what = match demand.total == Some(opened) {
-        true => format!("{count} connections took the time of {due}"),
-        false => format!("{count} of {due} connections were opened"),
+    let offered = match demand.total == Some(opened) {
+        _ if unopened == 0 || by_chance => String::new(),
+        true => format!(" {count} connections took the time of {due}."),
+        false => format!(" {count} of {due} connections were opened."),
     };
     Assessment {
         variable: Variable::Rate,
-        attainment: Attainment {
-            asked,
-            achieved: (side.sustain).per_second(side.sustain.counters.connections_opened),
-            reached: !short,
-            shortfall,
-            limit: limit.filter(|_| short),
-        },
+        attainment: Attainment::new(asked, achieved, shortfall),
         complaint: format!(
-            "The rate was not reached: {what}, {} short.",
+            "The rate was not reached: connections were {verb} at {}, {} short.{offered}",
+            figures::load_of(Variable::Rate, achieved, asked),
             percent(shortfall)
         ),
+        fault: match undone > unopened {
+            true => Fault::Undone,
+            false => Fault::HeldBack(limit),
+        },
     }
 }
 
-fn connections(asked: u64, demand: &Demand, side: &Side) -> Assessment {
-    let held = connections_held(demand, side);
+fn connections(asked: u64, demand: &Demand, side: &Side, lost: u64) -> Assessment {
     let wanted = asked.min(demand.total.unwrap_or(u64::MAX));
-    let shortfall = ratio(wanted.saturating_sub(held) as f64, wanted as f64);
-    let short = shortfall > SLACK;
-    // A connection that is not yet established, or that failed, is the peer's doing.
-    let open = side.sustain.connections_open_at_end;
-    let theirs = open.saturating_sub(held) + side.sustain.counters.connections_failed;
-    let is_ours = wanted.saturating_sub(open) > theirs;
-    let limit = main_limit(side, |limit, _| limit != Limit::ConnectionCap);
-    Assessment {
-        variable: Variable::Connections,
-        attainment: Attainment {
-            asked: asked as f64,
-            achieved: held as f64,
-            reached: !short,
-            shortfall,
-            limit: limit.filter(|_| short && is_ours),
-        },
-        complaint: format!(
-            "The connections were not held: {} of {}, {} short.",
+    let (held, overdue) = (connections_held(demand, side), work::overdue(side));
+    let unheld = ratio(wanted.saturating_sub(held) as f64, wanted as f64);
+    let opened = side.totals.counters.connections_opened;
+    let spoiled = ratio(lost as f64, opened as f64);
+    let complaint = match unheld >= spoiled {
+        true => format!(
+            "The connections were not held: {} of {}{}, {} short.",
             exact(held),
             exact(wanted),
-            percent(shortfall),
+            if overdue > 0 { " were working" } else { "" },
+            percent(unheld),
         ),
+        false => format!(
+            "The load of {} was not carried: {} of those opened were lost.",
+            counted(wanted, "connection"),
+            percent(spoiled)
+        ),
+    };
+    // A connection that is not yet established, or that failed, was opened all the same.
+    let open = side.sustain.connections_open_at_end;
+    let undone = open.saturating_sub(held) + side.sustain.counters.connections_failed;
+    let was_unopened = wanted.saturating_sub(open) > undone && !has_opened_total(demand, side);
+    Assessment {
+        variable: Variable::Connections,
+        attainment: Attainment::new(asked as f64, held as f64, unheld.max(spoiled)),
+        complaint,
+        fault: match was_unopened {
+            true => Fault::HeldBack(main_limit(side, |limit, _| limit != Limit::ConnectionCap)),
+            false => Fault::Undone,
+        },
     }
+}
+
+/// The connections that a closed loop had working when the sustain phase ended.
+pub fn connections_held(demand: &Demand, side: &Side) -> u64 {
+    let open = match has_opened_total(demand, side) {
+        true => demand
+            .connections
+            .unwrap_or(0)
+            .min(side.totals.counters.connections_opened),
+        false => side.sustain.connections_open_at_end,
+    };
+    connections_at_end(demand, side).min(open.saturating_sub(work::overdue(side)))
 }
 
 /// The connections that a closed loop had established when the sustain phase ended.
 ///
 /// Where connections end and are replaced, the handshakes that this explains count too. A run that
 /// got through its `total` has none left by then, and is taken to have held what it could.
-pub fn connections_held(demand: &Demand, side: &Side) -> u64 {
+fn connections_at_end(demand: &Demand, side: &Side) -> u64 {
     let (counters, sustain) = (&side.totals.counters, &side.sustain);
     let asked = demand.connections.unwrap_or(0);
     if has_opened_total(demand, side) {
@@ -156,38 +236,48 @@ pub fn connections_held(demand: &Demand, side: &Side) -> u64 {
     open.min(sustain.connections_at_end.saturating_add(by_chance))
 }
 
-fn bandwidth(asked: u64, side: &Side) -> Assessment {
+fn bandwidth(asked: u64, side: &Side, lost: u64) -> Assessment {
     let (asked, achieved) = (asked as f64, side.sustain.goodput_bps);
-    let shortfall = ratio((asked - achieved).max(0.0), asked);
-    let short = shortfall > SLACK;
+    let excess = ratio(achieved - asked, asked);
+    let mut attainment = Attainment::new(asked, achieved, (-excess).max(0.0));
+    let amounts = figures::load_of(Variable::Bandwidth, achieved, asked);
+    if excess > OVERSHOOT {
+        (attainment.reached, attainment.overshoot) = (false, Some(excess));
+        return Assessment {
+            variable: Variable::Bandwidth,
+            attainment,
+            complaint: format!(
+                "The bandwidth was not kept: {amounts}, {} over.",
+                percent(excess)
+            ),
+            fault: Fault::Unexplained,
+        };
+    }
     // Only a limit that held for as long as is missing can be the cause.
+    let shortfall = attainment.shortfall;
     let missing = side.sustain.seconds * shortfall;
     let limit = main_limit(side, |limit, seconds| {
         limit != Limit::ConnectionCap && seconds >= missing
     });
+    let opened = side.totals.counters.connections_opened;
     Assessment {
         variable: Variable::Bandwidth,
-        attainment: Attainment {
-            asked,
-            achieved,
-            reached: !short,
-            shortfall,
-            limit: limit.filter(|_| short),
-        },
+        attainment,
         complaint: format!(
-            "The bandwidth was not reached: {} of {}, {} short.",
-            figures::bit_rate(achieved),
-            figures::bit_rate(asked),
-            percent(shortfall),
+            "The bandwidth was not reached: {amounts}, {} short.",
+            percent(shortfall)
         ),
+        fault: match ratio(lost as f64, opened as f64) >= shortfall / 2.0 {
+            true => Fault::Undone,
+            false => Fault::HeldBack(limit),
+        },
     }
 }
 
 /// Of the `eligible` limits, the one that held connections back for longest.
-fn main_limit(side: &Side, eligible: impl Fn(Limit, f64) -> bool) -> Option<Cause> {
+fn main_limit(side: &Side, eligible: impl Fn(Limit, f64) -> bool) -> Option<Limit> {
     let timed = |&limit: &Limit| Some((limit, *side.held_back_seconds.get(limit.name())?));
     let limits = Limit::ALL.iter().filter_map(timed);
     let held = limits.filter(|&(limit, seconds)| seconds > 0.0 && eligible(limit, seconds));
-    let longest = held.max_by(|a, b| a.1.total_cmp(&b.1));
-    longest.map(|(limit, _)| limit.into())
+    held.max_by(|a, b| a.1.total_cmp(&b.1)).map(|it| it.0)
 }

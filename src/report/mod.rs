@@ -2,6 +2,8 @@
 //!
 //! A [`Report`] is made from a run or read from a file, and every output is made from it.
 
+mod backlog;
+mod blame;
 mod buckets;
 pub mod compare;
 pub mod console;
@@ -25,6 +27,7 @@ pub(crate) mod text;
 mod thresholds;
 mod usage;
 pub(crate) mod verdict;
+mod work;
 
 use schemars::JsonSchema;
 use serde::Serialize;

@@ -7,17 +7,19 @@ use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 use serde_json::{Value, json};
 
+use super::blame::Evidence;
 use super::demand::Demand;
 use super::json::FORMAT;
-use super::load::{self, Attainment};
+use super::load::{self, Assessment, Attainment, Fault};
 use super::origin::{Origin, Shard};
 use super::side::Side;
 use super::thresholds::Check;
 use super::usage::Usage;
-use super::verdict::{Cause, Evidence, Verdict};
+use super::verdict::{Cause, Verdict};
+use super::{backlog, work};
 use crate::figures::counted;
 use crate::scenario::{Experiment, Metric, Role};
-use crate::stats::{DeviceSummary, Measurements, Outcome, Second, Trace};
+use crate::stats::{DeviceSummary, Limit, Measurements, Outcome, Second, Trace};
 
 /// A finished run, or several merged. The figures at the top level describe the client, or the
 /// server if that ran alone.
@@ -124,6 +126,9 @@ impl Report {
             traces: outcome.traces.clone(),
         };
         let demand = report.demand();
+        let first_lifetime = (outcome.client.as_ref()).and_then(|it| it.sustain.first_lifetime);
+        report.side.sustain.connections_queued =
+            backlog::queued(&demand, &report.side, &report.series, first_lifetime);
         let check = |threshold| Check::new(threshold, &demand, &report.side);
         report.thresholds = experiment.thresholds.iter().map(check).collect();
         report.judge();
@@ -146,16 +151,39 @@ impl Report {
     /// Holds the figures against the load that was asked. The thresholds have been checked.
     pub(super) fn judge(&mut self) {
         let demand = self.demand();
-        let load = load::assess(&demand, &self.side);
+        let mut load = self.assess(work::lost(&self.side));
         let evidence = Evidence {
             demand: &demand,
             side: &self.side,
             server: self.server.as_ref(),
         };
-        self.verdict = evidence.verdict(&load);
+        self.verdict = Verdict::new(&evidence, &load);
+        for short in load.iter_mut().filter(|it| !it.attainment.reached) {
+            let cause = evidence.for_shortfall(short).and_then(|it| it.cause);
+            short.attainment.limit = cause.filter(|&it| it != Cause::Peer);
+        }
         let named = load.into_iter();
         self.load = (named.map(|it| (it.variable.name().into(), it.attainment))).collect();
         self.passed = self.failure().is_none();
+    }
+
+    /// `lost` is as for [`load::assess`].
+    fn assess(&self, lost: u64) -> Vec<Assessment> {
+        let mut load = load::assess(&self.demand(), &self.side, lost);
+        if self.nothing_done().is_some() && load.iter().all(|it| it.attainment.reached) {
+            load = load.into_iter().map(Assessment::wasted).collect();
+        }
+        load
+    }
+
+    fn nothing_done(&self) -> Option<&'static str> {
+        let is_client = self.side.role == Role::Client;
+        work::nothing_done(&self.demand(), &self.side, &self.series).filter(|_| is_client)
+    }
+
+    /// Whether its load was not reached, or some of its work failed, stalled or met an error.
+    pub fn is_troubled(&self) -> bool {
+        self.verdict.reached == Some(false) || work::is_troubled(&self.side)
     }
 
     /// What was asked of the side that is described first.
@@ -177,10 +205,7 @@ impl Report {
 
     /// What fails the run whatever its thresholds say.
     pub fn faults(&self) -> Vec<String> {
-        let is_client = self.side.role == Role::Client;
-        let established = self.side.totals.counters.connections_established;
-        let nothing =
-            (is_client && established == 0).then(|| "no connection was established".into());
+        let nothing = self.nothing_done().map(String::from);
         let missing = [Role::Client, Role::Server].map(|role| self.missing(role));
         let all = [self.error.clone(), nothing].into_iter().chain(missing);
         all.flatten().collect()
@@ -215,23 +240,34 @@ impl Report {
         (!reasons.is_empty()).then(|| reasons.join("; "))
     }
 
-    /// The verdict, if any kind of load fell short.
+    /// The verdict, if any kind of load fell short. Lost connections are left to a threshold on
+    /// them, if there is one.
     pub fn shortfall(&self) -> Option<String> {
-        let is_short = self.load.values().any(|load| !load.reached);
-        is_short.then(|| self.verdict.text.clone())
+        use Metric::{Failed, FailedOrLeftOpen};
+        let mut metrics = self.thresholds.iter().map(Check::metric);
+        let lost = match metrics.any(|it| matches!(it, Some(Failed | FailedOrLeftOpen))) {
+            true => 0,
+            false => work::lost(&self.side),
+        };
+        let is_short = |it: &Assessment| it.attainment.shortfall > load::SLACK;
+        (self.assess(lost).iter().any(is_short)).then(|| self.verdict.text.clone())
     }
 
-    /// Whether the load fell short for want of the generator's own speed, and nothing else is amiss.
+    /// Whether the load fell short because a worker was too busy or was kept from running, and
+    /// nothing else is amiss.
     pub fn blames_only_the_generator(&self) -> bool {
-        let short = || self.load.iter().filter(|(_, load)| !load.reached);
+        let load = self.assess(work::lost(&self.side));
+        let short = || load.iter().filter(|it| !it.attainment.reached);
         let follows = |check: &Check| match check.metric() {
-            Some(Metric::Deviation(variable)) => short().any(|(name, _)| name == variable.name()),
+            Some(Metric::Deviation(variable)) => short().any(|it| it.variable == variable),
             _ => false,
         };
-        let is_ours =
-            |load: &Attainment| load.limit.or(self.verdict.limit) == Some(Cause::Generator);
+        let is_ours = |load: &Assessment| match self.verdict.limit {
+            None => load.fault == Fault::HeldBack(Some(Limit::Generator)),
+            limit => limit == Some(Cause::Generator),
+        };
         short().next().is_some()
-            && short().all(|(_, load)| is_ours(load))
+            && short().all(is_ours)
             && self.thresholds.iter().all(|it| it.passed || follows(it))
             && self.faults().is_empty()
     }

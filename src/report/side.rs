@@ -7,7 +7,7 @@ use serde::{Deserialize, Deserializer, Serialize, Serializer};
 use super::buckets::Buckets;
 use super::usage::Usage;
 use crate::figures::ratio;
-use crate::scenario::{Population, Role, Scenario};
+use crate::scenario::{LEAST_ERROR_STATUS, Population, Role, Scenario};
 use crate::stats::{
     Counters, Measurements, Percentiles, PopulationMeasurements, Reason, Second, SideSecond, Tally,
 };
@@ -66,6 +66,9 @@ pub struct Details {
     pub failures: Counts,
     /// Responses, for each status that occurred.
     pub http_statuses: Counts,
+    /// Those of them that were not a success, by `expect_status`. Without this key, all from 400.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub unexpected_statuses: Option<Counts>,
     /// The payload that each `bulk` connection moved, in bytes.
     pub connection_bytes: Percentiles,
     pub tcp: Tcp,
@@ -99,10 +102,19 @@ pub struct Sustained {
     pub connections_at_end: u64,
     /// The same, with those that were opening or closing.
     pub connections_open_at_end: u64,
+    /// Those of them that had piled up, because an open loop's peer fell ever further behind.
+    #[serde(default)]
+    pub connections_queued: u64,
     /// For each worker, the share of the phase in which it had work. Empty in virtual time.
     pub busy: Vec<f64>,
     /// The highest such share of a CPU of this side's, with all the workers that it carried.
     pub busiest_cpu: Option<f64>,
+    /// Of that CPU's work in the whole run, the share that was the kernel's network stack's.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub softirq_share: Option<f64>,
+    /// The share of the whole run in which other tasks had that CPU.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub away_share: Option<f64>,
     /// The longest that a worker had senders waiting for its transmit ring.
     pub ring_full_seconds: f64,
     /// What was counted within the phase.
@@ -116,9 +128,11 @@ impl Side {
         let nothing = PopulationMeasurements::default();
         let member = |(index, population): (usize, &Population)| {
             let measured = side.populations.get(&index).unwrap_or(&nothing);
+            let mut details = Details::new(measured, Tcp::of(population));
+            details.unexpected_statuses = Some(details.statuses(|it| population.rejects(it)));
             let member = Member {
                 totals: measured.counters,
-                details: Details::new(measured, Tcp::of(population)),
+                details,
             };
             (population.name.clone(), member)
         };
@@ -126,6 +140,9 @@ impl Side {
         let tcp = tcp.reduce(|all, more| all.with(&more));
         let mut details = Details::new(&side.all, tcp.expect("a side has a population"));
         (details.histograms).insert(LATENESS.into(), Buckets::of(&side.timer_lateness));
+        let populations: IndexMap<String, Member> = members.map(member).collect();
+        let unexpected = populations.values().map(|it| it.details.unexpected());
+        details.unexpected_statuses = unexpected.reduce(with_statuses);
 
         let held_back = side.held_back.iter();
         let mut side = Self {
@@ -142,6 +159,8 @@ impl Side {
                 connections_open_at_end: side.sustain.open,
                 busy: usage.busy(role),
                 busiest_cpu: usage.busiest_cpu(role),
+                softirq_share: usage.softirq_share(role),
+                away_share: usage.away_share(role),
                 ring_full_seconds: side.sustain.ring_full.as_secs_f64(),
                 counters: side.sustain.counters,
                 ..Sustained::default()
@@ -152,7 +171,7 @@ impl Side {
                 .collect(),
             timer_lateness_us: Percentiles::default(),
             link_bps: usage.link_bps(role),
-            populations: members.map(member).collect(),
+            populations,
         };
         side.derive();
         side
@@ -206,6 +225,7 @@ impl Details {
             latency_us: (latencies.map(|(name, _)| (name.into(), Percentiles::default()))).into(),
             failures: counts(&measured.failures),
             http_statuses: (statuses.map(|(code, count)| (code.to_string(), *count))).collect(),
+            unexpected_statuses: None,
             connection_bytes: Percentiles::default(),
             tcp,
             histograms: (all.map(|(name, it)| (name.into(), Buckets::of(it)))).collect(),
@@ -216,8 +236,8 @@ impl Details {
 
     fn add(&mut self, other: &Self) {
         add_each(&mut self.failures, &other.failures);
-        add_each(&mut self.http_statuses, &other.http_statuses);
-        self.http_statuses.sort_keys();
+        self.unexpected_statuses = Some(with_statuses(self.unexpected(), other.unexpected()));
+        self.http_statuses = with_statuses(self.http_statuses.clone(), other.http_statuses.clone());
         self.tcp = self.tcp.with(&other.tcp);
         for (name, more) in &other.histograms {
             self.histograms.entry(name.clone()).or_default().add(more);
@@ -235,6 +255,23 @@ impl Details {
     fn percentiles(&self, name: &str) -> Percentiles {
         let buckets = self.histograms.get(name);
         buckets.map(Buckets::percentiles).unwrap_or_default()
+    }
+
+    /// The statuses that were not a success.
+    pub fn unexpected(&self) -> Counts {
+        let errors = || self.statuses(|status| status >= LEAST_ERROR_STATUS);
+        self.unexpected_statuses.clone().unwrap_or_else(errors)
+    }
+
+    /// Final responses.
+    pub fn responses(&self) -> u64 {
+        self.statuses(|status| status >= 200).values().sum()
+    }
+
+    fn statuses(&self, is_wanted: impl Fn(u16) -> bool) -> Counts {
+        let mut statuses = self.http_statuses.clone();
+        statuses.retain(|status, _| status.parse().is_ok_and(&is_wanted));
+        statuses
     }
 
     /// The latencies that have samples.
@@ -289,8 +326,11 @@ impl Sustained {
         self.connections_at_end += other.connections_at_end;
         self.connections_open_at_end += other.connections_open_at_end;
         self.busy.extend(&other.busy);
-        let both = self.busiest_cpu.into_iter().chain(other.busiest_cpu);
-        self.busiest_cpu = both.reduce(f64::max);
+        self.connections_queued += other.connections_queued;
+        if other.busiest_cpu > self.busiest_cpu {
+            self.busiest_cpu = other.busiest_cpu;
+            (self.softirq_share, self.away_share) = (other.softirq_share, other.away_share);
+        }
         self.ring_full_seconds = self.ring_full_seconds.max(other.ring_full_seconds);
         self.counters += &other.counters;
     }
@@ -319,6 +359,12 @@ pub fn timed(series: &[Second]) -> impl Iterator<Item = (f64, f64, &Second)> {
 fn counts<R: Reason, const N: usize>(tally: &Tally<R, N>) -> Counts {
     let named = |(reason, count): (R, u64)| (reason.name().into(), count);
     tally.iter().map(named).collect()
+}
+
+fn with_statuses(mut all: Counts, more: Counts) -> Counts {
+    add_each(&mut all, &more);
+    all.sort_keys();
+    all
 }
 
 fn add_each<T>(sums: &mut IndexMap<String, T>, more: &IndexMap<String, T>)

@@ -72,8 +72,12 @@ pub(super) fn totals(report: &Report, side: &Side) -> Rows<3> {
 }
 
 fn connections(counters: &Counters) -> String {
+    let overdue = match counters.connections_overdue {
+        0 => String::new(),
+        count => format!(" ({} overdue)", exact(count)),
+    };
     format!(
-        "{} opened, {} completed, {} failed, {} left open",
+        "{} opened, {} completed, {} failed, {} left open{overdue}",
         exact(counters.connections_opened),
         exact(counters.connections_completed),
         exact(counters.connections_failed),
@@ -84,9 +88,11 @@ fn connections(counters: &Counters) -> String {
 fn payload(counters: &Counters) -> String {
     let (acked, received) = (bytes(counters.bytes_acked), bytes(counters.bytes_received));
     let moved = format!("{acked} acknowledged, {received} received");
-    match counters.transactions {
-        0 => moved,
-        count => format!("{moved}, in {}", counted(count, "transaction")),
+    let transactions = counted(counters.transactions, "transaction");
+    match (counters.transactions, counters.transactions_unfinished) {
+        (0, 0) => moved,
+        (_, 0) => format!("{moved}, in {transactions}"),
+        (_, more) => format!("{moved}, in {transactions}, and {} unfinished", exact(more)),
     }
 }
 
@@ -127,7 +133,19 @@ fn details(page: &mut Page, details: &Details) {
         }
         page.row(&name, cells.iter().map(|it| cell(it)).collect::<String>());
     }
-    page.row("http statuses", reasons(&details.http_statuses));
+    page.row("http statuses", statuses(details));
+}
+
+pub(super) fn statuses(details: &Details) -> String {
+    let unexpected = details.unexpected();
+    let each = details.http_statuses.iter().map(|(status, &count)| {
+        match unexpected.get(status).copied() {
+            None => format!("{status}: {}", exact(count)),
+            Some(all) if all == count => format!("{status}: {} (unexpected)", exact(count)),
+            Some(some) => format!("{status}: {} ({} unexpected)", exact(count), exact(some)),
+        }
+    });
+    each.collect::<Vec<_>>().join(", ")
 }
 
 pub(super) fn faults(side: &Side) -> Rows<4> {
@@ -176,6 +194,7 @@ fn populations(page: &mut Page, side: &Side) {
         let retransmits = counted(counters.retransmits, "retransmission");
         page.row("", format!("{}; {retransmits}", payload(counters)));
         page.row("", tails(details));
+        page.row("", statuses(details));
         page.row("", reasons(&details.failures));
     }
 }

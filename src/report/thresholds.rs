@@ -6,9 +6,10 @@ use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 
 use super::demand::Demand;
-use super::load::connections_held;
+use super::load::{self, connections_held};
 use super::side::{Side, count};
-use crate::figures::{self, ratio};
+use super::work;
+use crate::figures::{self, exact, ratio};
 use crate::scenario::{Latency, Metric, Percentile, Threshold, Variable};
 use crate::stats::Failure;
 
@@ -28,6 +29,9 @@ pub struct Check {
     /// Only in a search's trial, where connections left open count as failed.
     #[serde(default, skip_serializing_if = "std::ops::Not::not")]
     pub counts_left_open: bool,
+    /// Only where the share alone does not tell: what it was made of, in words.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub detail: Option<String>,
 }
 
 impl Check {
@@ -51,6 +55,7 @@ impl Check {
                 false => value <= limit,
             }),
             counts_left_open: metric == Metric::FailedOrLeftOpen,
+            detail: detail(metric, demand, side),
         }
     }
 
@@ -91,9 +96,10 @@ impl Check {
     pub fn show_measured(&self) -> String {
         let figure = self.measured.map(|it| figures::in_unit(&self.unit, it));
         let figure = figure.unwrap_or("no sample".into());
-        match self.counts_left_open {
-            true => figure + " failed or left open",
-            false => figure,
+        match &self.detail {
+            _ if self.counts_left_open => figure + " failed or left open",
+            Some(detail) => format!("{figure}: {detail}"),
+            None => figure,
         }
     }
 }
@@ -105,27 +111,47 @@ impl fmt::Display for Check {
     }
 }
 
+/// The overdue work that `metric` counts as failed.
+fn overdue(metric: Metric, demand: &Demand, side: &Side) -> u64 {
+    match metric {
+        _ if demand.bounds_left_open => 0,
+        Metric::Failed => work::overdue(side),
+        Metric::FailedTransactions => work::overdue_transactions(side),
+        _ => 0,
+    }
+}
+
+fn detail(metric: Metric, demand: &Demand, side: &Side) -> Option<String> {
+    if let Metric::Deviation(variable) = metric {
+        let (kept, asked) = kept(variable, demand, side)?;
+        return Some(figures::load_of(variable, kept, asked));
+    }
+    let (failed, overdue) = (
+        side.totals.counters.connections_failed,
+        overdue(metric, demand, side),
+    );
+    (overdue > 0).then(|| format!("{} failed and {} overdue", exact(failed), exact(overdue)))
+}
+
 fn measure(metric: Metric, demand: &Demand, side: &Side) -> Option<f64> {
     let (details, counters) = (&side.details, &side.totals.counters);
     let share = |part: u64, whole: u64| Some(ratio(part as f64, whole as f64));
     let (opened, failed) = (counters.connections_opened, counters.connections_failed);
-    let responses_from = |least: u16| {
-        let is_counted = |code: &str| code.parse().is_ok_and(|code: u16| code >= least);
-        let counted = details.http_statuses.iter().filter(|it| is_counted(it.0));
-        counted.map(|it| it.1).sum()
-    };
+    let bad = failed + overdue(metric, demand, side);
     match metric {
-        Metric::Failed => share(failed, opened),
+        Metric::Failed => share(bad, opened),
         Metric::LeftOpen => share(counters.connections_open(), opened),
         Metric::FailedOrLeftOpen => share(failed + counters.connections_open(), opened),
-        Metric::FailedTransactions => share(failed, failed + counters.transactions),
+        Metric::FailedTransactions => share(bad, bad + counters.transactions),
         Metric::Resets => share(
             count(&details.failures, Failure::Reset) + count(&details.failures, Failure::Refused),
             opened,
         ),
-        Metric::HttpErrors => share(responses_from(400), responses_from(200)),
+        Metric::HttpErrors => share(details.unexpected().values().sum(), details.responses()),
         Metric::Retransmits => share(counters.retransmits, counters.packets_sent),
-        Metric::Deviation(variable) => deviation(variable, demand, side),
+        Metric::Deviation(variable) => {
+            kept(variable, demand, side).map(|(kept, asked)| (kept - asked).abs() / asked)
+        }
         Metric::ConnectionsPerSecond => Some(side.sustain.connections_per_second),
         Metric::TransactionsPerSecond => Some(side.sustain.transactions_per_second),
         Metric::Goodput => Some(side.sustain.goodput_bps),
@@ -137,20 +163,29 @@ fn measure(metric: Metric, demand: &Demand, side: &Side) -> Option<f64> {
     }
 }
 
-/// How far the sustain phase was from the load asked, as a share of that load.
-fn deviation(variable: Variable, demand: &Demand, side: &Side) -> Option<f64> {
-    let asked = demand.get(variable)?;
-    let sustain = &side.sustain;
-    let (expected, measured) = match variable {
-        Variable::Rate => {
-            let earlier = side.totals.counters.connections_opened;
-            let earlier = earlier.saturating_sub(sustain.counters.connections_opened);
-            let left = demand.total.unwrap_or(u64::MAX).saturating_sub(earlier);
-            let due = (asked * sustain.seconds).min(left as f64);
-            (due, sustain.counters.connections_established as f64)
-        }
-        Variable::Connections => (asked, connections_held(demand, side) as f64),
-        Variable::Bandwidth => (asked, sustain.goodput_bps),
+/// The load that was kept in the sustain phase, and the load that was asked.
+fn kept(variable: Variable, demand: &Demand, side: &Side) -> Option<(f64, f64)> {
+    let asked = demand.get(variable).filter(|&it| it > 0.0)?;
+    let kept = match variable {
+        Variable::Rate => asked * share_of_rate(asked, demand, side)?,
+        Variable::Connections => connections_held(demand, side) as f64,
+        Variable::Bandwidth => side.sustain.goodput_bps,
     };
-    (expected > 0.0).then(|| (measured - expected).abs() / expected)
+    Some((kept, asked))
+}
+
+/// Of the connections that were due in the sustain phase, the share that was opened and done.
+fn share_of_rate(asked: f64, demand: &Demand, side: &Side) -> Option<f64> {
+    let (totals, sustain) = (&side.totals.counters, &side.sustain);
+    let opened = sustain.counters.connections_opened;
+    let earlier = totals.connections_opened.saturating_sub(opened);
+    let left = demand.total.unwrap_or(u64::MAX).saturating_sub(earlier);
+    let due = (asked * sustain.seconds).min(left as f64);
+    // Connections come whole, so either count next to a fraction is on time.
+    let due = (opened as f64).clamp(due.floor(), due.ceil());
+    let undone = load::undone(side, work::lost(side));
+    (asked * sustain.seconds > 0.0 && left > 0).then(|| match due > 0.0 {
+        true => opened.saturating_sub(undone) as f64 / due,
+        false => 1.0,
+    })
 }

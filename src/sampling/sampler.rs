@@ -8,7 +8,7 @@ use super::latency::KINDS;
 use crate::engine::Worker;
 use crate::engine::device::Device;
 use crate::scenario::Role;
-use crate::stats::{Counters, Drops, Failures, Phase};
+use crate::stats::{Counters, Drops, Failures, Phase, PopulationMeasurements};
 
 /// One worker's running totals.
 #[derive(Debug, Clone)]
@@ -20,6 +20,8 @@ pub struct Sample {
     pub drops: Drops,
     /// By index in the scenario.
     pub populations: Vec<(usize, Counters, Failures)>,
+    /// The HTTP responses of each status that has occurred, by population as above.
+    pub statuses: Vec<((usize, u16), u64)>,
     /// Those that have changed since the last sample.
     pub latencies: Vec<LatencyCopy>,
     /// Since the load started: the time in turns that did work, and all the time. `None` where
@@ -98,8 +100,17 @@ impl Sampler {
             drops: worker.drops(),
             populations: (populations.map(|(index, it)| (index, it.counters, it.failures)))
                 .collect(),
+            statuses: worker.populations().flat_map(statuses).collect(),
             latencies: std::mem::take(&mut self.copies),
             busy: None,
         }
     }
+}
+
+fn statuses(
+    (index, population): (usize, &PopulationMeasurements),
+) -> impl Iterator<Item = ((usize, u16), u64)> {
+    let all = (0..).zip(population.statuses.iter());
+    all.filter(|it| *it.1 > 0)
+        .map(move |(status, &count)| ((index, status), count))
 }

@@ -104,7 +104,7 @@ impl<'a> Seconds<'a> {
         let mut totals = Totals::at_start(scenario);
         for (now, earlier) in totals.iter_mut().zip(&self.earlier) {
             let role = now.role;
-            (samples.iter().filter(|it| it.role == role)).for_each(|it| now.add(it));
+            (samples.iter().filter(|it| it.role == role)).for_each(|it| now.add(it, scenario));
             now.latencies = earlier.latencies.clone();
             let mut side = difference(now, earlier);
             let news = std::mem::take(&mut self.news[role as usize]);
@@ -167,6 +167,7 @@ mod tests {
             counters: Default::default(),
             drops: Default::default(),
             populations: Vec::new(),
+            statuses: Vec::new(),
             latencies: Vec::new(),
             busy: None,
         }

@@ -18,10 +18,18 @@ pub struct Totals {
     pub failures: Failures,
     /// By index in the scenario.
     pub populations: BTreeMap<usize, (Counters, Failures)>,
+    /// HTTP responses, by population as above and status.
+    pub statuses: BTreeMap<(usize, u16), Responses>,
     /// By name, with the ramp-up's samples too.
     pub latencies: [(&'static str, Buckets); KINDS],
     /// For each worker, as in [`Sample::busy`].
     pub busy: Vec<(Duration, Duration)>,
+}
+
+#[derive(Debug, Clone, Copy, Default)]
+pub struct Responses {
+    pub count: u64,
+    pub is_unexpected: bool,
 }
 
 impl Totals {
@@ -37,6 +45,7 @@ impl Totals {
                 drops: Drops::default(),
                 failures: Failures::default(),
                 populations: members.map(|it| (it.0, Default::default())).collect(),
+                statuses: BTreeMap::new(),
                 latencies: NAMES.map(|name| (name, Buckets::default())),
                 busy: Vec::new(),
             }
@@ -45,7 +54,7 @@ impl Totals {
         sides.filter(|it| !it.populations.is_empty()).collect()
     }
 
-    pub(super) fn add(&mut self, sample: &Sample) {
+    pub(super) fn add(&mut self, sample: &Sample, scenario: &Scenario) {
         self.counters += &sample.counters;
         self.established += sample.established;
         self.drops += &sample.drops;
@@ -54,6 +63,11 @@ impl Totals {
             population.0 += counters;
             population.1 += failures;
             self.failures += failures;
+        }
+        for &((index, status), count) in &sample.statuses {
+            let responses = self.statuses.entry((index, status)).or_default();
+            responses.count += count;
+            responses.is_unexpected = scenario.populations[index].rejects(status);
         }
         self.busy.extend(sample.busy);
     }

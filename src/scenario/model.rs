@@ -302,3 +302,21 @@ pub struct Phases {
 impl Phases {
     pub const DEFAULT_RAMP_DOWN: Duration = Duration::from_secs(5);
 }
+
+impl Population {
+    /// Whether an HTTP response with this status is one that its client counts as an error.
+    pub fn rejects(&self, status: u16) -> bool {
+        match &self.workload.protocol {
+            Protocol::Http(_, http) if self.role() == Role::Client && status >= 200 => {
+                match http.expect_status.is_empty() {
+                    true => status >= LEAST_ERROR_STATUS,
+                    false => !http.expect_status.contains(&status),
+                }
+            }
+            _ => false,
+        }
+    }
+}
+
+/// RFC 9110 15.5.
+pub const LEAST_ERROR_STATUS: u16 = 400;

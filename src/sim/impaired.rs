@@ -11,7 +11,8 @@ use crate::workload::Cursor;
 
 /// The frames a second that the delay has room for where no rate bounds them.
 const FASTEST: f64 = 2e6;
-const MOST_DELAYED: usize = 65536;
+/// The most frames that one worker's delay holds.
+pub const MOST_DELAYED: usize = 65536;
 
 /// The most frames that an [`Impaired`] with these settings keeps out of its device's pool.
 pub fn frames_held(settings: &Impairment) -> usize {

@@ -8,7 +8,7 @@ mod options;
 mod port;
 mod runner;
 
-pub use impaired::{Impaired, frames_held};
+pub use impaired::{Impaired, MOST_DELAYED, frames_held};
 pub use link::{share, stream};
 pub use options::{Injection, Options, Tap};
 pub use runner::{Audited, run, run_with};

@@ -43,7 +43,13 @@ counters! {
     connections_established,
     connections_completed,
     connections_failed,
+    /// Left open at the end, after waiting for the peer for longer than a healthy one takes.
+    connections_overdue,
     transactions,
+    /// Requests that were begun and never answered in full.
+    transactions_unfinished,
+    /// Overdue connections that were waiting for a transaction, and not only for a close.
+    transactions_overdue,
     /// Payload that the peer acknowledged.
     bytes_acked,
     /// Payload received in order, each byte once.

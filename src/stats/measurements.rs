@@ -53,6 +53,12 @@ impl Distribution {
         self.histogram.len() + self.run_len
     }
 
+    /// Zero if it is empty.
+    pub fn max(&self) -> u64 {
+        let run = (self.run_len > 0).then_some(self.run_value);
+        self.histogram.max().max(run.unwrap_or(0))
+    }
+
     pub fn histogram(&self) -> Cow<'_, Histogram<u64>> {
         if self.run_len == 0 {
             return Cow::Borrowed(&self.histogram);
@@ -142,6 +148,8 @@ pub struct Sustain {
     pub established: u64,
     /// [`Counters::connections_open`] of the running totals when the phase ended.
     pub open: u64,
+    /// From a population's first attempt until one completed: the longest on any worker.
+    pub first_lifetime: Option<Duration>,
 }
 
 impl AddAssign<&Self> for Sustain {
@@ -151,6 +159,7 @@ impl AddAssign<&Self> for Sustain {
         self.counters += &other.counters;
         self.established += other.established;
         self.open += other.open;
+        self.first_lifetime = self.first_lifetime.max(other.first_lifetime);
     }
 }
 

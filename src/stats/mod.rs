@@ -13,7 +13,7 @@ pub use device::{DeviceSummary, NicSummary, Offloaded};
 pub use measurements::{
     Distribution, Latencies, Measurements, PopulationMeasurements, Snapshot, Sustain,
 };
-pub use outcome::{Outcome, Phase, Progress};
+pub use outcome::{CpuTime, Outcome, Phase, Progress};
 pub use reasons::{DropReason, Drops, Failure, Failures, Limit, Limits, Reason, Tally};
 pub use second::{Asked, Percentiles, Second, Series, SideSecond};
 pub use trace::{EventKind, Trace, TraceEvent};

@@ -32,6 +32,16 @@ pub struct Progress {
     pub server: Option<Snapshot>,
 }
 
+/// What took a polling thread's CPU from it while the load ran.
+#[derive(Debug, Clone, Copy, Default, PartialEq)]
+pub struct CpuTime {
+    pub cpu: usize,
+    /// The kernel's network stack, which a driver may call.
+    pub softirq: Duration,
+    /// The share of the time in which other tasks ran.
+    pub away: f64,
+}
+
 /// A finished run. A side is `None` if the scenario has no device for it.
 #[derive(Debug, Clone, Default, PartialEq)]
 pub struct Outcome {
@@ -46,6 +56,7 @@ pub struct Outcome {
     pub server: Option<Measurements>,
     /// A live run's.
     pub devices: Vec<DeviceSummary>,
+    pub cpus: Vec<CpuTime>,
     /// Things about the devices that the user should know, one sentence each.
     pub notes: Vec<String>,
     /// At most [`super::Series::MAX_RECORDS`], which add up to the totals.

@@ -196,6 +196,12 @@ impl Connection {
         self.snd_end.beyond(self.snd_una)
     }
 
+    /// Whether it has bytes that the peer's window would take, and none in flight.
+    #[inline]
+    pub fn holds_back_all(&self) -> bool {
+        self.flight() == 0 && self.unsent() > 0 && self.snd_wnd >= self.unsent().min(self.smss())
+    }
+
     /// How far before the end of what was written `seq` lies.
     #[inline]
     pub fn distance_to_end(&self, seq: Seq) -> u32 {

@@ -6,7 +6,7 @@ use crate::capture::spool::Pace;
 use crate::figures::{exact, ratio};
 use crate::report::plan;
 use crate::sampling::Totals;
-use crate::scenario::{Phases, Role, Scenario};
+use crate::scenario::{Content, Phases, Population, Protocol, Role, Scenario};
 use crate::stats::{Phase, Second};
 
 /// Enough for the widest trend.
@@ -17,6 +17,8 @@ pub struct Dashboard {
     /// The last line that the runner had for the user.
     pub notice: String,
     pub is_virtual: bool,
+    /// Some clients' connections go on until the run ends, or this is a server.
+    pub connections_last: bool,
     phases: Phases,
     total: Option<u64>,
     /// The latest last. Never empty.
@@ -36,10 +38,16 @@ impl Dashboard {
             },
             ..Second::default()
         };
+        let mut clients = (scenario.populations.iter()).filter(|it| it.role() == Role::Client);
+        let is_endless = |it: &Population| match &it.workload.protocol {
+            Protocol::Bulk { content, .. } => *content == Content::Endless,
+            Protocol::Rr(exchange) | Protocol::Http(exchange, _) => exchange.requests.is_none(),
+        };
         Self {
             headline: plan::headline(scenario),
             notice: String::new(),
             is_virtual: pace == Pace::Reader,
+            connections_last: scenario.leading_role() == Role::Server || clients.any(is_endless),
             phases: scenario.phases,
             total: scenario.load.total,
             history: [first].into(),

@@ -23,6 +23,7 @@ pub fn page(state: &State, names: &[String]) -> String {
     page.run(&state.second);
     page.counters(&state.totals, names);
     page.reasons(&state.totals, names);
+    page.statuses(&state.totals, names);
     page.latencies(&state.totals);
     page.levels(&state.totals);
     page.text
@@ -99,6 +100,27 @@ impl Page {
                 for (reason, count) in failures.iter() {
                     self.put(&[side, name, ("reason", reason.name())], count);
                 }
+            }
+        }
+    }
+
+    fn statuses(&mut self, sides: &[Totals], names: &[String]) {
+        self.begin(
+            "http_responses_total",
+            "counter",
+            "HTTP responses, by status.",
+        );
+        for totals in sides {
+            for (&(index, status), responses) in &totals.statuses {
+                let (status, expected) =
+                    (status.to_string(), (!responses.is_unexpected).to_string());
+                let labels = [
+                    ("side", totals.role.name()),
+                    ("population", &names[index]),
+                    ("status", &status),
+                    ("expected", &expected),
+                ];
+                self.put(&labels, responses.count);
             }
         }
     }

@@ -97,6 +97,14 @@ impl<'a> View<'a> {
         self.measure("opened/s", asked.rate, rounded, |it| {
             it.counters.connections_opened
         });
+        // Connections that are meant to last complete only when the run ends.
+        let has_completed =
+            (self.dashboard.totals.first()).is_some_and(|it| it.counters.connections_completed > 0);
+        if has_completed || !self.dashboard.connections_last {
+            self.measure("completed/s", asked.rate, rounded, |it| {
+                it.counters.connections_completed
+            });
+        }
         self.measure("transactions/s", None, rounded, |it| {
             it.counters.transactions
         });
@@ -171,7 +179,29 @@ impl<'a> View<'a> {
         }
     }
 
+    /// Responses by status, the unexpected first, and requests that were given up.
+    fn responses(&mut self) {
+        let Some(totals) = self.dashboard.totals.first() else {
+            return;
+        };
+        let mut statuses = BTreeMap::new();
+        for (&(_, status), it) in &totals.statuses {
+            *statuses.entry((!it.is_unexpected, status)).or_insert(0) += it.count;
+        }
+        let unfinished = totals.counters.transactions_unfinished;
+        let unfinished = (unfinished > 0).then(|| tally("", ("unfinished", unfinished, 0)).red());
+        let statuses = statuses.into_iter().map(|((is_expected, status), count)| {
+            let text = format!("{status}: {}", rounded(count as f64));
+            if is_expected { text.into() } else { text.red() }
+        });
+        let items: Vec<Span> = unfinished.into_iter().chain(statuses).collect();
+        if !items.is_empty() {
+            (self.rows).extend(Rank::Vital, list("responses", items, "  ", self.width, 1));
+        }
+    }
+
     fn losses(&mut self) {
+        self.responses();
         let (mut retransmits, mut failures, mut drops) = (Vec::new(), Vec::new(), Vec::new());
         for (place, (totals, second)) in self.sides().enumerate() {
             let side = ["", "server "][place];

@@ -6,14 +6,17 @@ use super::script::{Part, Script};
 use super::session::{Cue, Ending};
 use crate::stats::{Failure, PopulationMeasurements};
 use crate::tcp::Connection;
-use crate::timer::Micros;
+use crate::timer::{Micros, Time};
 
 #[derive(Debug, Clone, Copy)]
 #[repr(C, packed)]
 pub struct Bulk {
     /// Bytes written, or bytes read.
     moved: u64,
+    /// When it was due to open, and then when it last made progress.
     start: Micros,
+    /// The low bits of what had been delivered then.
+    delivered: u32,
     /// The sender has stopped before the end of its message, or the receiver has been sent more.
     stopped: bool,
     cut: bool,
@@ -24,6 +27,7 @@ impl Bulk {
         Self {
             moved: 0,
             start,
+            delivered: u32::MAX,
             stopped: false,
             cut: false,
         }
@@ -31,6 +35,11 @@ impl Bulk {
 
     pub(super) fn start(&self) -> Micros {
         self.start
+    }
+
+    /// For how many microseconds it has made no progress.
+    pub(super) fn waited(&self, now: Time) -> u64 {
+        now.micros().since(self.start).into()
     }
 
     pub(super) fn was_cut(&self) -> bool {
@@ -44,6 +53,10 @@ impl Bulk {
         script: &Script,
         cue: Cue,
     ) -> Result<(), Failure> {
+        let delivered = self.delivered(connection, script) as u32;
+        if delivered != self.delivered || connection.holds_back_all() {
+            (self.delivered, self.start) = (delivered, cue.now.micros());
+        }
         if script.part == Part::Sender {
             self.send(connection, script, cue);
             return Ok(());

@@ -13,10 +13,11 @@ use crate::timer::{Micros, Tick, Time};
 enum Step {
     /// The next request should be written.
     Due,
-    /// It is held back by pacing, which is not the peer's latency. A first request is still timed
-    /// from when its connection was due, so that no stall can hide behind pacing.
+    /// Pacing holds it back, which is not the peer's latency, so its clock stands still.
     Paced,
     Sent,
+    /// The same, for the rest of a request that has been begun.
+    Held,
     Reading,
     /// Reading a response after which the server will close.
     ReadingLast,
@@ -27,7 +28,8 @@ enum Step {
 #[derive(Debug, Clone, Copy)]
 #[repr(C, packed)]
 pub struct Requester {
-    /// While thinking, the [`Tick`] at which that ends. Otherwise the transaction's start.
+    /// While thinking, the [`Tick`] at which that ends. While paced or held, the transaction's age.
+    /// When done, since when. Otherwise the transaction's start.
     clock: u32,
     transactions: u32,
     pub(super) inbound: Inbound,
@@ -59,7 +61,42 @@ impl Requester {
 
     #[inline]
     fn awaits_response(&self) -> bool {
-        matches!(self.step, Step::Sent | Step::Reading | Step::ReadingLast)
+        matches!(
+            self.step,
+            Step::Sent | Step::Held | Step::Reading | Step::ReadingLast
+        )
+    }
+
+    /// For how many microseconds it has waited for the peer, unless it waits for itself.
+    pub(super) fn waited(&self, now: Time) -> Option<u64> {
+        (!matches!(self.step, Step::Paced | Step::Held | Step::Thinking)).then(|| self.elapsed(now))
+    }
+
+    /// The age in microseconds of the transaction in hand, which is zero between two. `None` if
+    /// there will be no more.
+    pub(super) fn age(&self, now: Time) -> Option<u64> {
+        match self.step {
+            Step::Done => None,
+            Step::Thinking => Some(0),
+            Step::Paced | Step::Held => Some(self.clock.into()),
+            _ => Some(self.elapsed(now)),
+        }
+    }
+
+    /// Stops the clock, or starts it again: a start and an age are each the time less the other.
+    #[inline]
+    fn toggle_clock(&mut self, step: Step, now: Time) {
+        (self.step, self.clock) = (step, now.micros().since(self.start()));
+    }
+
+    /// Says whether what it has written is waiting for pacing.
+    #[inline]
+    pub(super) fn set_held(&mut self, is_held: bool, now: Time) {
+        match (self.step, is_held) {
+            (Step::Sent, true) => self.toggle_clock(Step::Held, now),
+            (Step::Held, false) => self.toggle_clock(Step::Sent, now),
+            _ => {}
+        }
     }
 
     /// Whether the run ended before it could make any request.
@@ -93,7 +130,9 @@ impl Requester {
         }
         match self.step {
             Step::Due | Step::Paced if !cue.may_start => {
-                self.step = Step::Paced;
+                if self.step == Step::Due {
+                    self.toggle_clock(Step::Paced, cue.now);
+                }
                 return Ok(Need::Turn);
             }
             Step::Due | Step::Paced => self.request(connection, script, cue.now),
@@ -128,12 +167,17 @@ impl Requester {
             // interrupted run does not wait for pacing.
             return Ok(());
         }
-        self.step = Step::Done;
+        if self.step != Step::Done {
+            (self.step, self.clock) = (Step::Done, cue.now.micros().0);
+        }
         Ok(())
     }
 
     #[inline(always)]
     fn request(&mut self, connection: &mut Connection, script: &mut Script, now: Time) {
+        if self.step == Step::Paced {
+            self.toggle_clock(Step::Due, now);
+        }
         let variant = Variant {
             closes: script.requests == Some(self.transactions.wrapping_add(1)),
             head_only: false,
@@ -142,9 +186,6 @@ impl Requester {
             .outbound
             .try_start(connection, script, |script| script.pick(variant))
         {
-            if self.step == Step::Paced && self.transactions > 0 {
-                self.clock = now.micros().0;
-            }
             self.step = Step::Sent;
             script.requests_made += 1;
         }
@@ -159,6 +200,7 @@ impl Requester {
         stats: &mut PopulationMeasurements,
         scratch: &mut ListPool<u8>,
     ) -> Result<(), Failure> {
+        self.set_held(false, now);
         if self.step == Step::Sent {
             self.step = Step::Reading;
             stats.latency.first_byte.record(self.elapsed(now));
@@ -266,18 +308,39 @@ impl Requester {
     fn complete(&mut self, script: &mut Script, now: Time, stats: &mut PopulationMeasurements) {
         self.count_transaction(script, now, stats);
         if self.step == Step::ReadingLast || script.requests == Some(self.transactions) {
-            self.step = Step::Done;
+            (self.step, self.clock) = (Step::Done, now.micros().0);
         } else if script.think_micros > 0 {
-            (self.step, self.clock) = (Step::Thinking, now.tick_after(script.think_micros).0);
+            let pause = script.next_pause(self.transactions == 1);
+            (self.step, self.clock) = (Step::Thinking, now.tick_after(pause).0);
         } else {
             (self.step, self.clock) = (Step::Due, now.micros().0);
         }
     }
 
     #[inline]
-    pub(super) fn end(&mut self, script: &mut Script, scratch: &mut ListPool<u8>) {
-        script.requests_ended += u64::from(self.awaits_response());
+    pub(super) fn end(
+        &mut self,
+        script: &mut Script,
+        now: Time,
+        stats: &mut PopulationMeasurements,
+        scratch: &mut ListPool<u8>,
+    ) {
+        if self.awaits_response() {
+            self.give_up(script, now, stats);
+        }
         self.step = Step::Done;
         self.inbound.release(scratch);
+    }
+
+    /// An unanswered request enters the latencies at its age, which is the least it would take.
+    #[cold]
+    fn give_up(&mut self, script: &mut Script, now: Time, stats: &mut PopulationMeasurements) {
+        self.set_held(false, now);
+        script.requests_ended += 1;
+        stats.counters.transactions_unfinished += 1;
+        stats.latency.transaction.record(self.elapsed(now));
+        if self.step == Step::Sent {
+            stats.latency.first_byte.record(self.elapsed(now));
+        }
     }
 }

@@ -1,6 +1,7 @@
 //! A population's workload, made ready for one worker to run.
 
 use std::num::NonZero;
+use std::time::Duration;
 
 use rand::SeedableRng;
 use rand::distr::Distribution;
@@ -12,7 +13,7 @@ use super::inbound::Codec;
 use super::payload::Message;
 use crate::scenario::{Content, Exchange, Population, Protocol, Role, Sizes};
 use crate::tcp::Connection;
-use crate::timer::Time;
+use crate::timer::{Tick, Time};
 
 /// The byte that starts an `rr` message of a mix's first size.
 pub(super) const FIRST_CLASS: u8 = b'A';
@@ -44,6 +45,10 @@ pub struct Script {
     pub(super) codec: Codec,
     pub(super) requests: Option<u32>,
     pub(super) think_micros: u64,
+    /// The first pauses of this many connections are spread out, and so many have been.
+    spread: (u64, u64),
+    /// How long a client's transaction may take.
+    pub timeout_micros: Option<u64>,
     /// This side closes when its work is done, instead of waiting for the other to.
     pub(super) closes_first: bool,
     /// The user named this side as the one to close.
@@ -71,6 +76,8 @@ impl Script {
             codec: Codec::new(workload.verify),
             requests: None,
             think_micros: 0,
+            spread: (0, 0),
+            timeout_micros: None,
             closes_first: workload.close_by.is_none_or(|closer| closer == role),
             must_close_first: workload.close_by == Some(role),
             closes_with_reset: workload.close_with_reset,
@@ -127,6 +134,8 @@ impl Script {
     fn load_exchange<'a>(&mut self, exchange: &'a Exchange, role: Role) -> (&'a Sizes, &'a Sizes) {
         self.requests = exchange.requests;
         self.think_micros = exchange.think.as_micros() as u64;
+        let timeout = exchange.timeout.filter(|_| role == Role::Client);
+        self.timeout_micros = timeout.map(|it| it.as_micros() as u64);
         let (requests, responses) = (&exchange.request_size, &exchange.response_size);
         let sizes;
         (self.part, sizes) = match role {
@@ -148,6 +157,30 @@ impl Script {
         } else if self.think_micros == 0 || self.part == Part::Responder {
             self.volley_len = self.messages[0].short_len();
         }
+    }
+
+    /// So many connections start together, and would stay in step if all paused alike.
+    pub fn spread_pauses(&mut self, connections: u64, ramp_up: Duration) {
+        if ramp_up < Duration::from_micros(self.think_micros) {
+            self.spread = (connections, 0);
+        }
+    }
+
+    /// The microseconds to think for. Spreading makes a first pause up to twice as long.
+    #[inline(never)]
+    pub(super) fn next_pause(&mut self, is_first: bool) -> u64 {
+        let (connections, done) = self.spread;
+        if !is_first || done == connections {
+            return self.think_micros;
+        }
+        self.spread.1 += 1;
+        let extra = self.think_micros as f64 * done as f64 / connections as f64;
+        (self.think_micros + extra as u64).min(Tick::MAX_DELAY.as_micros() as u64)
+    }
+
+    /// Whether this side is sent a `bulk` stream.
+    pub fn receives_stream(&self) -> bool {
+        self.part == Part::Receiver
     }
 
     /// Whether it checks every byte, which no short path does.

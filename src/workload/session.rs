@@ -86,6 +86,37 @@ impl Session {
         }
     }
 
+    /// For how many microseconds a client has waited for its peer: for a handshake, an answer, the
+    /// progress of a stream, or a close. `None` if it waits for itself.
+    pub fn waited(&self, now: Time) -> Option<u64> {
+        match self {
+            Self::Bulk(bulk) => Some(bulk.waited(now)),
+            Self::Requester(requester) => requester.waited(now),
+            Self::Responder(_) => None,
+        }
+    }
+
+    /// Whether it has a transaction in hand, or more to make.
+    pub fn has_transactions_left(&self, now: Time) -> bool {
+        matches!(self, Self::Requester(it) if it.age(now).is_some())
+    }
+
+    /// The fewest microseconds in which a transaction of its own could reach the script's timeout.
+    pub fn time_left(&self, script: &Script, now: Time) -> Option<u64> {
+        match self {
+            Self::Requester(it) => Some(script.timeout_micros?.saturating_sub(it.age(now)?)),
+            _ => None,
+        }
+    }
+
+    /// Says whether what it has written is waiting for pacing.
+    #[inline]
+    pub fn set_held(&mut self, is_held: bool, now: Time) {
+        if let Self::Requester(requester) = self {
+            requester.set_held(is_held, now);
+        }
+    }
+
     /// Writes to an established connection, or closes it, as its state now calls for.
     #[inline(always)]
     pub fn drive(
@@ -171,12 +202,13 @@ impl Session {
         &mut self,
         connection: &Connection,
         script: &mut Script,
+        now: Time,
         stats: &mut PopulationMeasurements,
         scratch: &mut ListPool<u8>,
     ) {
         match self {
             Self::Bulk(bulk) => bulk.end(connection, script, stats),
-            Self::Requester(requester) => requester.end(script, scratch),
+            Self::Requester(requester) => requester.end(script, now, stats, scratch),
             Self::Responder(responder) => responder.inbound.release(scratch),
         }
     }

@@ -182,11 +182,12 @@ fn think_is_the_pause_from_a_response_to_the_next_request() {
 }
 
 #[test]
-fn pacing_does_not_restart_the_clock_of_a_first_request() {
+fn a_first_request_is_timed_without_its_wait_for_pacing() {
     // The bandwidth carries 10 responses a second, and 100 are due.
     let flags = "--workload rr --requests 1 --response-size 10k --bandwidth 800k --rate 100";
     let ran = sim(&format!("{flags} --duration 2s")).run();
-    assert!(ran.client.all.latency.transaction.histogram().max() > 1_000_000);
+    // They wait for up to seconds, and the link takes 0.2 ms.
+    assert!(ran.client.all.latency.transaction.max() < 1000);
     assert_eq!(
         ran.totals().connections_completed,
         ran.totals().transactions

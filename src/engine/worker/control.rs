@@ -162,7 +162,7 @@ impl<D: Device> Worker<D> {
         let group = &mut self.groups[usize::from(flow.group)];
         let mut cx = group.context(&mut self.pools, &mut self.drops, now);
         if let Verdict::Failed(failure) = flow.connection.handle_icmp(problem, quote.seq, &mut cx) {
-            self.end(id, End::Failed(failure));
+            self.end(id, End::Failed(failure), now);
         }
         self.touch(id);
         Ok(())

@@ -103,7 +103,7 @@ impl<D: Device> Worker<D> {
             Ok(()) if flow.connection.has_output() => self.touch(id),
             Ok(()) => self.settle(id, now),
             Err(failure) => {
-                self.end(id, End::Failed(failure));
+                self.end(id, End::Failed(failure), now);
                 self.touch(id);
             }
         }

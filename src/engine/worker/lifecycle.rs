@@ -84,7 +84,7 @@ impl<D: Device> Worker<D> {
             self.end_time_wait(id);
             self.flows.prefetch_next_eviction(&self.paths);
         } else {
-            self.end(id, End::Failed(Failure::Displaced));
+            self.end(id, End::Failed(Failure::Displaced), self.last_turn);
             self.free(id);
         }
         Some(())
@@ -93,7 +93,7 @@ impl<D: Device> Worker<D> {
     /// Frees a connection before its 2MSL are up. Returns where its sequence numbers stopped.
     #[inline]
     pub(super) fn end_time_wait(&mut self, id: u32) -> Seq {
-        self.end(id, End::Completed);
+        self.end(id, End::Completed, self.last_turn);
         let flow = &self.flows[id];
         let after = flow.connection.snd_nxt();
         self.groups[usize::from(flow.group)]
@@ -139,11 +139,14 @@ impl<D: Device> Worker<D> {
     /// Counts a connection's end, unless that has been done. Unless it completed, it is aborted.
     /// It keeps its slot for any last segment, or for TIME-WAIT.
     #[inline(never)]
-    pub(super) fn end(&mut self, id: u32, mut end: End) {
-        let flow = &mut self.flows[id];
-        if !flow.marks.contains(Marks::LIVE) {
+    pub(super) fn end(&mut self, id: u32, mut end: End, now: Time) {
+        if !self.flows[id].marks.contains(Marks::LIVE) {
             return;
         }
+        if end == End::Unfinished {
+            self.count_if_overdue(id, now);
+        }
+        let flow = &mut self.flows[id];
         let group = &mut self.groups[usize::from(flow.group)];
         group.live -= 1;
         self.census.established -= u64::from(flow.marks.contains(Marks::ESTABLISHED));
@@ -158,12 +161,18 @@ impl<D: Device> Worker<D> {
             session.end(
                 &flow.connection,
                 &mut group.script,
+                now,
                 &mut group.stats,
                 &mut self.pools.bytes,
             );
         }
         match end {
-            End::Completed => group.stats.counters.connections_completed += 1,
+            End::Completed => {
+                if group.stats.counters.connections_completed == 0 {
+                    group.first_lifetime = Some(now - group.first_attempt);
+                }
+                group.stats.counters.connections_completed += 1;
+            }
             End::Failed(failure) => {
                 group.stats.counters.connections_failed += 1;
                 group.stats.failures[failure] += 1;

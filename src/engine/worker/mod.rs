@@ -6,6 +6,7 @@ mod hand_off;
 mod inspect;
 mod lifecycle;
 mod open;
+mod overdue;
 mod phases;
 mod predicted;
 mod receive;
@@ -272,6 +273,7 @@ impl<D: Device> Worker<D> {
         };
         let totals = self.snapshot().counters;
         for group in self.groups {
+            all.sustain.first_lifetime = all.sustain.first_lifetime.max(group.first_lifetime);
             all.all += &group.stats;
             all.populations.insert(group.index, group.stats);
         }

@@ -29,6 +29,10 @@ impl<D: Device> Worker<D> {
         }
         let mut busy = false;
         for index in self.groups_in_turn() {
+            let group = &mut self.groups[index];
+            if group.stats.counters.connections_opened == 0 {
+                group.first_attempt = now;
+            }
             let limit = loop {
                 let group = &self.groups[index];
                 let demand = group
@@ -84,7 +88,9 @@ impl<D: Device> Worker<D> {
             sender: None,
         };
         let id = self.create(&place, connection, Stage::Working(session));
-        self.greet(id.ok_or(Limit::ConnectionCap)?, now);
+        let id = id.ok_or(Limit::ConnectionCap)?;
+        self.greet(id, now);
+        self.watch_timeout(id, now);
         if let Some(opener) = &mut self.groups[group].opener {
             opener.schedule.note_opened(now);
         }

@@ -22,6 +22,8 @@ const LINGER: Duration = Duration::from_millis(200);
 pub(super) struct Timeline {
     phase: Phase,
     pub ending: Ending,
+    /// When its connections were first told of the end.
+    pub closing_since: Time,
     /// When the phase ends.
     until: Time,
     /// When the sustain phase began, and the counters then, while it lasts.
@@ -44,6 +46,7 @@ impl Default for Timeline {
         Self {
             phase: Phase::Init,
             ending: Ending::NotYet,
+            closing_since: Time::NEVER,
             until: Time::NEVER,
             sustain_began: None,
             sustain: Sustain::default(),
@@ -139,6 +142,7 @@ impl<D: Device> Worker<D> {
             Phase::RampDown | Phase::Finished => {
                 self.timeline.until = Time::NEVER;
                 self.timeline.is_resetting = true;
+                self.fix_patience();
                 self.timeline.sweep = Some(0);
                 self.timeline.last_progress = (self.egress.sent, now);
             }
@@ -152,6 +156,8 @@ impl<D: Device> Worker<D> {
     fn begin_closing(&mut self, ending: Ending, now: Time) {
         if self.timeline.ending == Ending::NotYet {
             self.end_sustain(now);
+            self.timeline.closing_since = now;
+            self.fix_patience();
             self.enter(
                 Phase::RampDown,
                 now + self.team.run.scenario.phases.ramp_down,
@@ -171,6 +177,7 @@ impl<D: Device> Worker<D> {
                 counters: &self.snapshot().counters - &before,
                 established: self.census.established,
                 open: self.groups.iter().map(|group| group.live).sum(),
+                first_lifetime: None,
             };
         }
         for group in &mut self.groups {
@@ -197,7 +204,7 @@ impl<D: Device> Worker<D> {
             if self.flows[id].marks.contains(Marks::LIVE) {
                 let has_timed_out = self.flows[id].connection.has_resent_syn();
                 if self.timeline.is_resetting || (has_timed_out && self.is_abandoning(id)) {
-                    self.end(id, End::Unfinished);
+                    self.end(id, End::Unfinished, now);
                 }
                 self.service(id, now);
             }

@@ -96,7 +96,7 @@ impl<D: Device> Worker<D> {
         let failure = reading.failure;
         flow.touch(id, &mut self.touched);
         if let Some(failure) = failure {
-            self.end(id, End::Failed(failure));
+            self.end(id, End::Failed(failure), now);
         }
         if verdict == Verdict::AnswerNow {
             self.service(id, now);

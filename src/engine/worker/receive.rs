@@ -224,7 +224,7 @@ impl<D: Device> Worker<D> {
         match verdict {
             Verdict::Taken => {}
             Verdict::AnswerNow => self.service(id, now),
-            Verdict::Failed(failure) => self.note_failure(id, failure),
+            Verdict::Failed(failure) => self.note_failure(id, failure, now),
             // TCP has counted the drop, whether or not there is a buffer for the reset.
             Verdict::Reset => _ = self.send_reset(&arrival.key(frame), segment, frame),
             Verdict::Reopen => {
@@ -265,25 +265,22 @@ impl<D: Device> Worker<D> {
             self.note_established(id, fresh, now);
         }
         if let Some(failure) = failure {
-            self.end(id, End::Failed(failure));
+            self.end(id, End::Failed(failure), now);
         }
         verdict
     }
 
     #[cold]
-    fn note_failure(&mut self, id: u32, failure: Failure) {
+    fn note_failure(&mut self, id: u32, failure: Failure, now: Time) {
         let flow = &self.flows[id];
         let script = &self.groups[usize::from(flow.group)].script;
         let is_a_close = failure == Failure::Reset
             && matches!(&flow.stage, Stage::Working(it) if it.expects_reset(&flow.connection, script));
-        self.end(
-            id,
-            if is_a_close {
-                End::Completed
-            } else {
-                End::Failed(failure)
-            },
-        );
+        let end = match is_a_close {
+            true => End::Completed,
+            false => End::Failed(failure),
+        };
+        self.end(id, end, now);
     }
 
     /// A segment for no connection of this worker's.

@@ -18,31 +18,34 @@ impl<D: Device> Worker<D> {
     pub(super) fn fire_timers(&mut self, now: Time) -> bool {
         let (tick, mut budget) = (now.tick(), TIMER_BUDGET);
         while let Some(id) = self.flows.expire(tick, &mut budget) {
-            let flow = &mut self.flows[id];
-            if let Some(deadline) = flow.deadline(now) {
-                if tick.is_before(deadline) {
-                    self.flows.arm(id, deadline);
-                    continue;
-                }
-                self.timer_lateness
-                    .record(now.since_tick(deadline).as_micros() as u64);
-            }
-            if self.is_abandoning(id) {
-                self.end(id, End::Unfinished);
-            }
-            let flow = &mut self.flows[id];
-            let group = &mut self.groups[usize::from(flow.group)];
-            let failure = flow.connection.handle_timeout(&mut group.context(
-                &mut self.pools,
-                &mut self.drops,
-                now,
-            ));
-            if let Some(failure) = failure {
-                self.end(id, End::Failed(failure));
-            }
-            self.service(id, now);
+            self.fire_timer(id, now);
+            self.watch_timeout(id, now);
         }
         budget < TIMER_BUDGET
+    }
+
+    #[inline(always)]
+    fn fire_timer(&mut self, id: u32, now: Time) {
+        if let Some(failure) = self.timed_out(id, now) {
+            return self.fail(id, failure, now);
+        }
+        if let Some(deadline) = self.flows[id].deadline(now) {
+            if now.tick().is_before(deadline) {
+                return self.flows.arm(id, deadline);
+            }
+            self.timer_lateness
+                .record(now.since_tick(deadline).as_micros() as u64);
+        }
+        if self.is_abandoning(id) {
+            self.end(id, End::Unfinished, now);
+        }
+        let flow = &mut self.flows[id];
+        let group = &mut self.groups[usize::from(flow.group)];
+        let mut cx = group.context(&mut self.pools, &mut self.drops, now);
+        if let Some(failure) = flow.connection.handle_timeout(&mut cx) {
+            self.end(id, End::Failed(failure), now);
+        }
+        self.service(id, now);
     }
 
     /// Gives waiting flows their turns, for as long as there is room and pacing allows.
@@ -163,6 +166,9 @@ impl<D: Device> Worker<D> {
         let Visit { flow, group, .. } = visit;
         if let Some(pacer) = &mut group.pacer {
             pacer.charge_turn(group.script.requests_made(), now);
+            if let Stage::Working(session) = &mut flow.stage {
+                session.set_held(needs_turn && flow.connection.unsent() > 0, now);
+            }
         }
         if needs_turn && !flow.marks.contains(Marks::QUEUED) {
             flow.marks |= Marks::QUEUED;
@@ -184,14 +190,14 @@ impl<D: Device> Worker<D> {
 
     #[cold]
     fn fail(&mut self, id: u32, failure: Failure, now: Time) {
-        self.end(id, End::Failed(failure));
+        self.end(id, End::Failed(failure), now);
         self.service(id, now);
     }
 
     /// Counts a connection that has closed, and frees it unless it has something to wait for.
     #[inline(never)]
     fn retire(&mut self, id: u32, now: Time) {
-        self.end(id, End::Completed);
+        self.end(id, End::Completed, now);
         let flow = &self.flows[id];
         if flow.connection.is_finished() {
             self.free(id);

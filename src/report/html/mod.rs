@@ -43,15 +43,32 @@ pub fn page(result: &Saved) -> Vec<u8> {
     (page.into_string() + "\n").into_bytes()
 }
 
-/// The top of a page. `status` is a word, and whether it is good news.
-fn header(kind: &str, about: &str, status: Option<(&str, bool)>, verdict: &str) -> Markup {
+/// How a banner is coloured.
+#[derive(Clone, Copy, PartialEq, Eq)]
+enum News {
+    Good,
+    /// It passed, though not all its work was done.
+    Mixed,
+    Bad,
+}
+
+impl From<bool> for News {
+    fn from(passed: bool) -> Self {
+        if passed { Self::Good } else { Self::Bad }
+    }
+}
+
+/// The top of a page. `status` is a word, and what kind of news that is.
+fn header(kind: &str, about: &str, status: Option<(&str, News)>, verdict: &str) -> Markup {
     html! {
         header {
             h1 { "freshet " span { (kind) } }
             p.about { (plain(about)) }
         }
-        @if let Some((word, is_good)) = status {
-            p.verdict.bad[!is_good] { strong { (word) } span { (plain(verdict)) } }
+        @if let Some((word, news)) = status {
+            p.verdict.bad[news == News::Bad].mixed[news == News::Mixed] {
+                strong { (word) } span { (plain(verdict)) }
+            }
         }
     }
 }

@@ -3,13 +3,14 @@
 use maud::{Markup, html};
 
 use super::series::{self, main_latency};
-use super::{card, header, provenance, table, traces};
+use super::{News, card, header, provenance, table, traces};
 use crate::figures::{bit_rate, bytes, counted, exact, micros, percent, ratio, rounded, seconds};
 use crate::report::Report;
 use crate::report::side::Side;
 use crate::report::summary::{self, SPREAD};
 use crate::report::text::plain;
 use crate::report::thresholds::Check;
+use crate::report::work;
 
 pub fn body(report: &Report) -> Markup {
     let origin = &report.origin;
@@ -28,7 +29,11 @@ pub fn body(report: &Report) -> Markup {
         (0, text) => text.clone(),
         (_, text) => format!("It missed {}. {text}", counted(missed as u64, "threshold")),
     };
-    let status = Some((report.status(), report.passed));
+    let news = match report.passed && report.is_troubled() {
+        true => News::Mixed,
+        false => report.passed.into(),
+    };
+    let status = Some((report.status(), news));
     html! {
         (header("report", &about, status, &verdict))
         (findings(report))
@@ -43,10 +48,12 @@ pub fn body(report: &Report) -> Markup {
 
 /// All that was measured.
 pub fn findings(report: &Report) -> Markup {
+    let statuses = summary::statuses(&report.side.details);
     html! {
         @for fault in report.faults() { p.note.bad { (plain(&fault)) } }
         @for note in &report.notes { p.note { (plain(note)) } }
         (tiles(report))
+        @if !statuses.is_empty() { p.card { "HTTP statuses: " (plain(&statuses)) } }
         (thresholds(&report.thresholds))
         (series::charts(report))
         (traces::section(&report.traces))
@@ -70,6 +77,8 @@ fn tiles(report: &Report) -> Markup {
         true => "open at once, at most",
         false => "open at once",
     };
+    let any = |count: u64| (count > 0).then(|| exact(count));
+    let unexpected: u64 = side.details.unexpected().values().sum();
     let tiles = [
         ("goodput", Some(bit_rate(sustain.goodput_bps))),
         ("connections/s", rate(sustain.connections_per_second)),
@@ -86,6 +95,12 @@ fn tiles(report: &Report) -> Markup {
         (
             "connections failed",
             share(counters.connections_failed, counters.connections_opened),
+        ),
+        ("connections overdue", any(work::overdue(side))),
+        ("requests unfinished", any(counters.transactions_unfinished)),
+        (
+            "unexpected statuses",
+            share(unexpected, side.details.responses()).filter(|_| unexpected > 0),
         ),
     ];
     html! {
@@ -122,7 +137,7 @@ fn thresholds(checks: &[Check]) -> Markup {
 fn figures(report: &Report, side: &Side) -> Markup {
     let details = &side.details;
     let more = [
-        ("http statuses", summary::reasons(&details.http_statuses)),
+        ("http statuses", summary::statuses(details)),
         ("tcp", details.tcp.to_string()),
     ];
     let totals = summary::totals(report, side).into_iter();
@@ -143,8 +158,12 @@ fn populations(side: &Side) -> Markup {
     let heads = [
         "",
         "opened",
+        "completed",
         "failed",
+        "left open",
         "transactions",
+        "unfinished",
+        "statuses",
         "payload",
         "resent",
         "latency",
@@ -155,8 +174,12 @@ fn populations(side: &Side) -> Markup {
         [
             name.clone(),
             exact(totals.connections_opened),
+            exact(totals.connections_completed),
             exact(totals.connections_failed),
+            exact(totals.connections_open()),
             exact(totals.transactions),
+            exact(totals.transactions_unfinished),
+            summary::statuses(&member.details),
             bytes(totals.goodput_bytes()).replace(' ', "\u{a0}"),
             exact(totals.retransmits),
             summary::tails(&member.details),

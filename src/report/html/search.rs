@@ -22,7 +22,7 @@ pub fn body(found: &SearchReport) -> Markup {
     });
     let lowest = found.trials.iter().min_by_key(|trial| trial.load);
     html! {
-        (header("search", &about, Some(status), &search.conclusion()))
+        (header("search", &about, Some((status.0, status.1.into())), &search.conclusion()))
         div.grid { @for chart in charts(found) { (chart.figure()) } }
         (card("Trials", table(&["", "load", "", "reasons"], false, rows)))
         @if let Some(trial) = found.best().or(lowest) {

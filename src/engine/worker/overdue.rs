@@ -1,0 +1,90 @@
+//! Work that a client has waited too long for: by its timeout, or when the run ends.
+
+use super::{Device, Worker};
+use crate::engine::flow::{Marks, Stage};
+use crate::scenario::Role;
+use crate::stats::Failure;
+use crate::timer::Time;
+
+/// No shorter wait is overdue, in microseconds. A peer may delay an ACK so long (RFC 9293 3.8.6.3).
+const LEAST_PATIENCE: u64 = 500_000;
+/// Completed transactions show how long one takes, unless this many are in progress for each.
+const TOO_FEW_COMPLETED: u64 = 10;
+
+impl<D: Device> Worker<D> {
+    /// The fewest microseconds in which this connection could reach its timeout.
+    #[inline(always)]
+    fn time_left(&self, id: u32, now: Time) -> Option<u64> {
+        let flow = &self.flows[id];
+        let script = &self.groups[usize::from(flow.group)].script;
+        match (script.timeout_micros, &flow.stage) {
+            (Some(_), Stage::Working(session)) if flow.marks.contains(Marks::LIVE) => {
+                session.time_left(script, now)
+            }
+            _ => None,
+        }
+    }
+
+    /// Makes its timer fire by the earliest that it could time out. Only firing moves a timer
+    /// later, so the transactions in between need do nothing for their timeout.
+    #[inline(always)]
+    pub(super) fn watch_timeout(&mut self, id: u32, now: Time) {
+        if let Some(left) = self.time_left(id, now) {
+            let due = now.tick_after(left.max(1));
+            if self.flows[id]
+                .entry
+                .due()
+                .is_none_or(|it| due.is_before(it))
+            {
+                self.flows.arm(id, due);
+            }
+        }
+    }
+
+    #[inline(always)]
+    pub(super) fn timed_out(&self, id: u32, now: Time) -> Option<Failure> {
+        (self.time_left(id, now)? == 0).then(|| match self.flows[id].connection.was_established() {
+            true => Failure::ResponseTimeout,
+            false => Failure::ConnectTimeout,
+        })
+    }
+
+    /// Allows each population twice the longest wait that it has seen end.
+    pub(super) fn fix_patience(&mut self) {
+        for group in &mut self.groups {
+            let (latency, completed) = (&group.stats.latency, group.stats.counters.transactions);
+            let mut longest = latency.connect.max().max(latency.rtt.max());
+            if completed * TOO_FEW_COMPLETED >= group.script.in_progress() {
+                longest = longest.max(latency.transaction.max());
+            }
+            group.patience = LEAST_PATIENCE.max(2 * longest);
+        }
+    }
+
+    /// The run has ended before this connection did. Tells one that has stalled from one that was
+    /// merely in flight.
+    #[cold]
+    pub(super) fn count_if_overdue(&mut self, id: u32, now: Time) {
+        let flow = &self.flows[id];
+        let group = &mut self.groups[usize::from(flow.group)];
+        let (Role::Client, Stage::Working(session)) = (self.role, &flow.stage) else {
+            return;
+        };
+        let waits_for_turn = flow.marks.contains(Marks::QUEUED) && flow.connection.holds_back_all();
+        let Some(mut waited) = session.waited(now).filter(|_| !waits_for_turn) else {
+            return;
+        };
+        // A paced sender may leave any one stream idle for long, but it answers a close at once.
+        if group.script.receives_stream()
+            && flow.connection.was_established()
+            && self.team.run.scenario.load.bandwidth.is_some()
+        {
+            waited = waited.min((now - self.timeline.closing_since).as_micros() as u64);
+        }
+        if waited > group.patience {
+            let counters = &mut group.stats.counters;
+            counters.connections_overdue += 1;
+            counters.transactions_overdue += u64::from(session.has_transactions_left(now));
+        }
+    }
+}

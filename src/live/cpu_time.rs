@@ -1,0 +1,55 @@
+//! How much of a polling thread's time was not its own.
+
+use std::time::Duration;
+
+use rustix::time::{ClockId, clock_gettime};
+
+/// The time for which the calling thread has run.
+pub fn of_this_thread() -> Duration {
+    Duration::try_from(clock_gettime(ClockId::ThreadCPUTime)).unwrap_or_default()
+}
+
+/// The time that each CPU has spent in softirqs, where the kernel tells it.
+#[derive(Debug, Default)]
+pub struct Softirqs(Vec<(usize, Duration)>);
+
+impl Softirqs {
+    pub fn read() -> Self {
+        let text = std::fs::read_to_string("/proc/stat").unwrap_or_default();
+        Self::parse(&text, rustix::param::clock_ticks_per_second())
+    }
+
+    /// The format is that of proc_stat(5).
+    fn parse(text: &str, ticks_per_second: u64) -> Self {
+        let cpus = text.lines().filter_map(|line| {
+            let mut fields = line.split_whitespace();
+            let cpu = fields.next()?.strip_prefix("cpu")?.parse().ok()?;
+            let ticks: u64 = fields.nth(6)?.parse().ok()?;
+            let millis = ticks.checked_mul(1000)?.checked_div(ticks_per_second)?;
+            Some((cpu, Duration::from_millis(millis)))
+        });
+        Self(cpus.collect())
+    }
+
+    pub fn since(&self, earlier: &Self, cpu: usize) -> Duration {
+        let of = |all: &Self| all.0.iter().find(|it| it.0 == cpu).map(|it| it.1);
+        let both = of(self).zip(of(earlier));
+        both.map_or(Duration::ZERO, |(now, then)| now.saturating_sub(then))
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn softirq_time_is_the_seventh_figure_of_a_cpus_own_line() {
+        let earlier = Softirqs::parse("cpu  1 2 3 4 5 6 90 8\ncpu3 1 2 3 4 5 6 70 8\n", 100);
+        let now = Softirqs::parse(
+            "cpu0 9\ncpu3 1 2 3 4 5 6 220 8\nsoftirq 1 2 3 4 5 6 7\n",
+            100,
+        );
+        assert_eq!(now.since(&earlier, 3), Duration::from_millis(1500));
+        assert_eq!(now.since(&earlier, 0), Duration::ZERO);
+    }
+}

@@ -1,0 +1,143 @@
+//! What became of the work that was begun, in figures and in words.
+
+use super::demand::Demand;
+use super::side::{Counts, Side};
+use crate::figures::{bytes, counted, exact, list};
+use crate::stats::Second;
+
+/// Connections that were left open, and were not merely in flight. Where they were piling up,
+/// that is all of them.
+pub fn overdue(side: &Side) -> u64 {
+    let counters = &side.totals.counters;
+    match side.sustain.connections_queued {
+        0 => counters.connections_overdue,
+        _ => counters.connections_open(),
+    }
+}
+
+/// Those of them that were waiting for a transaction, and not only for a close.
+pub fn overdue_transactions(side: &Side) -> u64 {
+    let counters = &side.totals.counters;
+    let only_closing = (counters.connections_overdue).saturating_sub(counters.transactions_overdue);
+    overdue(side).saturating_sub(only_closing)
+}
+
+/// Connections that failed or were overdue.
+pub fn lost(side: &Side) -> u64 {
+    side.totals.counters.connections_failed + overdue(side)
+}
+
+pub fn commonest(counts: &Counts) -> Option<(&str, u64)> {
+    let most = counts.iter().max_by_key(|it| it.1).filter(|it| *it.1 > 0);
+    most.map(|(name, count)| (name.as_str(), *count))
+}
+
+/// What a client never did, though it was meant to. A long transaction that was still moving
+/// payload when the run ended is no such fault.
+pub fn nothing_done(demand: &Demand, side: &Side, series: &[Second]) -> Option<&'static str> {
+    let counters = &side.totals.counters;
+    let was_moving = || {
+        let mut last = series
+            .iter()
+            .skip(1)
+            .rev()
+            .take(2)
+            .flat_map(Second::leading);
+        let is_long = counters.bytes_received > 0
+            || counters.bytes_acked > counters.connections_opened * LARGE;
+        let is_moving = series.len() == 1 || last.any(|it| it.counters.goodput_bytes() > 0);
+        counters.connections_failed == 0 && is_long && is_moving
+    };
+    if counters.connections_established == 0 {
+        Some("no connection was established")
+    } else if counters.transactions > 0 {
+        None
+    } else if demand.streams {
+        (counters.goodput_bytes() == 0).then_some("no payload was delivered")
+    } else {
+        (demand.transacts && !was_moving()).then_some("no transaction was completed")
+    }
+}
+
+/// More bytes than the buffers of a peer that reads nothing would take from a connection.
+const LARGE: u64 = 8 << 20;
+
+/// Sentences on what was completed, and on all that was not.
+pub fn outcome(side: &Side) -> Vec<String> {
+    let counters = &side.totals.counters;
+    let connections = format!(
+        "{} of {}",
+        exact(counters.connections_completed),
+        counted(counters.connections_opened, "connection")
+    );
+    let completed = match counters.transactions + counters.transactions_unfinished {
+        0 => format!(
+            "Completed: {connections}, with {} of payload.",
+            bytes(counters.goodput_bytes())
+        ),
+        _ => format!(
+            "Completed: {connections} and {}.",
+            counted(counters.transactions, "transaction")
+        ),
+    };
+    let troubles = [
+        failed(side),
+        left_open(side),
+        unanswered(side),
+        unexpected(side),
+    ];
+    std::iter::once(completed)
+        .chain(troubles.into_iter().flatten())
+        .collect()
+}
+
+/// Whether anything failed, was overdue or had an unexpected status.
+pub fn is_troubled(side: &Side) -> bool {
+    lost(side) > 0 || unexpected(side).is_some()
+}
+
+fn were(count: u64, noun: &str) -> String {
+    let verb = if count == 1 { "was" } else { "were" };
+    format!("{} {verb}", counted(count, noun))
+}
+
+fn failed(side: &Side) -> Option<String> {
+    let failed = side.totals.counters.connections_failed;
+    let (reason, most) = commonest(&side.details.failures)?;
+    let how = match most == failed {
+        true => "as",
+        false => "most often as",
+    };
+    Some(format!(
+        "{} failed, {how} {reason}.",
+        counted(failed, "connection")
+    ))
+}
+
+fn left_open(side: &Side) -> Option<String> {
+    let open = side.totals.counters.connections_open();
+    let left = were(open, "connection");
+    (open > 0).then(|| match overdue(side) {
+        0 => format!("{left} cut off by the end of the run."),
+        all if all == open => format!("{left} left open and overdue."),
+        some => format!("{left} left open, {} of them overdue.", exact(some)),
+    })
+}
+
+fn unanswered(side: &Side) -> Option<String> {
+    let count = side.totals.counters.transactions_unfinished;
+    (count > 0).then(|| format!("{} never answered in full.", were(count, "request")))
+}
+
+fn unexpected(side: &Side) -> Option<String> {
+    let statuses = side.details.unexpected();
+    let count: u64 = statuses.values().sum();
+    (count > 0).then(|| {
+        let all = counted(side.details.responses(), "response");
+        format!(
+            "{} of {all} had an unexpected status ({}).",
+            exact(count),
+            list(statuses)
+        )
+    })
+}
