@@ -9,12 +9,12 @@ use super::progress::Ticker;
 use super::*;
 use crate::cli::experiment_from_args;
 use crate::stats::{
-    DeviceSummary, DropReason, Failure, Limit, Measurements, NicSummary, Outcome, Phase, Progress,
-    Second, SideSecond, Snapshot, Sustain,
+    CpuTime, DeviceSummary, DropReason, Failure, Limit, Measurements, NicSummary, Outcome, Phase,
+    Progress, Second, SideSecond, Snapshot, Sustain,
 };
 
 /// The JSON and the summary of ten sustained seconds, in which `count` connections were opened
-/// and established, after `change`.
+/// and established, and each moved a byte in a transaction, after `change`.
 fn report(flags: &str, count: u64, change: impl FnOnce(&mut Measurements)) -> (Value, String) {
     report_at(None, flags, count, change)
 }
@@ -22,6 +22,17 @@ fn report(flags: &str, count: u64, change: impl FnOnce(&mut Measurements)) -> (V
 /// The same in real time, if each side's worker was `busy` for some share of it, on these devices.
 pub(super) fn report_at(
     live: Option<(f64, [DeviceSummary; 2])>,
+    flags: &str,
+    count: u64,
+    change: impl FnOnce(&mut Measurements),
+) -> (Value, String) {
+    report_with(live, CpuTime::default(), flags, count, change)
+}
+
+/// The same, with what else took the client's CPU. Then its devices lead somewhere.
+pub(super) fn report_with(
+    live: Option<(f64, [DeviceSummary; 2])>,
+    foreign: CpuTime,
     flags: &str,
     count: u64,
     change: impl FnOnce(&mut Measurements),
@@ -44,6 +55,10 @@ pub(super) fn report_at(
     client.all.counters.connections_established = count;
     client.sustain.span = Duration::from_secs(10);
     client.sustain.counters = client.all.counters;
+    (
+        client.all.counters.bytes_received,
+        client.all.counters.transactions,
+    ) = (count, count);
     (client.sustain.established, client.sustain.open) = (count, count);
     change(&mut client);
     let outcome = Outcome {
@@ -58,10 +73,15 @@ pub(super) fn report_at(
         }),
         client: Some(client),
         devices: devices.into_iter().flatten().collect(),
+        cpus: vec![foreign],
         series: vec![second],
         ..Outcome::default()
     };
-    let experiment = experiment.unwrap();
+    let mut experiment = experiment.unwrap();
+    if foreign != CpuTime::default() {
+        let devices = experiment.scenario.devices.iter_mut();
+        devices.for_each(|it| it.kind = crate::scenario::device("--dev", "af_packet:a").unwrap());
+    }
     let report = Report::new(
         &experiment,
         &outcome,
@@ -136,7 +156,8 @@ fn a_rate_is_reached_within_half_a_percent() {
 
 #[test]
 fn a_missed_rate_gives_the_shortfall_and_the_limit_that_held_longest() {
-    let (result, summary) = report("--rate 1k", 7500, |side| {
+    let live = Some((0.95, [device(1), device(2)]));
+    let (result, summary) = report_at(live, "--rate 1k", 7500, |side| {
         side.connections_scheduled = 10_000;
         side.held_back[Limit::Generator] = 9;
         side.held_back[Limit::Tuples] = 1;
@@ -145,9 +166,12 @@ fn a_missed_rate_gives_the_shortfall_and_the_limit_that_held_longest() {
         "asked": 1000.0, "achieved": 750.0, "reached": false, "shortfall": 0.25, "limit": "generator",
     });
     assert_eq!(result["load"]["rate"], expected);
-    let words =
-        "7,500 of 10,000 connections were opened, 25% short. The generator itself was the limit";
-    assert!(summary.contains(words), "{summary}");
+    for words in [
+        "750 a second of 1,000, 25% short. 7,500 of 10,000 connections were opened",
+        "The generator was the limit: its busiest CPU had work 95% of the time",
+    ] {
+        assert!(summary.contains(words), "{summary}");
+    }
     assert_eq!(result["passed"], true);
 }
 
@@ -158,10 +182,8 @@ fn connections_that_the_peer_left_unanswered_are_not_blamed_on_the_generator() {
         side.held_back[Limit::Generator] = 1;
     });
     assert_eq!(result["load"]["connections"]["limit"], Value::Null);
-    assert!(
-        summary.contains("60 of 100, 40% short. The peer"),
-        "{summary}"
-    );
+    assert_eq!(result["verdict"]["limit"], "peer");
+    assert!(summary.contains("60 of 100, 40% short"), "{summary}");
 }
 
 #[test]
@@ -218,10 +240,7 @@ fn each_threshold_passes_at_its_figure_and_fails_beyond_it() {
         (all.failures[Failure::Reset], all.failures[Failure::Refused]) = (2, 3);
         (all.statuses[100], all.statuses[200], all.statuses[404]) = (50, 75, 25);
         all.latency.first_byte.record(700);
-        (
-            sustain.connections_established,
-            sustain.connections_completed,
-        ) = (940, 900);
+        (sustain.connections_opened, sustain.connections_completed) = (950, 900);
         (sustain.transactions, sustain.bytes_received) = (400, 1000);
         (side.sustain.established, all.counters.syn_retransmits) = (930, 70);
     };

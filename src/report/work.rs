@@ -3,7 +3,7 @@
 use super::demand::Demand;
 use super::side::{Counts, Side};
 use crate::figures::{bytes, counted, exact, list};
-use crate::stats::Second;
+use crate::stats::{Counters, Second};
 
 /// Connections that were left open, and were not merely in flight. Where they were piling up,
 /// that is all of them.
@@ -27,27 +27,14 @@ pub fn lost(side: &Side) -> u64 {
     side.totals.counters.connections_failed + overdue(side)
 }
 
-pub fn commonest(counts: &Counts) -> Option<(&str, u64)> {
+fn commonest(counts: &Counts) -> Option<(&str, u64)> {
     let most = counts.iter().max_by_key(|it| it.1).filter(|it| *it.1 > 0);
     most.map(|(name, count)| (name.as_str(), *count))
 }
 
-/// What a client never did, though it was meant to. A long transaction that was still moving
-/// payload when the run ended is no such fault.
+/// What a client never did, though it was meant to.
 pub fn nothing_done(demand: &Demand, side: &Side, series: &[Second]) -> Option<&'static str> {
     let counters = &side.totals.counters;
-    let was_moving = || {
-        let mut last = series
-            .iter()
-            .skip(1)
-            .rev()
-            .take(2)
-            .flat_map(Second::leading);
-        let is_long = counters.bytes_received > 0
-            || counters.bytes_acked > counters.connections_opened * LARGE;
-        let is_moving = series.len() == 1 || last.any(|it| it.counters.goodput_bytes() > 0);
-        counters.connections_failed == 0 && is_long && is_moving
-    };
     if counters.connections_established == 0 {
         Some("no connection was established")
     } else if counters.transactions > 0 {
@@ -55,12 +42,25 @@ pub fn nothing_done(demand: &Demand, side: &Side, series: &[Second]) -> Option<&
     } else if demand.streams {
         (counters.goodput_bytes() == 0).then_some("no payload was delivered")
     } else {
-        (demand.transacts && !was_moving()).then_some("no transaction was completed")
+        let is_stuck = demand.transacts && !was_under_way(counters, series);
+        is_stuck.then_some("no transaction was completed")
     }
 }
 
-/// More bytes than the buffers of a peer that reads nothing would take from a connection.
-const LARGE: u64 = 8 << 20;
+/// Whether long transactions were still moving payload when the run ended. The first record is no
+/// sign of that, since the buffers of a peer that has hung take the start of a request.
+fn was_under_way(counters: &Counters, series: &[Second]) -> bool {
+    let is_moving = match series {
+        [] | [_] => counters.bytes_received > 0,
+        [_, later @ ..] => {
+            let mut last = later.iter().rev().take(2).flat_map(Second::leading);
+            last.any(|it| {
+                it.counters.goodput_bytes() > 0 && it.counters.connections_established == 0
+            })
+        }
+    };
+    is_moving && counters.connections_failed == 0
+}
 
 /// Sentences on what was completed, and on all that was not.
 pub fn outcome(side: &Side) -> Vec<String> {

@@ -133,7 +133,7 @@ fn no_metric_or_label_is_ever_removed() {
     let loads = ["--connections 2", "--rate 9 --bandwidth 1M"];
     let mut present = BTreeSet::new();
     for load in loads {
-        let flags = "loopback --workload rr --think 1s --requests 2 --duration 1m";
+        let flags = "loopback --workload http --think 1s --requests 2 --duration 1m";
         let mut command = freshet(&format!("{flags} {load} --metrics 127.0.0.1:0"));
         let mut child = command
             .stdout(Stdio::null())
@@ -146,7 +146,7 @@ fn no_metric_or_label_is_ever_removed() {
             Some(line.split_once("http://")?.1.split('/').next()?.to_owned())
         });
         let page = std::iter::repeat_with(|| scrape(address.as_ref().unwrap()))
-            .find(|page| page.contains("freshet_asked"));
+            .find(|page| page.contains("freshet_asked") && page.contains("status="));
         child.kill().unwrap();
         child.wait().unwrap();
         present.extend(page.unwrap().lines().filter_map(metric));

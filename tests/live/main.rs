@@ -20,5 +20,7 @@ mod pauses;
 mod routing;
 mod search;
 mod shared_memory;
+mod sick_peers;
 mod sockets;
 mod start_at;
+mod verdicts;

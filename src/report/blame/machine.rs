@@ -43,7 +43,7 @@ impl Evidence<'_> {
                 away: side.sustain.away_share.unwrap_or(0.0),
             })
         });
-        cpus.max_by(|a, b| a.busy.total_cmp(&b.busy))
+        cpus.reduce(|most, it| if it.busy > most.busy { it } else { most })
     }
 
     /// A frame that is sent on a veth goes through the router or the server behind it there and

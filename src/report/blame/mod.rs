@@ -89,10 +89,17 @@ impl Evidence<'_> {
 
     /// Connections were opened, and then failed, stalled or piled up.
     fn for_undone_work(&self) -> Option<Blame> {
+        // A full CPU makes all connections slow. It stalls some only by losing their frames.
+        let is_speed = self.side.sustain.connections_queued > 0
+            || self.demand.loopback
+            || self.overflow().is_some();
         (self.own_failures())
             .or_else(|| self.refusals())
             .or_else(|| self.own_pacing())
-            .or_else(|| self.own_limit())
+            .or_else(|| match is_speed {
+                true => self.own_limit(),
+                false => self.impaired_link().or_else(|| self.line_rate()),
+            })
             .or_else(|| self.impaired_loss(impairment::FATAL_LOSS))
             .or_else(|| self.black_hole())
             .or_else(|| self.too_brief())
@@ -187,17 +194,11 @@ impl Evidence<'_> {
     /// Small packets cross the path, and no data does.
     fn black_hole(&self) -> Option<Blame> {
         let counters = &self.side.totals.counters;
-        let has_resent = self.sides().any(|it| it.totals.counters.retransmits > 0);
-        let is_silent = self.demand.streams && counters.goodput_bytes() == 0;
-        let is_hole = match counters.bytes_received {
-            0 => is_silent || (counters.bytes_acked == 0 && has_resent),
-            _ => false,
-        };
-        // A response whose first segments are lost is known by its last, which is shorter.
-        let has_only_gaps = counters.transactions == 0
-            && counters.out_of_order_segments > 0
-            && counters.bytes_received == 0;
-        (counters.connections_established > 0 && (is_hole || has_only_gaps)).then_some(())?;
+        let is_expected = self.demand.streams || counters.retransmits > 0;
+        let is_silent = is_expected && counters.goodput_bytes() == 0;
+        // A response whose full segments are lost is known by its last, which is shorter.
+        let has_only_gaps = counters.transactions == 0 && counters.out_of_order_segments > 0;
+        (counters.connections_established > 0 && (is_silent || has_only_gaps)).then_some(())?;
         let text = format!(
             "Handshakes work ({} established) and data does not, so suspect the MTU of the path, \
              or a peer that has hung.",
