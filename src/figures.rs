@@ -68,6 +68,14 @@ pub fn seconds(time: f64) -> String {
     micros(time * 1e6)
 }
 
+/// A time that may run to hours.
+pub fn long_time(time: f64) -> String {
+    match time {
+        ..120.0 => seconds(time),
+        _ => scaled(time / 60.0, 60.0, &[" min", " h"]),
+    }
+}
+
 pub fn percent(share: f64) -> String {
     scaled(share * 100.0, f64::INFINITY, &["%"])
 }
@@ -159,6 +167,8 @@ mod tests {
         assert_eq!(rounded, ["0", "0.0123", "10", "999", "1k", "1.23M"]);
         assert_eq!(percent(0.00001), "0.001%");
         assert_eq!(memory(3 << 29), "1.5 GiB");
+        let times = [90.0, 180.0, 5400.0].map(long_time);
+        assert_eq!(times, ["90 s", "3 min", "1.5 h"]);
         assert_eq!(exact(1_000_000), "1,000,000");
     }
 }

@@ -19,6 +19,7 @@ pub fn check(invocation: &Invocation) -> Result<()> {
         let (_, memory) = search::heaviest(scenario, range)?;
         let memory = figures::memory(memory);
         text += &format!("\n\nAt its highest load, the search needs {memory} of tables.");
+        text += &format!("\n{}", search::length(scenario, range, false));
     }
     if let Some(date) = scenario.start_at {
         text += &format!("\n\nThe load starts at {}.", rfc3339(date));

@@ -8,16 +8,18 @@ use super::runner::Runner;
 use super::signals;
 use crate::engine;
 use crate::error::{Error, Result};
+use crate::figures::{self, counted, long_time};
 use crate::report::console::Console;
 use crate::report::origin::Origin;
 use crate::report::search::{Ending, Finding, SearchReport, Trial};
+use crate::report::verdict::Cause;
 use crate::report::{Report, Saved, json};
 use crate::scenario::{Experiment, Metric, Scenario, Search};
-use crate::search::Bracket;
+use crate::search::{Course, Purpose, Reading, Step};
 use crate::stats::Outcome;
 use crate::watch::Look;
 
-/// Returns whether any load passed.
+/// Returns whether any load passed, and the search did not give up.
 pub fn search(mut invocation: Invocation) -> Result<bool> {
     let interrupt = signals::count()?;
     let mut watch = invocation.watch(Look::Nothing, interrupt)?;
@@ -39,10 +41,8 @@ pub fn search(mut invocation: Invocation) -> Result<bool> {
         range,
         console,
         interrupt,
-        bracket: Bracket::default(),
+        course: course(&experiment.scenario, range, invocation.simulated),
         records: Vec::new(),
-        doubted: None,
-        generator_is_limit: false,
     };
     console.line(trials.introduction());
     // The trials so far are written even if one could not be run.
@@ -53,7 +53,7 @@ pub fn search(mut invocation: Invocation) -> Result<bool> {
     let mut notes = Vec::new();
     let ended = ended.and(watch.finish(&[], &mut notes));
     let report = trials.finish();
-    let (passed, conclusion) = (report.passed, report.search.conclusion());
+    let (passed, conclusion) = (report.passed, report.conclusion());
     let written = invocation.files.write(&Saved::Search(report.into()));
     (notes.iter()).for_each(|note| console.line(format!("note: {note}")));
     console.line(conclusion);
@@ -72,53 +72,85 @@ pub fn heaviest(scenario: &Scenario, range: &Search) -> Result<(Scenario, u64)> 
     Ok((scenario, memory))
 }
 
+fn course(scenario: &Scenario, range: &Search, simulated: bool) -> Course {
+    let start = range.vary.get(&scenario.load).unwrap_or(0.0) as u64;
+    // The modelled link is made anew for each trial.
+    Course::new(*range, start, !simulated)
+}
+
+/// How long the search may take, in words.
+pub fn length(scenario: &Scenario, range: &Search, simulated: bool) -> String {
+    let (course, phases) = (course(scenario, range, simulated), &scenario.phases);
+    let longest = (phases.sustain).map(|sustain| phases.ramp_up + sustain + phases.ramp_down);
+    let tell = |count: usize, pause: Duration| {
+        let (trials, pauses) = (counted(count as u64, "trial"), pause * (count as u32 - 1));
+        match longest {
+            _ if simulated => trials,
+            Some(each) => {
+                let time = each * count as u32 + pauses;
+                format!("{trials} and {}", long_time(time.as_secs_f64()))
+            }
+            None => format!("{trials} and {} of pauses", long_time(pauses.as_secs_f64())),
+        }
+    };
+    let steady = tell(course.steady_trials(), range.settle);
+    let most = tell(course.most_trials(), range.max_settle);
+    let open_ended = match longest {
+        Some(_) => "",
+        None => " Each trial lasts until its connections have ended.",
+    };
+    format!(
+        "The search takes up to {steady}, or up to {most} if the device is unsteady or slow to \
+         recover.{open_ended}"
+    )
+}
+
 struct Trials<'a> {
     experiment: &'a Experiment,
     origin: Origin,
     range: &'a Search,
     console: Console,
     interrupt: &'a AtomicUsize,
-    bracket: Bracket,
+    course: Course,
     records: Vec<Trial>,
-    /// The load that has last been given a second trial.
-    doubted: Option<u64>,
-    /// The lowest load that failed did so only because the generator fell short.
-    generator_is_limit: bool,
 }
 
 impl Trials<'_> {
     fn run(&mut self, mut run: impl FnMut(&Scenario) -> Result<Outcome>) -> Result<()> {
-        while let Some(load) = self.next_load() {
-            if !self.records.is_empty() && !self.origin.simulated {
-                self.settle();
+        while let Some(step) = self.course.next() {
+            if !self.origin.simulated {
+                self.settle(step);
             }
             if self.is_interrupted() {
                 break;
             }
-            let trial = self.trial(load);
-            let outcome = run(&trial.scenario)?;
+            let experiment = self.trial(step.load);
+            let outcome = run(&experiment.scenario)?;
             let ended_at = (!self.origin.simulated).then(SystemTime::now);
-            let result = Report::new(&trial, &outcome, ended_at);
+            let result = Report::new(&experiment, &outcome, ended_at);
+            let reasons = match &outcome.fault {
+                Some(fault) => [Some(fault.to_string()), None],
+                None => [result.failure(), result.shortfall()],
+            };
+            let trial = Trial {
+                load: step.load,
+                achieved: (result.load.get(self.range.vary.name())).map(|it| it.achieved),
+                purpose: step.purpose,
+                passed: reasons.iter().all(Option::is_none),
+                set_aside: outcome.fault.is_some(),
+                reasons: reasons.into_iter().flatten().collect(),
+                result,
+            };
             if let Some(fault) = outcome.fault {
                 // It is kept, but says nothing about its load.
-                self.records.push(Trial {
-                    load,
-                    passed: false,
-                    reasons: vec![fault.to_string()],
-                    result,
-                });
+                self.records.push(trial);
                 return Err(fault);
             }
             if !outcome.interrupted {
-                self.judge(load, result);
+                self.judge(step, trial);
             }
         }
         Ok(())
-    }
-
-    fn next_load(&self) -> Option<u64> {
-        let start = self.range.vary.get(&self.experiment.scenario.load);
-        self.bracket.next(self.range, start.unwrap_or(0.0) as u64)
     }
 
     fn trial(&self, load: u64) -> Experiment {
@@ -135,36 +167,52 @@ impl Trials<'_> {
         trial
     }
 
-    fn judge(&mut self, load: u64, result: Report) {
-        let reasons = [result.failure(), result.shortfall()];
-        let reasons: Vec<String> = reasons.into_iter().flatten().collect();
-        let passed = reasons.is_empty();
-        let is_ours = result.blames_only_the_generator();
-        // One stall of this machine must not pass for the limit.
-        let repeats = is_ours && self.doubted.replace(load) != Some(load);
-        if !repeats {
-            self.bracket.record(load, passed);
-            if !passed {
-                self.generator_is_limit = is_ours;
+    fn judge(&mut self, step: Step, trial: Trial) {
+        let reading = Reading {
+            passed: trial.passed,
+            achieved: trial.achieved.unwrap_or_default(),
+            generator_fell_short: trial.result.blames_only_the_generator(),
+        };
+        self.course.record(step, reading);
+        self.records.push(trial);
+        let (last, mut earlier) = (self.records.len(), Vec::new());
+        for ((number, trial), set_aside) in
+            (1..).zip(&mut self.records).zip(self.course.set_aside())
+        {
+            let was_set_aside = std::mem::replace(&mut trial.set_aside, set_aside);
+            if number == last {
+                self.console.line(trial.line(number, self.range.vary));
+            } else if set_aside && !was_set_aside {
+                earlier.push(format!("trial {number}"));
             }
         }
-        let trial = Trial {
-            load,
-            passed,
-            reasons,
-            result,
-        };
-        let number = self.records.len() + 1;
-        (self.console).line(trial.line(number, self.range.vary, repeats));
-        self.records.push(trial);
+        if !earlier.is_empty() {
+            (self.console).line(format!("Set aside: {}.", earlier.join(", ")));
+        }
     }
 
     /// Lets the device under test forget the last trial.
-    fn settle(&self) {
+    fn settle(&self, step: Step) {
+        let load = self.show(step.load);
+        let when = match step.pause.is_zero() {
+            true => "now".into(),
+            false => format!("after a pause of {}", long_time(step.pause.as_secs_f64())),
+        };
+        if step.purpose == Purpose::Check {
+            (self.console).line(format!(
+                "If the device has recovered, {load} will pass {when}."
+            ));
+        } else if step.pause > self.course.pause() {
+            (self.console).line(format!("If {load} is too much, it will still fail {when}."));
+        }
         let start = Instant::now();
-        while start.elapsed() < self.range.settle && !self.is_interrupted() {
+        while start.elapsed() < step.pause && !self.is_interrupted() {
             std::thread::sleep(Duration::from_millis(10));
         }
+    }
+
+    fn show(&self, load: u64) -> String {
+        figures::load(self.range.vary, load as f64)
     }
 
     fn is_interrupted(&self) -> bool {
@@ -172,43 +220,53 @@ impl Trials<'_> {
     }
 
     fn introduction(&self) -> String {
-        let [min, max] = [self.range.min, self.range.max].map(|it| self.finding().show(it));
+        let [min, max] = [self.range.min, self.range.max].map(|it| self.show(it));
         let seed = self.experiment.scenario.seed;
         let caveat = match self.experiment.thresholds.is_empty() {
-            true => "\nThere are no thresholds, so a trial passes if its load can be offered.",
+            true => "\nThere are no thresholds, so a trial passes if it reaches its load.",
             false => "",
         };
-        format!("Searching from {min} to {max}, with seed {seed}.{caveat}")
-    }
-
-    fn finding(&self) -> Finding {
-        Finding {
-            vary: self.range.vary,
-            min: self.range.min,
-            max: self.range.max,
-            precision: self.range.precision,
-            ending: match (self.bracket.passed, self.bracket.failed) {
-                _ if self.next_load().is_some() => Ending::Unfinished,
-                (Some(_), Some(_)) => Ending::Found,
-                (Some(_), None) => Ending::MaxPassed,
-                (None, _) => Ending::NonePassed,
-            },
-            best: self.bracket.passed,
-            lowest_failed: self.bracket.failed,
-            limited_by_generator: self.generator_is_limit,
-        }
+        let length = length(&self.experiment.scenario, self.range, self.origin.simulated);
+        format!("Searching from {min} to {max}, with seed {seed}.\n{length}{caveat}")
     }
 
     fn finish(self) -> SearchReport {
-        SearchReport {
+        let (bracket, gave_up) = (self.course.bracket(), self.course.gave_up());
+        let pause = self.course.pause();
+        let mut report = SearchReport {
             format: json::FORMAT,
             interrupted: self.is_interrupted(),
-            passed: self.bracket.passed.is_some(),
-            search: self.finding(),
+            passed: bracket.passed.is_some() && gave_up.is_none(),
+            search: Finding {
+                vary: self.range.vary,
+                min: self.range.min,
+                max: self.range.max,
+                precision: self.range.precision,
+                ending: match (bracket.passed, bracket.failed) {
+                    _ if gave_up.is_some() || self.course.next().is_some() => Ending::Unfinished,
+                    (Some(_), Some(_)) => Ending::Found,
+                    (Some(_), None) => Ending::MaxPassed,
+                    (None, _) => Ending::NonePassed,
+                },
+                gave_up,
+                achieved: None,
+                best: bracket.passed,
+                lowest_failed: bracket.failed,
+                limited_by_generator: false,
+                settle_seconds: (pause > self.range.settle).then_some(pause.as_secs_f64()),
+            },
             origin: self.origin,
             trials: self.records,
-        }
+        };
+        report.search.achieved = report.best().and_then(|trial| trial.achieved);
+        report.search.limited_by_generator = report.deciding().is_some_and(blames_the_generator);
+        report
     }
+}
+
+/// A worker that was only kept from running fell short too, but its verdict does not name it.
+fn blames_the_generator(trial: &Trial) -> bool {
+    trial.result.verdict.limit == Some(Cause::Generator) && trial.result.blames_only_the_generator()
 }
 
 #[cfg(test)]

@@ -187,6 +187,8 @@ impl Subject {
                 };
                 let best = search.search.best.map(|it| (unit, it as f64));
                 figures.extend(best.map(|it| ("search.best".into(), it)));
+                let achieved = search.search.achieved.map(|it| (unit, it));
+                figures.extend(achieved.map(|it| ("search.achieved".into(), it)));
                 let kind = format!("a search for {}", search.search.vary.name());
                 let run = search.best().map(|trial| trial.result.clone());
                 (kind, Some(search.origin), run)

@@ -152,6 +152,9 @@ fn trials(search: &SearchReport) -> (Vec<String>, Vec<Row>) {
         cells.extend(row([
             ("trial", format!("{number}")),
             ("load", trial.load.to_string()),
+            ("achieved", optional(trial.achieved)),
+            ("purpose", trial.purpose.name().into()),
+            ("set_aside", trial.set_aside.to_string()),
             ("passed", trial.passed.to_string()),
             ("reasons", text(&trial.reasons.join("; "))),
             ("goodput_bps", sustain.goodput_bps.to_string()),
@@ -168,7 +171,8 @@ fn trials(search: &SearchReport) -> (Vec<String>, Vec<Row>) {
     });
     let first = "trial load passed reasons goodput_bps connections_per_second \
                  transactions_per_second drops";
-    (columns(first), rows.collect())
+    let last = ["achieved", "purpose", "set_aside"].map(String::from);
+    ([&columns(first)[..], &last].concat(), rows.collect())
 }
 
 fn figures(comparison: &Comparison) -> (Vec<String>, Vec<Row>) {

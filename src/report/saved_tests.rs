@@ -20,6 +20,7 @@ fn the_manual_has_every_key() {
     let manual = [
         include_str!("../../docs/results.md"),
         include_str!("../../docs/reports.md"),
+        include_str!("../../docs/search.md"),
         include_str!("../../docs/watching.md"),
         include_str!("../../docs/hardware.md"),
     ];

@@ -334,6 +334,9 @@ section! {
         precision: Key<Share>,
         /// The pause between trials. Default: "2s".
         settle: Key<Span<0, DAY>>,
+        /// What that pause may grow to, for a device that has not recovered. Default: "3m", or four
+        /// times `settle` if that is longer.
+        max_settle: Key<Span<0, DAY>>,
     }
 }
 

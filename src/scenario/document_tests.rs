@@ -245,6 +245,10 @@ fn tables_that_do_not_fit_together_are_refused() {
         (&["search.vary=rate"], "needs `vary`, `min` and `max`"),
         (&["search={vary='rate',min=5,max=5}"], "above search.min"),
         (
+            &["search={vary='rate',min=5,max=9,max_settle='1s'}"],
+            "at least search.settle",
+        ),
+        (
             &["search={vary='connections',min=1,max=5}"],
             "the least is 2",
         ),

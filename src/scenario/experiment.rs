@@ -135,4 +135,6 @@ pub struct Search {
     /// A share above zero.
     pub precision: f64,
     pub settle: Duration,
+    /// What the pause may grow to, for a device that has not recovered. At least `settle`.
+    pub max_settle: Duration,
 }

@@ -292,6 +292,7 @@ fn search(search: &Search) -> Value {
         max,
         precision,
         settle,
+        max_settle,
     } = *search;
     json!({
         "vary": word(vary),
@@ -299,6 +300,7 @@ fn search(search: &Search) -> Value {
         "max": max,
         "precision": percentage(precision),
         "settle": time(settle),
+        "max_settle": time(max_settle),
     })
 }
 

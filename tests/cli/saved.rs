@@ -251,7 +251,9 @@ fn no_output_replaces_an_input_or_another_output() {
 
 /// Puts `with` after every text in `value` that is free to hold anything.
 fn spoil(value: &mut Value, with: &str) {
-    const WORDS: [&str; 7] = ["role", "phase", "kind", "local", "remote", "vary", "ending"];
+    const WORDS: [&str; 8] = [
+        "role", "phase", "kind", "local", "remote", "vary", "ending", "purpose",
+    ];
     match value {
         Value::String(text) => *text = format!("{with}{text}"),
         Value::Array(items) => items.iter_mut().for_each(|item| spoil(item, with)),

@@ -1,5 +1,6 @@
 //! `search`, against limits that the modelled link sets.
 
+use crate::folder::Folder;
 use crate::{assert_has, result, run};
 
 /// A link of 10 Mbit/s carries 9.5 Mbit/s of payload in full segments with timestamps.
@@ -18,9 +19,50 @@ fn a_search_finds_what_a_link_carries() {
     assert!((9_000_000..10_000_000).contains(&best), "{best}");
     let trials = result["trials"].as_array().unwrap();
     assert_ne!(trials[0]["result"]["seed"], trials[1]["result"]["seed"]);
+    let [.., confirmed, failed] = &trials[..] else {
+        panic!("too few trials")
+    };
+    assert_eq!(confirmed["load"], best);
+    assert_eq!(failed["load"], result["search"]["lowest_failed"]);
+    assert_eq!([&confirmed["purpose"], &failed["purpose"]], ["repeat"; 2]);
+    let goodput = &confirmed["result"]["sustain"]["goodput_bps"];
+    assert_eq!(&result["search"]["achieved"], goodput);
+    assert_eq!(result["search"]["limited_by_generator"], false);
+    assert_eq!(failed["result"]["verdict"]["limit"], "impairment");
     for trial in trials {
+        // 1,448 bytes of payload in a frame of 1,514.
+        assert!(trial["achieved"].as_f64().unwrap() < 10e6 * 1448.0 / 1514.0);
         assert_eq!(trial["passed"], trial["load"].as_u64().unwrap() <= best);
     }
+}
+
+#[test]
+fn the_load_achieved_leads_in_the_summary_the_page_and_the_table() {
+    let folder = Folder::new();
+    let range = "--set search.min=8M --set search.max=16M --set search.precision=100%";
+    folder.save("found", &format!("{NARROW} {range}"));
+    let summary = folder.run("report found --html page --csv table", 0).stdout;
+    let headline = "Achieved: 8 Mbit/s. The highest load that passes is 8 Mbit/s (2 of 2 trials)";
+    assert_has(&summary, headline);
+    assert_has(&summary, "16 Mbit/s achieved 9.");
+    let page = std::fs::read_to_string(folder.path("page")).unwrap();
+    assert_has(&page, headline);
+    assert_has(&page, "<th>asked</th><th>achieved</th>");
+    assert_has(&page, "<td>16 Mbit/s</td><td>9.");
+    let achieved: f64 = folder.table("table")[1]["achieved"].parse().unwrap();
+    assert!((9e6..10e6).contains(&achieved), "{achieved}");
+}
+
+#[test]
+fn check_says_how_long_a_search_may_take() {
+    // 100, 200, 400, 800, 600 and 500, and two repeats. Pauses of 4 s and 8 s allow six more.
+    let check = "check config/loopback.toml --set load={rate=100} \
+        --set search={vary='rate',min=100,max=800,precision='25%',settle='2s',max_settle='8s'} \
+        --set phases={ramp_up='1s',duration='6s',ramp_down='3s'}";
+    let said = "The search takes up to 8 trials and 94 s, or up to 30 trials and 8.87 min if";
+    assert_has(&run(check, 0).stdout, said);
+    let until_done = format!("{check} --set phases.duration= --set load.total=500");
+    assert_has(&run(&until_done, 0).stdout, "8 trials and 14 s of pauses");
 }
 
 #[test]

@@ -16,6 +16,9 @@ use crate::scenario::{
 const DEFAULT_DURATION: Duration = Duration::from_secs(10);
 const DEFAULT_PRECISION: f64 = 0.01;
 const DEFAULT_SETTLE: Duration = Duration::from_secs(2);
+/// Linux tracks a closed connection for two minutes.
+const DEFAULT_MAX_SETTLE: Duration = Duration::from_secs(180);
+const LONGEST_SETTLE: Duration = Duration::from_secs(24 * 3600);
 
 pub fn resolve(
     document: &Document,
@@ -94,13 +97,19 @@ pub fn search(document: &Document, populations: &[Population]) -> Result<Option<
         };
         value.map_err(|problem| key.error(problem))
     };
+    let settle = keys.settle.get().unwrap_or(DEFAULT_SETTLE);
+    let patient = (settle * 4).clamp(DEFAULT_MAX_SETTLE, LONGEST_SETTLE);
     let search = Search {
         vary,
         min: bound(&keys.min)?,
         max: bound(&keys.max)?,
         precision: keys.precision.get().unwrap_or(DEFAULT_PRECISION),
-        settle: keys.settle.get().unwrap_or(DEFAULT_SETTLE),
+        settle,
+        max_settle: keys.max_settle.get().unwrap_or(patient),
     };
+    if search.max_settle < settle {
+        return Err(keys.max_settle.error("this must be at least search.settle"));
+    }
     if search.min >= search.max {
         return Err(keys.max.error("this must be above search.min"));
     }
