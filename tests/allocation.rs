@@ -17,6 +17,7 @@ fn no_packet_causes_an_allocation() {
         "--workload rr --rate 200k --arrivals poisson --requests 3 --think 1ms",
         "--workload http --connections 200 --requests 5 --response-size 30k --verify \
          --bandwidth 10G --local 2001:2::1 --to [2001:2::2]:80",
+        "--workload http --connections 200 --requests 5 --to 198.19.0.8-198.19.0.11:79-81",
     ];
     for workload in workloads {
         for faults in ["", FAULTS] {

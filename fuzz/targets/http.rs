@@ -75,7 +75,7 @@ fn check(input: &[u8]) {
 fn framed(role: Role, body: &[u8], chunk_len: usize) -> [Vec<u8>; 2] {
     let start = match role {
         Role::Client => "HTTP/1.1 200 OK",
-        Role::Server => "PUT / HTTP/1.1",
+        Role::Server => "PUT / HTTP/1.1\r\nHost: a",
     };
     let sized = format!("{start}\r\nContent-Length: {}\r\n\r\n", body.len());
     let mut chunked = format!("{start}\r\nTransfer-Encoding: chunked\r\n\r\n").into_bytes();

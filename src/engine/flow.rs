@@ -1,9 +1,10 @@
 //! Everything that a worker keeps for one connection.
 
+use super::paths::Paths;
 use crate::tcp::Connection;
 use crate::timer::{Entry, Tick, Time, Timed};
 use crate::wire::Tuple;
-use crate::workload::Session;
+use crate::workload::{Script, Session};
 
 pub(super) const NONE: u32 = u32::MAX;
 
@@ -95,6 +96,25 @@ impl Flow {
             return None;
         }
         self.deadline(now)
+    }
+
+    /// Makes `script`'s messages this flow's. It comes before its session writes, or anything is sent.
+    #[inline(always)]
+    pub(super) fn aim(&self, script: &mut Script, paths: &Paths) {
+        if script.names_targets() {
+            self.aim_at_its_target(script, paths);
+        }
+    }
+
+    #[inline(never)]
+    fn aim_at_its_target(&self, script: &mut Script, paths: &Paths) {
+        if let Stage::Working(session) = &self.stage {
+            let (_, prefix) = paths.route(self.path).prefixes();
+            session.aim(
+                script,
+                (prefix.with_low(self.tuple.remote), self.tuple.remote_port),
+            );
+        }
     }
 
     /// Leaves its answer for the end of the burst, so that one serves all its segments.

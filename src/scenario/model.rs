@@ -256,8 +256,8 @@ pub struct Http {
     pub method: String,
     /// A client's. It holds no space.
     pub path: String,
-    /// Names and values added to what this side sends. Never `Content-Length`,
-    /// `Transfer-Encoding` or `Connection`; a `Host` replaces the client's own.
+    /// Names and values added to what this side sends. Never `Content-Length` or
+    /// `Transfer-Encoding`, and `Connection` only as `keep-alive`. A `Host` replaces the client's own.
     pub headers: Vec<(String, String)>,
     /// The statuses that a client takes as a success, rising, each from 200 to 999. Empty is those
     /// under 400.

@@ -1,63 +1,95 @@
-//! HTTP/1.1 heads (RFC 9112): writing ours, and reading the peer's.
+//! HTTP/1.1 heads (RFC 9112): writing ours, and gathering the peer's from its segments.
 
-use std::fmt::Write;
-use std::mem::MaybeUninit;
-use std::net::SocketAddr;
+use std::io::Write;
 
-use httparse::{Header, ParserConfig, Status};
-
+use super::head::{self, Fault, Found, Method};
+use super::host::{self, Target};
 use super::inbound::{Head, Length};
+use super::script::Persistence;
 use crate::pool::{List, ListPool};
-use crate::scenario::{Endpoints, Http, Role};
+use crate::scenario::{Http, Role};
 use crate::stats::Failure;
 use crate::tcp::Pools;
 
 pub(super) const CONTINUE: &[u8] = b"HTTP/1.1 100 Continue\r\n\r\n";
-const MOST_HEADERS: usize = 128;
 
-/// `Host` names the first target, unless the user gave one.
-pub(super) fn request_head(http: &Http, target: &Endpoints, body: u64, closes: bool) -> Vec<u8> {
-    let mut head = format!("{} {} HTTP/1.1\r\n", http.method, http.path);
-    if !http
-        .headers
-        .iter()
-        .any(|header| header.0.eq_ignore_ascii_case("host"))
-    {
-        let host = SocketAddr::new(target.addresses.first().ip(), target.ports.first).to_string();
-        let _ = write!(
-            head,
-            "Host: {}\r\n",
-            host.strip_suffix(":80").unwrap_or(&host)
-        );
+fn has_header(http: &Http, name: &str) -> bool {
+    (http.headers.iter()).any(|header| header.0.eq_ignore_ascii_case(name))
+}
+
+/// That of a path in absolute form, which `Host` must repeat (RFC 9112 3.2).
+fn authority(path: &str) -> Option<&str> {
+    let (_, rest) = path.split_once("://").filter(|_| !path.starts_with('/'))?;
+    rest.split(['/', '?', '#']).next()?.rsplit('@').next()
+}
+
+fn request_line(http: &Http) -> String {
+    format!("{} {} HTTP/1.1\r\n", http.method, http.path)
+}
+
+/// Where a request names its target, unless the user has named another host.
+pub(super) fn target_offset(http: &Http) -> Option<usize> {
+    let is_given = has_header(http, "host") || authority(&http.path).is_some();
+    (!is_given).then(|| request_line(http).len() + "Host: ".len())
+}
+
+pub(super) fn request_head(
+    http: &Http,
+    target: Target,
+    body: u64,
+    persistence: Persistence,
+) -> Vec<u8> {
+    let mut head = request_line(http).into_bytes();
+    if !has_header(http, "host") {
+        head.extend(b"Host: ");
+        match authority(&http.path) {
+            Some(authority) => head.extend(authority.bytes()),
+            None => host::write(&mut head, target),
+        }
+        head.extend(b"\r\n");
     }
     let has_length = body > 0 || matches!(http.method.as_str(), "POST" | "PUT" | "PATCH");
-    finish_head(head, http, has_length.then_some(body), closes)
+    finish_head(head, http, has_length.then_some(body), persistence)
 }
 
-pub(super) fn response_head(http: &Http, body: u64, closes: bool) -> Vec<u8> {
-    finish_head("HTTP/1.1 200 OK\r\n".into(), http, Some(body), closes)
+pub(super) fn response_head(http: &Http, body: u64, persistence: Persistence) -> Vec<u8> {
+    finish_head(b"HTTP/1.1 200 OK\r\n".into(), http, Some(body), persistence)
 }
 
-fn finish_head(mut head: String, http: &Http, length: Option<u64>, closes: bool) -> Vec<u8> {
-    // Writing to a string cannot fail.
+/// The whole answer to a request that cannot be served.
+pub(super) fn refusal(fault: Fault) -> Vec<u8> {
+    let (status, reason) = fault.status();
+    format!("HTTP/1.1 {status} {reason}\r\nContent-Length: 0\r\nConnection: close\r\n\r\n").into()
+}
+
+fn finish_head(
+    mut head: Vec<u8>,
+    http: &Http,
+    length: Option<u64>,
+    persistence: Persistence,
+) -> Vec<u8> {
+    // Writing to a vector cannot fail.
     for (name, value) in &http.headers {
-        if !(closes && name.eq_ignore_ascii_case("connection")) {
+        if persistence == Persistence::Unsaid || !name.eq_ignore_ascii_case("connection") {
             let _ = write!(head, "{name}: {value}\r\n");
         }
     }
     if let Some(length) = length {
         let _ = write!(head, "Content-Length: {length}\r\n");
     }
-    if closes {
-        head += "Connection: close\r\n";
-    }
-    (head + "\r\n").into_bytes()
+    head.extend(match persistence {
+        Persistence::Unsaid => &b"\r\n"[..],
+        Persistence::Close => b"Connection: close\r\n\r\n",
+        Persistence::KeepAlive => b"Connection: keep-alive\r\n\r\n",
+    });
+    head
 }
 
 #[derive(Debug)]
 pub(super) struct Parser {
     role: Role,
-    sends_head_requests: bool,
+    /// A client's.
+    method: Method,
     /// Under load, nearly every head is the same as the one before. These are its bytes.
     last_bytes: Vec<u8>,
     last_head: Head,
@@ -67,7 +99,7 @@ impl Parser {
     pub fn new(http: &Http, role: Role) -> Self {
         Self {
             role,
-            sends_head_requests: http.method == "HEAD",
+            method: Method::of(http.method.as_bytes()),
             last_bytes: Vec::with_capacity(Pools::LONGEST_BYTES),
             last_head: Head::default(),
         }
@@ -82,7 +114,7 @@ impl Parser {
     }
 
     /// Returns how many of `bytes` it used, and the head if they complete one. Until they do, they
-    /// are kept in `partial`.
+    /// are kept in `partial`. A request that cannot be served is a head with a fault.
     #[inline]
     pub fn read_head(
         &mut self,
@@ -105,126 +137,54 @@ impl Parser {
         scratch: &mut ListPool<u8>,
     ) -> Result<(usize, Option<Head>), Failure> {
         let before = scratch.get(*partial).len();
+        // RFC 9112 2.2. They are not kept, so the reader is still between messages.
+        let blanks = bytes
+            .iter()
+            .take_while(|&&byte| head::is_space(byte))
+            .count();
+        if before == 0 && blanks > 0 {
+            return Ok((blanks, None));
+        }
         let bytes = &bytes[..bytes.len().min(Pools::LONGEST_BYTES - before)];
-        if bytes.is_empty() {
-            return Err(Failure::BadMessage);
-        }
-        if before == 0
-            && let Some((len, head)) = self.parse(bytes)?
-        {
-            return Ok((len, Some(head)));
-        }
-        let mut whole = scratch
-            .edit(partial, bytes.len())
-            .ok_or(Failure::BadMessage)?;
-        whole.extend(bytes);
-        // A head ends with a line, so a trickle of bytes is not parsed again for each.
-        let parsed = match before > 0 && bytes.contains(&b'\n') {
-            true => self.parse(&whole)?,
-            false => None,
+        let mut found = if before == 0 {
+            self.parse(bytes)
+        } else {
+            Ok(None)
         };
-        let Some((len, head)) = parsed else {
-            return Ok((bytes.len(), None));
+        if found == Ok(None) {
+            let mut whole = (scratch.edit(partial, bytes.len())).ok_or(Failure::NoBuffer)?;
+            whole.extend(bytes);
+            // A head ends with a line, so a trickle of bytes is not parsed again for each.
+            if (before > 0 && bytes.contains(&b'\n')) || whole.len() == Pools::LONGEST_BYTES {
+                found = self.parse(&whole);
+            }
+        }
+        let (len, head) = match (found, self.role) {
+            (Ok(None), _) => return Ok((bytes.len(), None)),
+            (Ok(Some((len, head))), _) => (len - before, head),
+            (Err(_), Role::Client) => return Err(Failure::BadMessage),
+            (Err(fault), Role::Server) => (bytes.len(), Head::faulty(fault)),
         };
         scratch.release(partial);
-        Ok((len - before, Some(head)))
+        Ok((len, Some(head)))
     }
 
-    /// The head at the start of `bytes` with its length, if it is all there.
-    fn parse(&mut self, bytes: &[u8]) -> Result<Option<(usize, Head)>, Failure> {
-        let mut room = [const { MaybeUninit::uninit() }; MOST_HEADERS];
-        let (status, head) = match self.role {
-            Role::Client => {
-                let mut response = httparse::Response::new(&mut []);
-                let config = ParserConfig::default();
-                let status =
-                    config.parse_response_with_uninit_headers(&mut response, bytes, &mut room);
-                (status, self.describe_response(&response))
+    fn parse(&mut self, bytes: &[u8]) -> Found {
+        let found = match self.role {
+            Role::Client => head::response(bytes, self.method)?,
+            Role::Server => head::request(bytes)?,
+        };
+        match found {
+            Some((len, head)) => {
+                self.last_head = head;
+                self.last_bytes.clear();
+                self.last_bytes.extend(&bytes[..len]);
             }
-            Role::Server => {
-                let mut request = httparse::Request::new(&mut []);
-                let status = request.parse_with_uninit_headers(bytes, &mut room);
-                (status, describe_request(&request))
-            }
-        };
-        let Status::Complete(len) = status.map_err(|_| Failure::BadMessage)? else {
-            return Ok(None);
-        };
-        self.last_head = head.ok_or(Failure::BadMessage)?;
-        self.last_bytes.clear();
-        self.last_bytes.extend(&bytes[..len]);
-        Ok(Some((len, self.last_head)))
-    }
-
-    /// RFC 9112 6.3 and 9.3.
-    fn describe_response(&self, response: &httparse::Response) -> Option<Head> {
-        let (status, headers) = (response.code?, &*response.headers);
-        let length = match status {
-            ..100 | 101 => return None,
-            100..200 => Length::Interim,
-            204 | 304 => Length::Bytes(0),
-            _ if self.sends_head_requests => Length::Bytes(0),
-            _ => stated_length(headers)?.unwrap_or(Length::UntilClose),
-        };
-        let is_kept = response.version == Some(1) || has_token(headers, "connection", "keep-alive");
-        Some(Head {
-            status,
-            length,
-            closes: !is_kept
-                || length == Length::UntilClose
-                || has_token(headers, "connection", "close"),
-            ..Head::default()
-        })
-    }
-}
-
-/// An HTTP/1.0 request always ends its connection.
-fn describe_request(request: &httparse::Request) -> Option<Head> {
-    let headers = &*request.headers;
-    let length = stated_length(headers)?.unwrap_or(Length::Bytes(0));
-    (length != Length::UntilClose).then(|| Head {
-        status: 0,
-        length,
-        closes: request.version != Some(1) || has_token(headers, "connection", "close"),
-        wants_head_only: request.method == Some("HEAD"),
-        expects_continue: request.version == Some(1)
-            && has_token(headers, "expect", "100-continue"),
-    })
-}
-
-/// What the headers say of the body's length, or `None` if they contradict each other.
-fn stated_length(headers: &[Header]) -> Option<Option<Length>> {
-    if let Some(coding) = tokens(headers, "transfer-encoding").last() {
-        let is_chunked = coding.eq_ignore_ascii_case(b"chunked");
-        return Some(Some(if is_chunked {
-            Length::Chunked
-        } else {
-            Length::UntilClose
-        }));
-    }
-    let mut length = None;
-    for token in tokens(headers, "content-length") {
-        let digits = str::from_utf8(token)
-            .ok()
-            .filter(|text| !text.starts_with('+'))?;
-        let stated = Length::Bytes(digits.parse().ok()?);
-        if *length.get_or_insert(stated) != stated {
-            return None;
+            None if bytes.len() < Pools::LONGEST_BYTES => {}
+            // RFC 9110 5.4, and RFC 9112 3.
+            None if bytes.contains(&b'\n') => return Err(Fault::LongHead),
+            None => return Err(Fault::LongTarget),
         }
+        Ok(found)
     }
-    Some(length)
-}
-
-/// The members of every list with this name.
-fn tokens<'a>(headers: &'a [Header], name: &'a str) -> impl Iterator<Item = &'a [u8]> {
-    let named = headers
-        .iter()
-        .filter(move |header| header.name.eq_ignore_ascii_case(name));
-    named
-        .flat_map(|header| header.value.split(|&byte| byte == b','))
-        .map(<[u8]>::trim_ascii)
-}
-
-fn has_token(headers: &[Header], name: &str, wanted: &str) -> bool {
-    tokens(headers, name).any(|token| token.eq_ignore_ascii_case(wanted.as_bytes()))
 }

@@ -1,5 +1,6 @@
 //! Finds where each arriving message ends, in eight bytes of state (RFC 9112 sections 6 and 7).
 
+use super::head::Fault;
 use super::http;
 use super::payload::{self, PERIOD};
 use super::script::FIRST_CLASS;
@@ -54,6 +55,25 @@ pub(super) struct Head {
     /// A HEAD request.
     pub wants_head_only: bool,
     pub expects_continue: bool,
+    /// An HTTP/1.0 request that keeps its connection only if the response says so.
+    pub asks_keep_alive: bool,
+    /// Why a request cannot be served. Nothing after it can be read.
+    pub fault: Option<Fault>,
+}
+
+impl Head {
+    pub fn faulty(fault: Fault) -> Self {
+        Self {
+            fault: Some(fault),
+            ..Self::default()
+        }
+    }
+
+    /// Whether the usual message may follow it.
+    #[inline(always)]
+    pub fn is_usual(&self) -> bool {
+        !(self.closes | self.wants_head_only | self.expects_continue | self.asks_keep_alive)
+    }
 }
 
 #[derive(Debug, Clone, Copy, Default, PartialEq, Eq)]
@@ -121,8 +141,10 @@ impl Inbound {
         matches!(self, Self::Head(partial) if partial.is_empty())
     }
 
+    /// RFC 9112 8: a chunked body is whole once its last chunk has come.
     pub(super) fn ends_at_close(&self) -> bool {
-        matches!(self, Self::Body(body) if body.framing == Framing::UntilClose)
+        use Framing::{Trailer, TrailerStart, UntilClose};
+        matches!(self, Self::Body(body) if matches!(body.framing, UntilClose | TrailerStart | Trailer))
     }
 
     pub(super) fn opaque(&self) -> u64 {
@@ -141,6 +163,8 @@ impl Inbound {
             closes: false,
             wants_head_only: false,
             expects_continue: false,
+            asks_keep_alive: false,
+            fault: None,
         };
         if !self.is_between_messages() || codec.verifies {
             return None;

@@ -4,6 +4,8 @@
 //! place in it. There is no send buffer: a session can make any unacknowledged byte again.
 
 mod bulk;
+mod head;
+mod host;
 mod http;
 mod inbound;
 mod outbound;
@@ -13,9 +15,12 @@ mod responder;
 mod script;
 mod session;
 
+pub use host::Target;
 pub use payload::{Cursor, pattern};
 pub use script::Script;
 pub use session::{Cue, Ending, Need, Reading, Session, Volley};
 
+#[cfg(test)]
+mod http_tests;
 #[cfg(test)]
 mod tests;

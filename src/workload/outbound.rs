@@ -22,6 +22,12 @@ impl Outbound {
         self.chunks == 0
     }
 
+    /// The index of its message.
+    #[inline]
+    pub(super) fn message(self) -> u8 {
+        self.message
+    }
+
     /// Writes the message that `pick` names, unless earlier bytes stand in its way.
     #[inline(always)]
     pub(super) fn try_start(

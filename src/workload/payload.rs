@@ -24,22 +24,48 @@ static PATTERN: LazyLock<Blob> = LazyLock::new(|| {
 /// Up to 128 KiB, with the running sums that give any part's checksum in constant time.
 #[derive(Debug)]
 struct Blob {
-    bytes: Box<[u8]>,
-    sums: Box<[u32]>,
+    bytes: Vec<u8>,
+    sums: Vec<u32>,
     total: u32,
 }
 
 impl Blob {
     fn new(bytes: Vec<u8>) -> Self {
-        let mut sum = 0;
-        let running = bytes.iter().enumerate().map(|(at, &byte)| {
+        let mut blob = Self {
+            sums: vec![0; bytes.len() + 1],
+            total: 0,
+            bytes,
+        };
+        blob.total = blob.add_up(0..blob.bytes.len());
+        blob
+    }
+
+    /// Sets the running sums over `range`, and returns the last.
+    fn add_up(&mut self, range: Range<usize>) -> u32 {
+        let mut sum = self.sums[range.start];
+        let pairs = self.bytes[range.clone()]
+            .iter()
+            .zip(&mut self.sums[range.start + 1..]);
+        for (at, (&byte, running)) in range.zip(pairs) {
             sum += u32::from(byte) << (8 * (!at & 1));
-            sum
-        });
-        Self {
-            sums: [0].into_iter().chain(running).collect(),
-            total: sum,
-            bytes: bytes.into(),
+            *running = sum;
+        }
+        sum
+    }
+
+    fn replace(&mut self, range: Range<usize>, text: &[u8]) {
+        if range.len() == text.len() {
+            let (end, before) = (range.end, self.sums[range.end]);
+            self.bytes[range.clone()].copy_from_slice(text);
+            let change = self.add_up(range).wrapping_sub(before);
+            for sum in &mut self.sums[end + 1..] {
+                *sum = sum.wrapping_add(change);
+            }
+            self.total = self.total.wrapping_add(change);
+        } else {
+            self.bytes.splice(range.clone(), text.iter().copied());
+            self.sums.resize(self.bytes.len() + 1, 0);
+            self.total = self.add_up(range.start..self.bytes.len());
         }
     }
 
@@ -107,6 +133,19 @@ impl Message {
             body: Body::File(bytes),
             ..Self::new(Vec::new(), 0)
         }
+    }
+
+    /// Lets its head grow by `len` bytes with no call to the allocator.
+    pub fn reserve(&mut self, len: usize) {
+        self.start.bytes.reserve_exact(len);
+        self.start.sums.reserve_exact(len);
+    }
+
+    /// Puts `text` in the place of a part of its head.
+    pub fn replace(&mut self, range: Range<usize>, text: &[u8]) {
+        let (old, new) = (range.len() as u64, text.len() as u64);
+        self.start.replace(range, text);
+        (self.head_len, self.len) = (self.head_len - old + new, self.len - old + new);
     }
 
     #[inline]

@@ -2,11 +2,12 @@
 
 use super::inbound::{Head, Inbound, Length};
 use super::outbound::Outbound;
-use super::script::{Script, Variant};
+use super::payload::Cursor;
+use super::script::{Persistence, Script, Variant};
 use super::session::{Cue, Ending, Need};
 use crate::pool::ListPool;
 use crate::stats::{Failure, PopulationMeasurements};
-use crate::tcp::Connection;
+use crate::tcp::{Connection, State};
 use crate::timer::{Micros, Tick, Time};
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
@@ -21,8 +22,16 @@ enum Step {
     Reading,
     /// Reading a response after which the server will close.
     ReadingLast,
+    /// The same, where it refuses the request's body (RFC 9112 9.5).
+    ReadingRefusal,
+    /// The same, once the rest of that body has been taken back.
+    Ceased,
     Thinking,
     Done,
+    /// Done after a refusal, so the server may close with a body unread.
+    Refused,
+    /// Done after ceasing.
+    Abandoned,
 }
 
 #[derive(Debug, Clone, Copy)]
@@ -31,6 +40,7 @@ pub struct Requester {
     /// While thinking, the [`Tick`] at which that ends. While paced or held, the transaction's age.
     /// When done, since when. Otherwise the transaction's start.
     clock: u32,
+    /// Once it has ceased, and so will make no more, the bytes that it took back.
     transactions: u32,
     pub(super) inbound: Inbound,
     pub(super) outbound: Outbound,
@@ -61,10 +71,18 @@ impl Requester {
 
     #[inline]
     fn awaits_response(&self) -> bool {
-        matches!(
-            self.step,
-            Step::Sent | Step::Held | Step::Reading | Step::ReadingLast
-        )
+        matches!(self.step, Step::Sent | Step::Held) || self.is_reading()
+    }
+
+    #[inline]
+    fn is_reading(&self) -> bool {
+        use Step::{Ceased, Reading, ReadingLast, ReadingRefusal};
+        matches!(self.step, Reading | ReadingLast | ReadingRefusal | Ceased)
+    }
+
+    #[inline]
+    fn is_done(&self) -> bool {
+        matches!(self.step, Step::Done | Step::Refused | Step::Abandoned)
     }
 
     /// For how many microseconds it has waited for the peer, unless it waits for itself.
@@ -76,7 +94,7 @@ impl Requester {
     /// there will be no more.
     pub(super) fn age(&self, now: Time) -> Option<u64> {
         match self.step {
-            Step::Done => None,
+            _ if self.is_done() => None,
             Step::Thinking => Some(0),
             Step::Paced | Step::Held => Some(self.clock.into()),
             _ => Some(self.elapsed(now)),
@@ -106,7 +124,26 @@ impl Requester {
     }
 
     pub(super) fn is_between_responses(&self) -> bool {
-        self.transactions > 0 && !matches!(self.step, Step::Reading | Step::ReadingLast)
+        self.transactions > 0 && !self.is_reading()
+    }
+
+    /// Whether its last response is over, and came before the server had read the request's body.
+    /// Such a server's close is a reset (RFC 9112 9.6).
+    pub(super) fn leaves_a_body_unread(&self, connection: &Connection, script: &Script) -> bool {
+        match self.step {
+            Step::Done => script.uploads && self.transactions > 0 && connection.unsent() > 0,
+            step => matches!(step, Step::Refused | Step::Abandoned),
+        }
+    }
+
+    #[inline(always)]
+    pub(super) fn cursor<'a>(&self, script: &'a Script, distance: u32) -> Cursor<'a> {
+        let taken_back = if self.step == Step::Ceased {
+            self.transactions
+        } else {
+            0
+        };
+        self.outbound.cursor(script, distance + taken_back)
     }
 
     #[inline(always)]
@@ -117,7 +154,9 @@ impl Requester {
         cue: Cue,
         stats: &mut PopulationMeasurements,
     ) -> Result<Need, Failure> {
-        self.outbound.top_up(connection);
+        if !self.outbound.is_written() && !matches!(self.step, Step::Ceased | Step::Abandoned) {
+            self.outbound.top_up(connection);
+        }
         let is_over = connection.is_closed_there() || cue.ending != Ending::NotYet;
         if is_over {
             self.wind_down(connection, script, cue, stats)?;
@@ -136,12 +175,29 @@ impl Requester {
                 return Ok(Need::Turn);
             }
             Step::Due | Step::Paced => self.request(connection, script, cue.now),
+            Step::ReadingRefusal if connection.unsent() > 0 => self.cease(connection, script),
+            // A server that has stopped reading would never see a FIN.
+            Step::Abandoned if connection.state() != State::TimeWait => connection.abort(),
+            Step::Done | Step::Refused if script.uploads && connection.unsent() > 0 => {
+                connection.abort();
+            }
             Step::Done if !self.outbound.is_written() => {}
-            Step::Done if script.closes_first || is_over => script.close(connection),
-            Step::Done => script.await_close(connection, cue.now),
+            Step::Done | Step::Refused if script.closes_first || is_over => {
+                script.close(connection)
+            }
+            Step::Done | Step::Refused => script.await_close(connection, cue.now),
             _ => {}
         }
         Ok(Need::Event)
+    }
+
+    /// RFC 9112 9.5: it sends no more of the body, closes its side, and reads on.
+    #[cold]
+    fn cease(&mut self, connection: &mut Connection, script: &Script) {
+        (self.step, self.transactions) = (Step::Ceased, connection.unwrite());
+        if !script.closes_with_reset {
+            connection.close();
+        }
     }
 
     /// The server has closed, or the run is ending.
@@ -167,7 +223,7 @@ impl Requester {
             // interrupted run does not wait for pacing.
             return Ok(());
         }
-        if self.step != Step::Done {
+        if !self.is_done() {
             (self.step, self.clock) = (Step::Done, cue.now.micros().0);
         }
         Ok(())
@@ -179,13 +235,20 @@ impl Requester {
             self.toggle_clock(Step::Due, now);
         }
         let variant = Variant {
-            closes: script.requests == Some(self.transactions.wrapping_add(1)),
+            persistence: match script.requests == Some(self.transactions.wrapping_add(1)) {
+                true => Persistence::Close,
+                false => Persistence::Unsaid,
+            },
             head_only: false,
         };
-        if self
-            .outbound
-            .try_start(connection, script, |script| script.pick(variant))
-        {
+        let pick = |script: &mut Script| {
+            let index = script.pick(variant);
+            if script.names_targets() {
+                script.name_target(index);
+            }
+            index
+        };
+        if self.outbound.try_start(connection, script, pick) {
             self.step = Step::Sent;
             script.requests_made += 1;
         }
@@ -205,7 +268,7 @@ impl Requester {
             self.step = Step::Reading;
             stats.latency.first_byte.record(self.elapsed(now));
             if let Some(head) = self.inbound.recognize(bytes, &script.codec) {
-                self.note_head(head, stats);
+                self.note_head(head, script, stats);
                 self.complete(script, now, stats);
                 return Ok(());
             }
@@ -216,11 +279,15 @@ impl Requester {
     }
 
     #[inline(always)]
-    fn note_head(&mut self, head: &Head, stats: &mut PopulationMeasurements) {
+    fn note_head(&mut self, head: &Head, script: &Script, stats: &mut PopulationMeasurements) {
         if head.status != 0 && head.length != Length::Interim {
             stats.statuses[usize::from(head.status)] += 1;
             if head.closes {
-                self.step = Step::ReadingLast;
+                // A success may be an echo, which needs the rest of the body.
+                self.step = match script.uploads && head.status >= 300 {
+                    true => Step::ReadingRefusal,
+                    false => Step::ReadingLast,
+                };
             }
         }
     }
@@ -236,12 +303,17 @@ impl Requester {
     ) -> Result<(), Failure> {
         while !bytes.is_empty() {
             if !self.awaits_response() {
-                return Err(Failure::BadMessage);
+                // RFC 9112 6.3 and 9.2.
+                let is_harmless = self.is_done() || bytes.iter().all(|byte| b"\r\n".contains(byte));
+                return match is_harmless && script.codec.is_http() {
+                    true => Ok(()),
+                    false => Err(Failure::BadMessage),
+                };
             }
             let progress = self.inbound.read(bytes, &mut script.codec, scratch)?;
             bytes = &bytes[progress.used..];
             if let Some(head) = &progress.head {
-                self.note_head(head, stats);
+                self.note_head(head, script, stats);
             }
             if progress.ended {
                 self.complete(script, now, stats);
@@ -307,8 +379,13 @@ impl Requester {
     #[inline(always)]
     fn complete(&mut self, script: &mut Script, now: Time, stats: &mut PopulationMeasurements) {
         self.count_transaction(script, now, stats);
-        if self.step == Step::ReadingLast || script.requests == Some(self.transactions) {
-            (self.step, self.clock) = (Step::Done, now.micros().0);
+        if self.step != Step::Reading || script.requests == Some(self.transactions) {
+            let step = match self.step {
+                Step::ReadingRefusal => Step::Refused,
+                Step::Ceased => Step::Abandoned,
+                _ => Step::Done,
+            };
+            (self.step, self.clock) = (step, now.micros().0);
         } else if script.think_micros > 0 {
             let pause = script.next_pause(self.transactions == 1);
             (self.step, self.clock) = (Step::Thinking, now.tick_after(pause).0);

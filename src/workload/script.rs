@@ -8,10 +8,12 @@ use rand::distr::Distribution;
 use rand::distr::weighted::WeightedIndex;
 use rand_xoshiro::Xoshiro256PlusPlus;
 
+use super::head::Fault;
+use super::host::{Hosts, Target};
 use super::http;
 use super::inbound::Codec;
 use super::payload::Message;
-use crate::scenario::{Content, Exchange, Population, Protocol, Role, Sizes};
+use crate::scenario::{Content, Endpoints, Exchange, Http, Population, Protocol, Role, Sizes};
 use crate::tcp::Connection;
 use crate::timer::{Tick, Time};
 
@@ -26,11 +28,20 @@ pub(super) enum Part {
     Responder,
 }
 
+/// What a message says of its connection.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub(super) enum Persistence {
+    Unsaid,
+    /// The message is its last.
+    Close,
+    /// For an HTTP/1.0 client (RFC 9112 C.2.2).
+    KeepAlive,
+}
+
 /// The forms that a message of one size comes in.
-#[derive(Debug, Clone, Copy, Default)]
+#[derive(Debug, Clone, Copy)]
 pub(super) struct Variant {
-    /// The connection's last.
-    pub closes: bool,
+    pub persistence: Persistence,
     /// A response to HEAD.
     pub head_only: bool,
 }
@@ -38,7 +49,8 @@ pub(super) struct Variant {
 #[derive(Debug)]
 pub struct Script {
     pub(super) part: Part,
-    /// `bulk` has one. The others have each [`Variant`] of each size, then any interim response.
+    /// `bulk` has one. The others have each [`Variant`] of each size. An HTTP server then has its
+    /// interim response, and one for each [`Fault`].
     pub(super) messages: Vec<Message>,
     pub(super) is_endless: bool,
     pub(super) is_file: bool,
@@ -59,12 +71,15 @@ pub struct Script {
     pub(super) requests_ended: u64,
     /// The length of the usual message, if it is short, there is no other, and no pause comes first.
     pub(super) volley_len: Option<NonZero<u32>>,
+    /// Its HTTP requests have bodies, which a server may refuse.
+    pub(super) uploads: bool,
+    hosts: Option<Hosts>,
     mix: Option<WeightedIndex<u64>>,
     random: Xoshiro256PlusPlus,
 }
 
 impl Script {
-    const VARIANTS: usize = 4;
+    const VARIANTS: usize = 6;
 
     pub fn new(population: &Population, role: Role, seed: u64) -> Self {
         let workload = &population.workload;
@@ -84,6 +99,8 @@ impl Script {
             requests_made: 0,
             requests_ended: 0,
             volley_len: None,
+            uploads: false,
+            hosts: None,
             mix: None,
             random: Xoshiro256PlusPlus::seed_from_u64(seed),
         };
@@ -100,21 +117,42 @@ impl Script {
             Protocol::Http(exchange, http) => {
                 let (sent, _) = script.load_exchange(exchange, role);
                 script.codec.expect_http(http::Parser::new(http, role));
-                let asks_to_close = role == Role::Server || !script.must_close_first;
-                script.load_messages(sent, |_, size, variant| {
-                    let closes = variant.closes && asks_to_close;
-                    let head = match &population.remote {
-                        Some(target) => http::request_head(http, target, size, closes),
-                        None => http::response_head(http, size, closes),
-                    };
-                    Message::new(head, if variant.head_only { 0 } else { size })
-                });
-                script
-                    .messages
-                    .push(Message::new(http::CONTINUE.to_vec(), 0));
+                match &population.remote {
+                    Some(targets) => script.load_requests(sent, http, targets),
+                    None => script.load_responses(sent, http),
+                }
             }
         }
         script
+    }
+
+    fn load_requests(&mut self, sizes: &Sizes, http: &Http, targets: &Endpoints) {
+        let first = (targets.addresses.first(), targets.ports.first);
+        // A server that is asked to close would do so first.
+        let may_ask = !self.must_close_first;
+        self.load_messages(sizes, |_, size, variant| {
+            let persistence = if may_ask {
+                variant.persistence
+            } else {
+                Persistence::Unsaid
+            };
+            Message::new(http::request_head(http, first, size, persistence), size)
+        });
+        self.uploads = sizes.0.iter().any(|size| size.0 > 0);
+        let offset = http::target_offset(http).filter(|_| targets.count() > 1);
+        self.hosts = offset.map(|offset| Hosts::new(first, offset, &mut self.messages));
+    }
+
+    fn load_responses(&mut self, sizes: &Sizes, http: &Http) {
+        self.load_messages(sizes, |_, size, variant| {
+            let head = http::response_head(http, size, variant.persistence);
+            Message::new(head, if variant.head_only { 0 } else { size })
+        });
+        let heads = [http::CONTINUE.to_vec()]
+            .into_iter()
+            .chain(Fault::ALL.map(http::refusal));
+        self.messages
+            .extend(heads.map(|head| Message::new(head, 0)));
     }
 
     fn load_bulk(&mut self, content: &Content, reverse: bool, role: Role) {
@@ -147,10 +185,18 @@ impl Script {
 
     fn load_messages(&mut self, sizes: &Sizes, make: impl Fn(u8, u64, Variant) -> Message) {
         for (class, &(size, _)) in (0..).zip(&sizes.0) {
-            self.messages.extend((0..Self::VARIANTS).map(|bits| {
-                let (closes, head_only) = (bits & 1 != 0, bits & 2 != 0);
-                make(class, size, Variant { closes, head_only })
-            }));
+            for persistence in [
+                Persistence::Unsaid,
+                Persistence::Close,
+                Persistence::KeepAlive,
+            ] {
+                let variants = [false, true].map(|head_only| Variant {
+                    persistence,
+                    head_only,
+                });
+                self.messages
+                    .extend(variants.map(|variant| make(class, size, variant)));
+            }
         }
         if sizes.0.len() > 1 {
             self.mix = WeightedIndex::new(sizes.0.iter().map(|size| u64::from(size.1))).ok();
@@ -227,8 +273,32 @@ impl Script {
         } else {
             0
         };
-        let bits = usize::from(variant.closes) + 2 * usize::from(variant.head_only);
-        (class * Self::VARIANTS + bits) as u8
+        let form = 2 * variant.persistence as usize + usize::from(variant.head_only);
+        (class * Self::VARIANTS + form) as u8
+    }
+
+    /// Whether its messages differ by target, so that each session must be aimed before it acts.
+    #[inline(always)]
+    pub fn names_targets(&self) -> bool {
+        self.hosts.is_some()
+    }
+
+    /// Takes `target` as the one in hand, and names it in the message at `index`.
+    #[inline]
+    pub(super) fn aim(&mut self, target: Target, index: u8) {
+        if let Some(hosts) = &mut self.hosts {
+            hosts.target = target;
+            self.name_target(index);
+        }
+    }
+
+    /// Makes the message at `index` name the target in hand.
+    #[inline(never)]
+    pub(super) fn name_target(&mut self, index: u8) {
+        if let Some(hosts) = &mut self.hosts {
+            hosts.rename(index.into(), &mut self.messages[usize::from(index)]);
+            self.volley_len = self.volley_len.and(self.messages[0].short_len());
+        }
     }
 
     #[inline(never)]
@@ -240,7 +310,12 @@ impl Script {
 
     /// The index of `100 Continue`.
     pub(super) fn interim(&self) -> u8 {
-        (self.messages.len() - 1) as u8
+        (self.messages.len() - Fault::ALL.len() - 1) as u8
+    }
+
+    /// The index of the answer to a request with this fault.
+    pub(super) fn refusal(&self, fault: Fault) -> u8 {
+        self.interim() + 1 + fault as u8
     }
 
     /// This side's work is done, and the other is to close.

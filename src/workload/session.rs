@@ -1,6 +1,7 @@
 //! One connection's place in its workload.
 
 use super::bulk::Bulk;
+use super::host::Target;
 use super::payload::Cursor;
 use super::requester::Requester;
 use super::responder::Responder;
@@ -134,6 +135,14 @@ impl Session {
         Ok(Need::Event)
     }
 
+    /// Makes `script`'s messages those for `target`, until another session is aimed.
+    #[inline]
+    pub fn aim(&self, script: &mut Script, target: Target) {
+        if let Self::Requester(requester) = self {
+            script.aim(target, requester.outbound.message());
+        }
+    }
+
     /// `None` unless reading `bytes` and being driven would only end one transaction and begin the
     /// next. The caller has no bytes unacknowledged, and is neither paced nor ending.
     #[inline(always)]
@@ -146,8 +155,7 @@ impl Session {
         };
         let head = inbound.recognize(bytes, &script.codec)?;
         let status = head.status;
-        (!head.closes && !head.wants_head_only && !head.expects_continue)
-            .then_some(Volley { len, status })
+        head.is_usual().then_some(Volley { len, status })
     }
 
     /// Does as was planned, but leaves the caller to write the answer to the connection.
@@ -171,19 +179,28 @@ impl Session {
     pub fn cursor<'a>(&self, script: &'a Script, distance: u32) -> Cursor<'a> {
         match self {
             Self::Bulk(bulk) => bulk.cursor(script, distance),
-            Self::Requester(requester) => requester.outbound.cursor(script, distance),
+            Self::Requester(requester) => requester.cursor(script, distance),
             Self::Responder(responder) => responder.outbound.cursor(script, distance),
         }
     }
 
     /// Whether a reset from the peer, now, is the close that the workload expects.
     pub fn expects_reset(&self, connection: &Connection, script: &Script) -> bool {
+        if matches!(self, Self::Requester(it) if it.leaves_a_body_unread(connection, script)) {
+            return true;
+        }
         script.closes_with_reset
             && match self {
                 Self::Bulk(bulk) => bulk.has_nothing_to_lose(connection, script),
                 Self::Requester(requester) => requester.is_between_responses(),
                 Self::Responder(responder) => responder.is_between_requests(connection),
             }
+    }
+
+    /// Why it has failed, however its connection then closes.
+    #[inline]
+    pub fn failure(&self) -> Option<Failure> {
+        matches!(self, Self::Responder(it) if it.has_refused()).then_some(Failure::BadMessage)
     }
 
     /// Whether the end of the run cut its transfer short, or came before its first request.

@@ -1,11 +1,13 @@
 //! freshet's HTTP client against nginx, whose access log is the judge.
 
 use std::collections::{BTreeMap, BTreeSet};
+use std::io::{self, Read, Write};
+use std::net::{TcpListener, TcpStream};
 
 use serde_json::json;
 
 use crate::harness::Family::{self, V4};
-use crate::harness::{Ended, Lab, Network, Nginx};
+use crate::harness::{Ended, Lab, Network, Nginx, eventually};
 
 /// Runs a client, and holds its counts of connections, statuses and bytes to nginx's log.
 fn run(lab: &Lab, network: &Network, family: Family, directives: &str, flags: &str) -> Ended {
@@ -149,4 +151,91 @@ fn an_impaired_link_loses_no_transaction() {
     assert!(client.count("drops.impair_loss") > 0);
     assert!(client.total("retransmits") > 0);
     assert!(client.count("latency_us.connect.min") >= 5000);
+}
+
+#[test]
+fn rfc9112_3_2_each_target_is_sent_its_own_host() {
+    let Some(lab) = Lab::with_root() else { return };
+    let network = Network::direct(&lab);
+    let directives = r#"listen [::]:81 ipv6only=off;
+        set $own $server_addr:$server_port;
+        if ($own ~ "^::ffff:(.*)") { set $own $1; }
+        if ($own ~ "^(2001.*)(:8.)$") { set $own [$1]$2; }
+        if ($own ~ "(.*):80$") { set $own $1; }
+        if ($http_host = $own) { return 204; }
+        return 421;"#;
+    for (family, more) in Family::BOTH
+        .into_iter()
+        .zip(["", "--request-size 1:1,3k:1 --impair loss=3%"])
+    {
+        let targets = [2, 3, 100].map(|host| family.address(0, host));
+        for address in &targets[1..] {
+            network
+                .linux
+                .set_up(&format!("ip address add {address} dev eth0"));
+        }
+        let to = targets.map(|address| format!("[{address}]")).join(",");
+        let nginx = Nginx::start(&lab, &network.linux, directives);
+        let flags = format!(
+            "--to http://{to}:80-81/ --connections 12 --total 24 --requests 9 --ramp-down 30s {more}"
+        );
+        let client = network.client(family, &flags).wait().completed(24);
+        assert_eq!(client.get("http_statuses"), &json!({"204": 216}));
+        nginx.stop(216);
+    }
+}
+
+const UPLOAD: u64 = 20_000_000;
+
+/// Three uploads, one after another, each of which is answered with `status`.
+fn assert_cut_short(client: Ended, status: &str) {
+    let client = client.completed(3);
+    assert_eq!(client.get("http_statuses"), &json!({status: 3}));
+    assert_eq!(client.total("transactions"), 3);
+    assert!(client.total("bytes_acked") < UPLOAD);
+}
+
+#[test]
+fn rfc9112_9_5_nginx_refuses_an_upload_and_it_stops() {
+    let Some(lab) = Lab::with_root() else { return };
+    let network = Network::direct(&lab);
+    let _nginx = Nginx::start(&lab, &network.linux, "client_max_body_size 1m;");
+    let flags = format!("--workload http --request-size {UPLOAD} --total 3 --bandwidth 20M");
+    assert_cut_short(network.client(V4, &flags).wait(), "413");
+}
+
+#[test]
+fn rfc9112_9_5_an_early_response_ends_an_upload_whatever_the_server_does_next() {
+    type Next = fn(TcpStream) -> Option<TcpStream>;
+    let stops_reading: Next = Some;
+    let resets: Next = |_| None;
+    let reads_to_the_end: Next = |mut stream| {
+        assert!(io::copy(&mut stream, &mut io::sink()).unwrap() < UPLOAD);
+        stream.write_all(b"!").ok().and(None)
+    };
+    let Some(lab) = Lab::with_root() else { return };
+    let network = Network::direct(&lab);
+    let listener = network
+        .linux
+        .inside(|| TcpListener::bind("0.0.0.0:80").unwrap());
+    listener.set_nonblocking(true).unwrap();
+    for (size, status, rest, next) in [
+        (UPLOAD, "413", "Content-Length: 0\r\n", stops_reading),
+        (UPLOAD, "200", "Content-Length: 0\r\n", stops_reading),
+        (UPLOAD, "413", "Content-Length: 0\r\n", resets),
+        (2000, "413", "Content-Length: 0\r\n", resets),
+        (UPLOAD, "413", "Content-Length: 1\r\n", reads_to_the_end),
+        (50 * UPLOAD, "413", "", reads_to_the_end),
+    ] {
+        let flags = format!("--workload http --request-size {size} --total 3");
+        let client = network.client(V4, &flags);
+        let _held = [(); 3].map(|()| {
+            let (mut stream, _) = eventually("a connection", || listener.accept().ok());
+            stream.read_exact(&mut [0; 100]).unwrap();
+            let head = format!("HTTP/1.1 {status} No\r\nConnection: close\r\n{rest}\r\n");
+            stream.write_all(head.as_bytes()).unwrap();
+            next(stream)
+        });
+        assert_cut_short(client.wait(), status);
+    }
 }

@@ -1,4 +1,4 @@
-//! curl and wrk against `freshet server`.
+//! curl, wrk and ab against `freshet server`.
 
 use std::fs;
 
@@ -109,4 +109,45 @@ fn wrk_meets_no_error_on_one_worker_and_two_over_ipv4_and_ipv6() {
         assert_eq!(failed, server.count("failures.reset"));
         assert!(failed <= 3 * 16);
     }
+}
+
+#[test]
+fn ab_keeps_its_http_1_0_connections_only_if_it_asks_to() {
+    let Some(lab) = Lab::with_root() else { return };
+    let network = Network::direct(&lab);
+    for (flags, kept, connections) in [
+        ("-k", Some("40"), 1),
+        ("-k -i", Some("40"), 1),
+        ("", None, 40),
+    ] {
+        let server = network.server(V4, "--workload http");
+        let line = format!("ab -n 40 -s 50 {flags} http://{}/", V4.ours());
+        let report = network.linux.run(&line).succeeded().stdout;
+        let figure = |name| (report.lines()).find_map(|line| Some(line.strip_prefix(name)?.trim()));
+        assert_eq!(figure("Complete requests:"), Some("40"));
+        assert_eq!(figure("Failed requests:"), Some("0"));
+        assert_eq!(figure("Keep-Alive requests:"), kept);
+        assert_eq!(
+            server
+                .interrupt()
+                .completed(connections)
+                .total("transactions"),
+            40
+        );
+    }
+}
+
+#[test]
+fn curl_is_told_400_for_a_bad_request_and_the_server_counts_it() {
+    let Some(lab) = Lab::with_root() else { return };
+    let network = Network::direct(&lab);
+    let server = network.server(V4, "--workload http");
+    assert_eq!(
+        curl(&network, V4, "-H Content-Length:x", 2),
+        ["400 1 0 0"; 2]
+    );
+    let server = server.interrupt();
+    assert_eq!(server.count("failures.bad_message"), 2);
+    assert_eq!(server.count("http_statuses.400"), 2);
+    assert_eq!(server.total("resets_sent"), 0);
 }

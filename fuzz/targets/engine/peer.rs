@@ -179,7 +179,9 @@ impl Peer {
             _ => {
                 self.has_lied = true;
                 let literal = choices.bytes(64);
-                return choices.pick(&[literal, b"HEAD / HTTP/1.1\r\n\r\n"]).into();
+                return choices
+                    .pick(&[literal, b"HEAD / HTTP/1.1\r\nHost: a\r\n\r\n"])
+                    .into();
             }
         };
         let mut stream = setup.message.repeat((offset + len).div_ceil(whole));

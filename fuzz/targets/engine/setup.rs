@@ -169,7 +169,7 @@ fn message(workload: &str, is_request: bool, choices: &mut Choices) -> Vec<u8> {
         _ => return "HTTP/1.1 103 Hints\r\n\r\nHTTP/1.1 204 None\r\n\r\n".into(),
     };
     match is_request {
-        true => format!("PUT / HTTP/1.1\r\n{rest}").into(),
+        true => format!("PUT / HTTP/1.1\r\nHost: a\r\n{rest}").into(),
         false => format!("HTTP/1.1 200 OK\r\n{rest}").into(),
     }
 }

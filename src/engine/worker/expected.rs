@@ -99,6 +99,7 @@ impl<D: Device> Worker<D> {
             ..
         } = self.visit(id, now);
         flow.marks -= Marks::FIN_AHEAD;
+        flow.aim(&mut group.script, paths);
         match read_and_answer(flow, group, egress, paths, (pools, drops), now, input) {
             Ok(()) if flow.connection.has_output() => self.touch(id),
             Ok(()) => self.settle(id, now),

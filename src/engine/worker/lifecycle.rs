@@ -158,6 +158,7 @@ impl<D: Device> Worker<D> {
             if session.was_cut() {
                 end = End::Unfinished;
             }
+            end = session.failure().map_or(end, End::Failed);
             session.end(
                 &flow.connection,
                 &mut group.script,

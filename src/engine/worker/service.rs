@@ -137,6 +137,7 @@ impl<D: Device> Worker<D> {
             return;
         }
         let group = &mut self.groups[usize::from(flow.group)];
+        flow.aim(&mut group.script, &self.paths);
         let is_next = has_turn || (group.ready.is_empty() && !self.egress.is_blocked);
         let may_start = group.pacer.is_none() || (is_next && now >= group.paced_until());
         let mut needs_turn = false;
