@@ -127,7 +127,7 @@ impl Bench {
         let transactions = self.stats.counters.transactions - before;
         assert!(!is_volley || (failure, transactions) == (None, 1));
         let (stats, scratch) = (&mut self.stats, &mut self.scratch);
-        session.end(&Connection::default(), script, stats, scratch);
+        session.end(&Connection::default(), script, Time(0), stats, scratch);
         assert_eq!((scratch.lent(), script.in_progress()), (0, 0));
         Outcome {
             failure,
