@@ -11,10 +11,9 @@ use crate::figures::{self, counted, exact, percent, ratio};
 use crate::scenario::Variable;
 use crate::stats::{Limit, Reason};
 
-/// A load counts as reached within this share.
+/// A load counts as reached within this share, and a bandwidth within the other, either way.
 pub const SLACK: f64 = 0.005;
-/// A bandwidth may be exceeded by this share.
-const OVERSHOOT: f64 = 0.01;
+const BANDWIDTH_SLACK: f64 = 0.01;
 
 #[derive(Debug, Clone, PartialEq, Serialize, Deserialize, JsonSchema)]
 pub struct Attainment {
@@ -241,8 +240,9 @@ fn bandwidth(asked: u64, side: &Side, lost: u64) -> Assessment {
     let excess = ratio(achieved - asked, asked);
     let mut attainment = Attainment::new(asked, achieved, (-excess).max(0.0));
     let amounts = figures::load_of(Variable::Bandwidth, achieved, asked);
-    if excess > OVERSHOOT {
-        (attainment.reached, attainment.overshoot) = (false, Some(excess));
+    attainment.reached = excess.abs() <= BANDWIDTH_SLACK;
+    if excess > BANDWIDTH_SLACK {
+        attainment.overshoot = Some(excess);
         return Assessment {
             variable: Variable::Bandwidth,
             attainment,

@@ -249,7 +249,8 @@ impl Report {
             true => 0,
             false => work::lost(&self.side),
         };
-        let is_short = |it: &Assessment| it.attainment.shortfall > load::SLACK;
+        let is_short =
+            |it: &Assessment| !it.attainment.reached && it.attainment.overshoot.is_none();
         (self.assess(lost).iter().any(is_short)).then(|| self.verdict.text.clone())
     }
 

@@ -6,7 +6,7 @@ use crate::stats::{Asked, DropReason, Failure, Percentiles, Second};
 
 /// A run in which all that can go wrong has.
 fn troubled(workers: usize) -> Dashboard {
-    let line = "loopback --workload http --rate 5k --bandwidth 2G --duration 100s";
+    let line = "loopback --workload http --requests 1 --rate 5k --bandwidth 2G --duration 100s";
     let scenario = crate::cli::scenario_from_args(line.split(' ')).unwrap();
     let (mut totals, mut side) = (Totals::at_start(&scenario), SideSecond::default());
     for totals in &mut totals {
@@ -23,6 +23,12 @@ fn troubled(workers: usize) -> Dashboard {
         side.latency_us = latencies.map(|name| (name, spread)).collect();
     }
     totals[1].drops[DropReason::TableFull] = 9_000_000;
+    totals[0].counters.transactions_unfinished = 12;
+    for (status, count) in [(200, 900), (503, 100)] {
+        let responses = totals[0].statuses.entry((0, status)).or_default();
+        (responses.count, responses.is_unexpected) = (count, status == 503);
+    }
+    side.counters.connections_completed = 3000;
     (side.established, side.busy) = (42, vec![0.97; workers]);
     (side.counters.connections_opened, side.counters.retransmits) = (4000, 30);
     (side.counters.bytes_acked, side.counters.transactions) = (125_000_000, 7);
@@ -63,6 +69,8 @@ fn the_worst_run_still_shows_every_part_in_80_by_24() {
             "0:25 of 1:40",
             "connections 42",
             "opened/s 4k 5k",
+            "completed/s 3k 5k",
+            "responses unfinished 12 503: 100 200: 900",
             "goodput 1 Gbit/s 2 Gbit/s",
             "packets out/s 11k",
             "packets in/s 12k",

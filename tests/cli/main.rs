@@ -17,6 +17,7 @@ mod streams;
 mod terminal;
 mod traces;
 mod usage;
+mod verdicts;
 
 use std::path::Path;
 use std::process::{Command, Output};

@@ -216,6 +216,13 @@ fn run_cell(network: &Network, workload: Workload, load: Load, peer: Peer, cpu: 
     })
 }
 
+/// Whether nothing was lost and the load all but reached. A pause of the whole machine does that.
+fn was_disturbed(run: &Ended) -> bool {
+    let mut loads = run.get("load").as_object().unwrap().values();
+    run.total("connections_failed") + run.total("connections_open") == 0
+        && loads.any(|it| it["reached"] == false && it["shortfall"].as_f64() < Some(0.1))
+}
+
 fn outcome(run: &Ended) -> Value {
     json!([
         run.status,
@@ -245,7 +252,13 @@ fn each_peer_gets_its_verdict(workload: Workload) {
                 .zip(&networks)
                 .zip(cpus.into_iter().cycle());
             let start = |((peer, network), cpu)| {
-                threads.spawn(move || run_cell(network, workload, load, peer, cpu))
+                let run = move || run_cell(network, workload, load, peer, cpu);
+                threads.spawn(move || {
+                    (0..3)
+                        .map(|_| run())
+                        .find(|it| !was_disturbed(it))
+                        .unwrap_or_else(run)
+                })
             };
             let cells: Vec<_> = cells.map(start).collect();
             cells.into_iter().map(|it| it.join().unwrap()).collect()

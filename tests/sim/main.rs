@@ -8,6 +8,7 @@ mod load;
 mod network;
 mod pacing;
 mod packet;
+mod patience;
 mod runner;
 mod short_paths;
 mod tables;

@@ -13,6 +13,8 @@ use crate::scenario::Variable;
 use crate::stats::{Failure, Limit, Reason};
 
 const MOSTLY: f64 = 0.5;
+/// So much payload crosses any path (RFC 9293 3.7.1).
+const SMALL: u64 = 536;
 
 /// A sentence on a limit, and its cause if the evidence names one.
 pub struct Blame {
@@ -101,8 +103,8 @@ impl Evidence<'_> {
                 false => self.impaired_link().or_else(|| self.line_rate()),
             })
             .or_else(|| self.impaired_loss(impairment::FATAL_LOSS))
-            .or_else(|| self.black_hole())
             .or_else(|| self.too_brief())
+            .or_else(|| self.black_hole())
             .or_else(|| self.peer("did not complete the rest"))
     }
 
@@ -194,11 +196,16 @@ impl Evidence<'_> {
     /// Small packets cross the path, and no data does.
     fn black_hole(&self) -> Option<Blame> {
         let counters = &self.side.totals.counters;
-        let is_expected = self.demand.streams || counters.retransmits > 0;
-        let is_silent = is_expected && counters.goodput_bytes() == 0;
-        // A response whose full segments are lost is known by its last, which is shorter.
-        let has_only_gaps = counters.transactions == 0 && counters.out_of_order_segments > 0;
-        (counters.connections_established > 0 && (is_silent || has_only_gaps)).then_some(())?;
+        let is_silent = match self.demand.streams {
+            true => counters.goodput_bytes() == 0,
+            // The head of a response may come in a small packet of its own.
+            false => {
+                self.demand.transacts
+                    && counters.bytes_received <= SMALL * counters.connections_established
+            }
+        };
+        (counters.connections_established > 0 && counters.transactions == 0 && is_silent)
+            .then_some(())?;
         let text = format!(
             "Handshakes work ({} established) and data does not, so suspect the MTU of the path, \
              or a peer that has hung.",
