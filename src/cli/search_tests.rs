@@ -182,7 +182,7 @@ fn a_trial_that_only_the_generator_failed_is_repeated_once() {
     // A worker that is 15% busy was kept from running, and more cores would not help it.
     for (percent_busy, said) in [
         (100, "The generator set this limit"),
-        (15, "The evidence does not say what set this limit"),
+        (15, "A worker was late or kept from running"),
     ] {
         let mut stalls = vec![2000, 4000, 4000, 4000, 4000];
         let (result, verdict) = search("", |load, side| {

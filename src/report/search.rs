@@ -163,17 +163,25 @@ impl SearchReport {
                     self.search.show(last)
                 )
             }
-            Obstacle::Unsteady => format!(
-                "There is no answer after {}, because the same loads pass and fail by turns. \
-                 Try longer trials, or a coarser search.precision.",
-                counted(self.trials.len() as u64, "trial")
-            ),
+            Obstacle::Unsteady => {
+                let is_ours = |it: &&Trial| it.result.blames_only_the_generator();
+                let cure = match self.trials.iter().filter(is_ours).count() {
+                    0 => "Try longer trials, or a coarser search.precision.".into(),
+                    count => format!(
+                        "The generator fell short in {count} of them: give each worker a core that \
+                         nothing else uses."
+                    ),
+                };
+                let trials = counted(self.trials.len() as u64, "trial");
+                format!("There is no answer, because {trials} contradict each other. {cure}")
+            }
         }
     }
 
     /// What the deciding trial shows to have set the limit.
     fn limit(&self) -> Option<String> {
-        let verdict = &self.deciding()?.result.verdict;
+        let result = &self.deciding()?.result;
+        let verdict = &result.verdict;
         let text = match verdict.limit {
             _ if self.search.ending == Ending::Unfinished => return None,
             _ if self.search.limited_by_generator => {
@@ -189,6 +197,9 @@ impl SearchReport {
             Some(Cause::Device) => "freshet's own port or its link set this limit.",
             Some(Cause::ConnectionCap) => "The cap on open connections set this limit.",
             Some(Cause::Tuples) => "The number of tuples set this limit, not the peer.",
+            None if result.blames_only_the_generator() => {
+                "A worker was late or kept from running at the load that fails, so the peer may take more."
+            }
             None | Some(Cause::Other) => "The evidence does not say what set this limit.",
         };
         Some(text.into())

@@ -211,8 +211,11 @@ impl Course {
         if reading.passed {
             self.take_pass(step);
         } else if reading.generator_fell_short {
-            // One stall of this machine must not pass for the limit.
-            trial.set_aside = !self.at(step.load).any(|it| it.reading.generator_fell_short);
+            // A stall of this machine must not pass for the limit: not a single one, nor any number
+            // at a load that it has gone well beyond.
+            let is_first = !self.at(step.load).any(|it| it.reading.generator_fell_short);
+            let highest = self.loads(true).max().unwrap_or(0);
+            trial.set_aside = is_first || (step.load as f64) < highest as f64 * CLEARLY_LESS;
             self.due = (trial.set_aside && step.purpose == Purpose::Check)
                 .then_some((step.load, Purpose::Check));
         } else if self.remembers {

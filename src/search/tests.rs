@@ -145,6 +145,25 @@ fn a_generator_that_falls_short_is_not_taken_for_a_sick_device() {
 }
 
 #[test]
+fn a_machine_that_turns_busy_does_not_drag_the_answer_down() {
+    let busy = |until| {
+        search(RANGE, 100, move |load, now| {
+            match (60..until).contains(&now) && load > 150 {
+                true => Reading {
+                    generator_fell_short: true,
+                    ..carry(load, 150)
+                },
+                false => carry(load, 560),
+            }
+        })
+    };
+    let for_good = busy(u64::MAX);
+    assert_eq!(for_good.gave_up(), Some(Obstacle::Unsteady));
+    assert!(for_good.bracket().failed >= Some(360), "400 has passed");
+    assert_finds(&busy(150), 560);
+}
+
+#[test]
 fn loads_that_each_fail_and_then_pass_give_no_answer() {
     let mut seen = std::collections::HashSet::from([100]);
     let course = search(RANGE, 100, |load, _| judged(load, !seen.insert(load)));
