@@ -127,7 +127,7 @@ impl Layout {
             self.probe(eal, &format!("net_{driver}_dev{number},{arguments}"))
         };
         let probe_memif = |settings| {
-            let (memif, arguments) = Memif::new(settings)?;
+            let (memif, arguments) = Memif::new(settings, self.pool.frame)?;
             let mut attached = probe("memif", arguments)?;
             attached.memif = Some(memif);
             Ok(attached)

@@ -2,7 +2,7 @@
 
 use super::mbuf::{Packing, PoolSize, Stash};
 use super::queue::FORWARDED_SLOTS;
-use super::{af_packet, pci};
+use super::{af_packet, memif, pci};
 use crate::engine::device::{BURST, MAX_STAGED};
 use crate::scenario::{DeviceConfig, DeviceKind};
 
@@ -124,6 +124,10 @@ impl Layout {
         };
         // NICs count their buffers in whole KiB.
         let frame = (usize::from(config.mtu) + FRAMING).next_multiple_of(1024);
+        let frame = match driver {
+            Driver::Memif => frame.max(memif::least_buffer(config)),
+            _ => frame,
+        };
         let in_use = driver.mbufs_kept(config)
             + MAX_STAGED
             + Stash::CAPACITY
@@ -156,7 +160,7 @@ impl Layout {
         let workers = self.config.workers();
         match self.driver {
             Driver::AfPacket => af_packet::Rings::for_queues(workers).bytes(),
-            Driver::Memif => super::memif::shared_bytes(self.config.mtu, workers),
+            Driver::Memif => memif::shared_bytes(self.config.mtu, workers),
             _ => 0,
         }
     }

@@ -25,10 +25,11 @@ use self::gate::Gate;
 pub(super) use self::gate::Pass;
 use self::relay::Relay;
 use super::layout::FRAMING;
+use super::mbuf::PoolSize;
 use super::port::Port;
 use super::socket;
 use crate::error::{Error, Result};
-use crate::scenario::Role;
+use crate::scenario::{DeviceConfig, DeviceKind, Role};
 
 /// By the time a slot is used again it has left the reader's own cache, and is quicker to take back.
 const RING_LOG2: u32 = 12;
@@ -37,6 +38,27 @@ const RING_LOG2: u32 = 12;
 /// crowd into a few cache sets.
 fn slot_bytes(mtu: u16) -> usize {
     ((usize::from(mtu.max(1500)) + FRAMING).div_ceil(128) | 1) * 128
+}
+
+/// From DPDK 23.03, the driver gives each mbuf of a chain a slot of its own unless an mbuf is longer
+/// than a slot. The peer must then join them again, and some releases garble the slots' flags.
+pub(super) fn least_buffer(config: &DeviceConfig) -> usize {
+    const DEFAULT_SLOT: usize = 2048;
+    let slot = match &config.kind {
+        DeviceKind::Vdev(devargs) => (devargs.rsplit(','))
+            .find_map(|argument| argument.strip_prefix("bsize=")?.parse::<u16>().ok())
+            .map_or(DEFAULT_SLOT, usize::from),
+        _ => slot_bytes(config.mtu),
+    };
+    (slot + 128).min(PoolSize::MAX_FRAME)
+}
+
+/// From DPDK 23.03, the driver copies a slot into one mbuf, however long the client has made it.
+fn longest_slot(buffer: usize) -> usize {
+    match env!("FRESHET_DPDK_VERSION").starts_with("22.") {
+        true => usize::MAX,
+        false => buffer,
+    }
 }
 
 pub(super) fn shared_bytes(mtu: u16, queues: usize) -> u64 {
@@ -81,6 +103,7 @@ impl Settings {
 /// The control plane of one memif port.
 pub(super) struct Memif {
     role: Role,
+    longest_slot: usize,
     gate: Arc<Gate>,
     stop: Arc<OwnedFd>,
     /// The relay's listener, and the address that it connects to, until it begins.
@@ -90,8 +113,8 @@ pub(super) struct Memif {
 }
 
 impl Memif {
-    /// Also returns the driver's arguments.
-    pub fn new(settings: Settings) -> Result<(Self, String)> {
+    /// An mbuf holds `buffer` bytes. Also returns the driver's arguments.
+    pub fn new(settings: Settings, buffer: usize) -> Result<(Self, String)> {
         let Settings { role, peer, others } = settings;
         socket::check_length(&peer.0)?;
         let private = format!("freshet-{:016x}", unique_number());
@@ -108,6 +131,7 @@ impl Memif {
         let stop = eventfd(0, EventfdFlags::CLOEXEC).map_err(|error| failed(error.into()))?;
         let memif = Self {
             role,
+            longest_slot: longest_slot(buffer),
             gate: Arc::default(),
             stop: Arc::new(stop),
             ends: Some((near.listen().map_err(failed)?, far)),
@@ -131,6 +155,7 @@ impl Memif {
             port: Arc::clone(port),
             queues,
             is_server: self.listens(),
+            longest_slot: self.longest_slot,
             gate: Arc::clone(&self.gate),
             stop: Arc::clone(&self.stop),
             news: self.news.0.clone(),

@@ -25,6 +25,8 @@ pub struct Relay {
     pub port: Arc<Port>,
     pub queues: usize,
     pub is_server: bool,
+    /// Of those that the driver can receive from, in bytes.
+    pub longest_slot: usize,
     pub gate: Arc<Gate>,
     /// Readable once the relay is to end.
     pub stop: Arc<OwnedFd>,
@@ -101,6 +103,9 @@ impl Relay {
                 }
                 Meaning::AddRing(ring) => survey.note_ring(ring),
                 Meaning::FirstRegion(file) => survey.note_first_region(file),
+                Meaning::Connect if survey.slot_bytes() > self.longest_slot => {
+                    return Err(refuse(peer, &too_long_slots(self.longest_slot)));
+                }
                 Meaning::Connect => answering = Some(1 - from),
                 _ => {}
             }
@@ -173,6 +178,10 @@ impl Relay {
 
 fn too_many_queues(queues: usize) -> String {
     format!("the server has fewer queues ({queues}); give both sides the same number of cores")
+}
+
+fn too_long_slots(longest: usize) -> String {
+    format!("the server takes slots of at most {longest} bytes; give both sides the same MTU")
 }
 
 fn refuse(peer: &OwnedFd, reason: &str) -> io::Error {

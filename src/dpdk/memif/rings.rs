@@ -3,6 +3,9 @@
 use std::ops::Range;
 use std::os::fd::OwnedFd;
 
+use rustix::fs::fstat;
+use rustix::io::pread;
+
 /// A ring that lies whole and aligned in the first region.
 #[derive(Debug, Clone, Copy)]
 pub struct Ring {
@@ -70,15 +73,14 @@ pub struct Offer {
 /// What a handshake has said so far.
 #[derive(Debug, Default)]
 pub struct Survey {
-    /// The first region's inode.
-    inode: Option<u64>,
+    first_region: Option<OwnedFd>,
     /// To the client, then to the server, by queue.
     offers: [Vec<Offer>; 2],
 }
 
 impl Survey {
     pub fn note_first_region(&mut self, file: &OwnedFd) {
-        self.inode = rustix::fs::fstat(file).ok().map(|status| status.st_ino);
+        self.first_region = file.try_clone().ok();
     }
 
     pub fn note_ring(&mut self, offer: Offer) {
@@ -89,10 +91,25 @@ impl Survey {
         self.offers[usize::from(to_server)].len()
     }
 
+    /// The longest slot that begins a ring to the server, or 0 if the client has not said.
+    pub fn slot_bytes(&self) -> usize {
+        /// Its offset in a descriptor.
+        const LENGTH: u64 = 4;
+        let length = |offer: &Offer| {
+            let region = self.first_region.as_ref().filter(|_| offer.region == 0)?;
+            let at = u64::from(offer.offset) + Ring::HEADER as u64 + LENGTH;
+            let mut field = [0; 4];
+            pread(region, &mut field, at).ok()?;
+            Some(u32::from_ne_bytes(field) as usize)
+        };
+        self.offers[1].iter().filter_map(length).max().unwrap_or(0)
+    }
+
     /// Each queue's rings, where they can be found.
     pub fn locate(&self, is_server: bool) -> Vec<Option<Rings>> {
         let maps = std::fs::read_to_string("/proc/self/maps").unwrap_or_default();
-        let region = self.inode.and_then(|inode| mapping(&maps, inode));
+        let status = self.first_region.as_ref().and_then(|it| fstat(it).ok());
+        let region = status.and_then(|status| mapping(&maps, status.st_ino));
         let [inbound, outbound] = [is_server, !is_server].map(|it| &self.offers[usize::from(it)]);
         let both = |(inbound, outbound)| {
             Some(Rings {
@@ -143,6 +160,26 @@ mod tests {
         assert_eq!(mapping(&maps, 1027), Some(0x7f00_a000..0x7f00_c000));
         assert_eq!(mapping(&maps, 1028), None);
         assert_eq!(mapping(&line.repeat(2), 1027), None);
+    }
+
+    #[test]
+    fn a_slots_length_is_read_from_the_first_descriptor_of_a_ring_to_the_server() {
+        let region = OwnedFd::from(tempfile::tempfile().unwrap());
+        let mut survey = Survey::default();
+        survey.note_first_region(&region);
+        let mut after_offering = |to_server, offset: u32| {
+            rustix::io::pwrite(&region, &9088u32.to_ne_bytes(), u64::from(offset) + 132).unwrap();
+            survey.note_ring(Offer {
+                to_server,
+                queue: 0,
+                region: 0,
+                offset,
+                log2_slots: 7,
+            });
+            survey.slot_bytes()
+        };
+        assert_eq!(after_offering(false, 0), 0);
+        assert_eq!(after_offering(true, 4096), 9088);
     }
 
     #[test]
