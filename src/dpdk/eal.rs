@@ -11,8 +11,24 @@ use super::{c_string, check, pci};
 use crate::error::{Error, Result};
 
 /// With any of these the user has asked for hugepages.
-const HUGEPAGE_OPTIONS: [&str; 4] = ["--in-memory", "--socket-mem", "--huge-dir", "--huge-unlink"];
-const CORE_OPTIONS: [&str; 6] = ["-c", "-l", "-s", "-S", "--lcores", "--main-lcore"];
+const HUGEPAGE_OPTIONS: [&str; 5] = [
+    "--in-memory",
+    "--socket-mem",
+    "--numa-mem",
+    "--huge-dir",
+    "--huge-unlink",
+];
+const CORE_OPTIONS: [&str; 9] = [
+    "-c",
+    "-l",
+    "-s",
+    "-S",
+    "--coremask",
+    "--lcores",
+    "--main-lcore",
+    "--service-corelist",
+    "--service-coremask",
+];
 const LOG_OPTIONS: [&str; 3] = ["--log-level", "-h", "--help"];
 
 /// Proof that the EAL is running.

@@ -63,8 +63,11 @@ fn a_tap_is_refused_a_name_that_is_taken_and_an_mtu_that_it_lacks() {
     host.connect("wire", &host, "far");
     let run = host.run(&client("--dev tap:wire"));
     run.failed_with(3, &["cannot open tap:wire", "no other interface"]);
-    let run = host.run(&client("--dev tap:tap0 --mtu 9000"));
-    run.failed_with(3, &["cannot carry an MTU of 9000", "--mtu"]);
+    // Later drivers carry every MTU that freshet takes.
+    if env!("FRESHET_DPDK_VERSION").starts_with("22.") {
+        let run = host.run(&client("--dev tap:tap0 --mtu 9000"));
+        run.failed_with(3, &["cannot carry an MTU of 9000", "--mtu"]);
+    }
 }
 
 #[test]
@@ -88,8 +91,10 @@ fn bad_eal_arguments_are_bad_flags() {
     let run = lab.run("freshet loopback --eal=--nonesuch");
     run.failed_with(2, &["--nonesuch", "--eal"]);
     assert!(!run.stdout.contains("EAL"), "{}", run.stdout);
-    let run = lab.run("freshet loopback --eal '-l 0'");
-    run.failed_with(2, &["use --cores"]);
+    for cores in ["-l 0", "--coremask=1"] {
+        let run = lab.run(&format!("freshet loopback --eal='{cores}'"));
+        run.failed_with(2, &["use --cores"]);
+    }
 }
 
 #[test]
