@@ -199,6 +199,9 @@ impl<'a> Poller<'a> {
                 std::thread::yield_now();
             }
         }
+        members
+            .iter_mut()
+            .for_each(|it| it.worker.give_up(self.orders.now()));
         Ok(())
     }
 

@@ -74,11 +74,11 @@ fn is_paced(scenario: &Scenario, counters: &Counters, now: Duration) -> bool {
 /// In seconds.
 fn patience(scenario: &Scenario) -> f64 {
     let longest_wait = |it: &Population| {
-        let think = match &it.workload.protocol {
-            Protocol::Rr(exchange) | Protocol::Http(exchange, _) => exchange.think,
-            Protocol::Bulk { .. } => Duration::ZERO,
+        let (think, timeout) = match &it.workload.protocol {
+            Protocol::Rr(it) | Protocol::Http(it, _) => (it.think, it.timeout.unwrap_or_default()),
+            Protocol::Bulk { .. } => Default::default(),
         };
-        think + it.tcp.max_rto.max(it.tcp.fin_wait)
+        think + it.tcp.max_rto.max(it.tcp.fin_wait).max(timeout)
     };
     let clients = (scenario.populations.iter()).filter(|it| it.role() == Role::Client);
     let wait = clients.map(longest_wait).max().unwrap_or_default();
@@ -119,6 +119,7 @@ mod tests {
     fn only_a_wait_that_the_scenario_does_not_explain_ends_a_run() {
         assert_eq!(ended_at(""), Some(66));
         assert_eq!(ended_at("--think 100s"), Some(166));
+        assert_eq!(ended_at("--timeout 200s"), Some(206));
         assert_eq!(ended_at("--bandwidth 40"), Some(264));
         assert_eq!(ended_at("--duration 1h"), None);
     }

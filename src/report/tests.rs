@@ -243,6 +243,7 @@ fn each_threshold_passes_at_its_figure_and_fails_beyond_it() {
         (sustain.connections_opened, sustain.connections_completed) = (950, 900);
         (sustain.transactions, sustain.bytes_received) = (400, 1000);
         (side.sustain.established, all.counters.syn_retransmits) = (930, 70);
+        side.populations.insert(0, all.clone());
     };
     for (load, key, passes, fails) in [
         ("", "max_failed", "1%", "0.99%"),

@@ -219,3 +219,14 @@ fn a_bandwidth_that_is_exceeded_is_not_kept() {
         assert_eq!(summary.contains(words), !reached, "{summary}");
     }
 }
+
+#[test]
+fn a_delay_that_holds_all_the_frames_it_can_is_the_limit_and_not_the_ring_that_it_fills() {
+    for (frames, limit) in [(6_500_000, "impairment"), (1_000_000, "device")] {
+        let (verdict, _) = verdict(0.5, "--rate 200 --impair delay=100ms", |side| {
+            (side.connections_scheduled, side.held_back[Limit::Device]) = (2000, 5_000_000_000);
+            side.sustain.counters.packets_sent = frames;
+        });
+        assert_eq!(verdict, json!([false, limit]));
+    }
+}

@@ -32,12 +32,19 @@ fn commonest(counts: &Counts) -> Option<(&str, u64)> {
     most.map(|(name, count)| (name.as_str(), *count))
 }
 
-/// What a client never did, though it was meant to.
-pub fn nothing_done(demand: &Demand, side: &Side, series: &[Second]) -> Option<&'static str> {
+/// What a client never did, though it was meant to. A signal may come before it has had the time.
+pub fn nothing_done(
+    demand: &Demand,
+    side: &Side,
+    series: &[Second],
+    interrupted: bool,
+) -> Option<&'static str> {
     let counters = &side.totals.counters;
     if counters.connections_established == 0 {
         Some("no connection was established")
-    } else if counters.transactions > 0 {
+    } else if counters.transactions > 0
+        || (interrupted && 2 * lost(side) < counters.connections_opened)
+    {
         None
     } else if demand.streams {
         (counters.goodput_bytes() == 0).then_some("no payload was delivered")

@@ -128,6 +128,11 @@ impl<'a> Network<'a> {
         }
     }
 
+    /// Counts whatever a second signal has left open.
+    pub fn give_up(&mut self) {
+        (self.nodes.iter_mut()).for_each(|node| node.worker.give_up(self.now));
+    }
+
     /// Whether every frame that `role` has sent has reached a worker, or been lost.
     pub fn has_delivered(&self, role: Role) -> bool {
         let is_clear = |node: &Node| match node.role == role {

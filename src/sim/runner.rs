@@ -147,6 +147,7 @@ impl<'a> Runner<'a> {
 
     fn finish(mut self) -> Outcome {
         let (interrupted, elapsed) = (self.signals() > 0, self.network.elapsed());
+        self.network.give_up();
         let (samples, traces) = (self.network.samples(), self.network.take_traces());
         let [client, server] = self.network.finish();
         Outcome {

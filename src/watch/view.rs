@@ -97,10 +97,7 @@ impl<'a> View<'a> {
         self.measure("opened/s", asked.rate, rounded, |it| {
             it.counters.connections_opened
         });
-        // Connections that are meant to last complete only when the run ends.
-        let has_completed =
-            (self.dashboard.totals.first()).is_some_and(|it| it.counters.connections_completed > 0);
-        if has_completed || !self.dashboard.connections_last {
+        if self.shows_completed() {
             self.measure("completed/s", asked.rate, rounded, |it| {
                 it.counters.connections_completed
             });
@@ -117,6 +114,12 @@ impl<'a> View<'a> {
         self.measure("packets in/s", None, rounded, |it| {
             it.counters.packets_received
         });
+    }
+
+    /// Connections that are meant to last complete only when the run ends.
+    fn shows_completed(&self) -> bool {
+        let mut leading = self.dashboard.totals.iter().take(1);
+        !self.dashboard.connections_last || leading.any(|it| it.counters.connections_completed > 0)
     }
 
     fn measure(
@@ -145,7 +148,8 @@ impl<'a> View<'a> {
             // With headroom, so that full rows do not run together.
             columns(recent, top * 8.0 / 6.0).cyan(),
         ];
-        let rank = match (asked.is_some() || name == "goodput", top > 0.0) {
+        let is_asked = asked.is_some() && !(name == "opened/s" && self.shows_completed());
+        let rank = match (is_asked || name == "goodput", top > 0.0) {
             (true, _) => Rank::Vital,
             (false, true) => Rank::Figure,
             (false, false) => Rank::Detail,
@@ -189,6 +193,10 @@ impl<'a> View<'a> {
             *statuses.entry((!it.is_unexpected, status)).or_insert(0) += it.count;
         }
         let unfinished = totals.counters.transactions_unfinished;
+        let rank = match unfinished > 0 || totals.statuses.values().any(|it| it.is_unexpected) {
+            true => Rank::Vital,
+            false => Rank::Figure,
+        };
         let unfinished = (unfinished > 0).then(|| tally("", ("unfinished", unfinished, 0)).red());
         let statuses = statuses.into_iter().map(|((is_expected, status), count)| {
             let text = format!("{status}: {}", rounded(count as f64));
@@ -196,7 +204,7 @@ impl<'a> View<'a> {
         });
         let items: Vec<Span> = unfinished.into_iter().chain(statuses).collect();
         if !items.is_empty() {
-            (self.rows).extend(Rank::Vital, list("responses", items, "  ", self.width, 1));
+            (self.rows).extend(rank, list("responses", items, "  ", self.width, 1));
         }
     }
 

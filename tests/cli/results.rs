@@ -158,7 +158,7 @@ fn a_server_alone_is_described_at_the_top_level() {
 fn a_run_with_no_duration_ends_when_its_peer_never_answers() {
     let args = "loopback --workload rr --requests 1 --total 1 --ramp-down 100ms \
                 --set population.server.workload.request_size=2 --set tcp={max_rto='1s',fin_wait='1s'}";
-    let result = result(args, 0);
+    let result = result(args, 1);
     assert_eq!(result["totals"]["connections_open"], 1);
     assert_has(&result["notes"].to_string(), "nothing had moved for");
 }

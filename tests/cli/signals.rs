@@ -10,7 +10,7 @@ use crate::output::{every_output, whole_records};
 use crate::{Ended, freshet};
 
 /// Sends `signal` each time that a line with the next of `cues` has been printed.
-fn interrupt(args: &str, cues: &[&str], signal: &str) {
+fn interrupt(args: &str, cues: &[&str], signal: &str, status: i32) {
     let mut command = freshet(args);
     let command = command.stdout(Stdio::piped()).stderr(Stdio::piped());
     let mut child = command.spawn().unwrap();
@@ -22,13 +22,18 @@ fn interrupt(args: &str, cues: &[&str], signal: &str) {
         }
     }
     std::thread::spawn(move || lines.count());
-    Ended::from(child.wait_with_output().unwrap()).with_status(0);
+    Ended::from(child.wait_with_output().unwrap()).with_status(status);
 }
 
 /// The result of an interrupted run, whose every other output is whole and agrees with it.
 fn interrupted(args: &str, cues: &[&str], signal: &str) -> Value {
     let folder = Folder::new();
-    interrupt(&format!("{args} {}", every_output(&folder)), cues, signal);
+    interrupt(
+        &format!("{args} {}", every_output(&folder)),
+        cues,
+        signal,
+        0,
+    );
     let result = folder.json("json");
     assert_eq!(result["interrupted"], true);
     let len = |key: &str| result[key].as_array().unwrap().len();
@@ -67,9 +72,21 @@ fn an_interrupted_search_keeps_its_trials() {
                 --set search={vary='rate',min=10,max=1000,settle='60s'} --set load.rate=10";
     let folder = Folder::new();
     let args = format!("{args} --json {}", folder.path("json").display());
-    interrupt(&args, &["trial  1"], "INT");
+    interrupt(&args, &["trial  1"], "INT", 0);
     let result = folder.json("json");
     assert_eq!(result["search"]["ending"], "unfinished");
     assert_eq!(result["search"]["best"], 10);
     assert_eq!(result["trials"].as_array().unwrap().len(), 1);
+}
+
+#[test]
+fn requests_that_a_second_signal_cuts_off_are_counted_and_fail_a_run_that_did_nothing() {
+    let folder = Folder::new();
+    let args = "loopback --workload rr --connections 5 --duration 1h --ramp-down 1h \
+                --set population.server.workload.request_size=2";
+    let args = format!("{args} {}", every_output(&folder));
+    interrupt(&args, &["s sustain", "s ramp-down"], "INT", 1);
+    let result = folder.json("json");
+    assert_eq!(result["totals"]["transactions_unfinished"], 5);
+    assert!(result["latency_us"]["transaction"]["min"].as_u64() > Some(1_000_000));
 }

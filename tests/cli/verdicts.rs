@@ -70,7 +70,7 @@ fn work_in_flight_when_a_healthy_run_is_cut_off_is_counted_and_is_no_failure() {
         "--workload http --rate 500 --requests 3 --think 300ms --threshold rate_tolerance=1%",
         "--workload http --rate 100 --threshold rate_tolerance=1%",
         "--workload http --connections 20 --response-size 1k:99,3M:1",
-        "--workload http --connections 50 --bandwidth 1M",
+        "--workload http --connections 500 --bandwidth 1M",
     ] {
         let flags = format!("{load} {STRICT} --impair delay=50ms --duration 5s --ramp-down 0s");
         let ran = sim(&flags, 0);
@@ -120,7 +120,7 @@ fn a_missed_tolerance_gives_the_load_that_was_kept() {
     );
     assert_has(&ended.stdout, "rate_tolerance is 5%, measured 99.");
     assert_has(&ended.stdout, "a second of 8,000");
-    assert_has(&ended.stdout, "--impair was the limit: it adds 100 ms");
+    assert_has(&ended.stdout, "as many were open as the cap allows");
 }
 
 #[test]

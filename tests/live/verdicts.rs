@@ -300,18 +300,8 @@ fn an_impairment_is_named_as_itself() {
             "--workload rr --connections 10 --impair delay=20ms",
             "adds 40 ms",
         ),
-        (
-            "--workload rr --requests 1 --rate 5k --connections 100 --impair delay=100ms",
-            "adds 200 ms",
-        ),
     ] {
         let run = lab.run(&format!("freshet loopback {flags} --duration 2s"));
-        assert_verdict(
-            &run,
-            0,
-            !flags.contains("--rate"),
-            Some("impairment"),
-            &[phrase],
-        );
+        assert_verdict(&run, 0, true, Some("impairment"), &[phrase]);
     }
 }

@@ -1,5 +1,6 @@
 //! Work that a client has waited too long for: by its timeout, or when the run ends.
 
+use super::lifecycle::End;
 use super::{Device, Worker};
 use crate::engine::flow::{Marks, Stage};
 use crate::scenario::Role;
@@ -58,6 +59,15 @@ impl<D: Device> Worker<D> {
                 longest = longest.max(latency.transaction.max());
             }
             group.patience = LEAST_PATIENCE.max(2 * longest);
+        }
+    }
+
+    /// Counts all that is open as unfinished, when a run is stopped with no time to close it.
+    pub fn give_up(&mut self, now: Time) {
+        if self.groups.iter().any(|group| group.live > 0) {
+            self.end_sustain(now);
+            self.fix_patience();
+            (0..self.flows.used()).for_each(|id| self.end(id, End::Unfinished, now));
         }
     }
 

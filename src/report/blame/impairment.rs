@@ -78,8 +78,7 @@ impl Evidence<'_> {
         let delay: f64 = self.demand.links.iter().map(|it| it.delay).sum();
         let median = |name| self.side.details.sampled().find(|it| it.0 == name);
         let (_, wait) = ["first_byte", "rtt"].into_iter().find_map(median)?;
-        // An open loop's median is mostly its lateness.
-        let wait = self.demand.rate.map_or(wait.p50, |_| wait.min) as f64 / 1e6;
+        let wait = wait.p50 as f64 / 1e6;
         (ratio(delay, wait) >= DOMINANT).then_some(())?;
         let [delay, wait] = [delay, wait].map(figures::seconds);
         blame(&format!(

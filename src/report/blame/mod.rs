@@ -145,7 +145,6 @@ impl Evidence<'_> {
             }),
             Limit::ConnectionCap => (self.own_pacing())
                 .or_else(|| self.own_limit())
-                .or_else(|| self.impaired_delay())
                 .or_else(|| {
                     blame(format!(
                         "For {waited} as many were open as the cap allows, so they did not end \
