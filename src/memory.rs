@@ -1,34 +1,93 @@
 //! Whether a run fits in memory. Linux would grant too much and kill the process later.
 
+use std::collections::BTreeMap;
 use std::fs;
+use std::iter::Sum;
 use std::path::Path;
 
 use rustix::process::{Resource, getrlimit};
 
 use crate::error::{Error, Result};
+use crate::scenario::{Content, Protocol, Scenario};
 
 /// Address space that a thread maps and hardly uses: its stack and its malloc arena.
 const THREAD_SPACE: u64 = 72 << 20;
 /// Address space for DPDK's drivers and its own threads.
 const DPDK_SPACE: u64 = 256 << 20;
+/// The code, the libraries and the stacks, and the longest series that a result has.
+const PROGRAM: u64 = 80 << 20;
 
-/// Fails unless there is room for connection `tables` and packet `buffers`, both in bytes.
-/// `threads` is zero once DPDK has started.
-pub fn check(tables: u64, buffers: u64, threads: usize) -> Result<()> {
+/// The bytes of connection tables, histograms and pools.
+#[derive(Debug, Clone, Copy, Default, PartialEq, Eq)]
+pub struct Tables {
+    pub at_start: u64,
+    /// With every pool and histogram full. That much address space is taken at the start.
+    pub at_most: u64,
+}
+
+impl Tables {
+    pub fn exactly(bytes: u64) -> Self {
+        Self {
+            at_start: bytes,
+            at_most: bytes,
+        }
+    }
+}
+
+impl Sum for Tables {
+    fn sum<I: Iterator<Item = Self>>(parts: I) -> Self {
+        parts.fold(Self::default(), |all, part| Self {
+            at_start: all.at_start + part.at_start,
+            at_most: all.at_most + part.at_most,
+        })
+    }
+}
+
+/// The most bytes that a run can take, with those of its packet `buffers`.
+pub fn most(scenario: &Scenario, tables: Tables, buffers: u64) -> u64 {
+    let files = scenario
+        .populations
+        .iter()
+        .filter_map(|it| match &it.workload.protocol {
+            Protocol::Bulk {
+                content: Content::File(_, bytes),
+                ..
+            } => Some((bytes.as_ptr(), bytes.len() as u64)),
+            _ => None,
+        });
+    PROGRAM + tables.at_most + buffers + BTreeMap::from_iter(files).values().sum::<u64>()
+}
+
+/// Fails unless there is room to start, with these bytes of packet `buffers`. `threads` is zero
+/// once DPDK has started.
+pub fn check(tables: Tables, buffers: u64, threads: usize) -> Result<()> {
     let mapped = match threads {
         0 => 0,
         _ => DPDK_SPACE + threads as u64 * THREAD_SPACE,
     };
     let address_space = address_space().map(|free| free.saturating_sub(mapped));
+    let Tables { at_start, at_most } = tables;
     let limits = [
-        (machine(), "the machine has", "free some memory"),
-        (cgroup(), "the cgroup's limit leaves", "raise the limit"),
-        (address_space, "`ulimit -v` leaves", "raise the limit"),
+        (machine(), at_start, "the machine has", "free some memory"),
+        (
+            cgroup(),
+            at_start,
+            "the cgroup's limit leaves",
+            "raise the limit",
+        ),
+        (
+            address_space,
+            at_most,
+            "`ulimit -v` leaves",
+            "raise the limit",
+        ),
     ];
-    let need = tables.saturating_add(buffers);
-    let known = limits.map(|(free, source, cure)| (free.unwrap_or(u64::MAX), source, cure));
-    match known.into_iter().min() {
-        Some((free, source, cure)) if free < need => Err(Error::Machine(format!(
+    let known = limits
+        .into_iter()
+        .filter_map(|it| Some((it.0?, it.1, it.2, it.3)));
+    let broken = known.filter(|&(free, tables, ..)| free < tables.saturating_add(buffers));
+    match broken.min() {
+        Some((free, tables, source, cure)) => Err(Error::Machine(format!(
             "not enough memory: the run needs {} MiB for connections and histograms and {} MiB \
              for packet buffers, and {source} {} MiB. Ask for fewer connections, populations or \
              workers, or {cure}",
@@ -36,7 +95,7 @@ pub fn check(tables: u64, buffers: u64, threads: usize) -> Result<()> {
             buffers.div_ceil(1 << 20),
             free >> 20,
         ))),
-        _ => Ok(()),
+        None => Ok(()),
     }
 }
 
@@ -134,7 +193,7 @@ mod tests {
 
     #[test]
     fn more_than_the_machine_has_is_refused() {
-        let error = check(1 << 50, 1 << 20, 1).unwrap_err();
+        let error = check(Tables::exactly(1 << 50), 1 << 20, 1).unwrap_err();
         assert!(matches!(error, Error::Machine(_)));
         assert!(error.to_string().contains("1073741824 MiB for connections"));
     }

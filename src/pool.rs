@@ -24,6 +24,10 @@ impl<T: Default> Slab<T> {
         })
     }
 
+    pub fn most_memory(capacity: usize) -> usize {
+        capacity * (size_of::<T>() + size_of::<u32>())
+    }
+
     pub fn lend(&mut self) -> u32 {
         self.free.pop().unwrap_or_else(|| {
             self.items.push(T::default());
@@ -108,6 +112,11 @@ impl<T: Copy + Default> ListPool<T> {
             free: free.collect::<Result<_>>()?,
             lent: 0,
         })
+    }
+
+    /// Its items, and an offset for each room that each class could have.
+    pub fn most_memory(capacity: usize) -> usize {
+        capacity * size_of::<T>() + 2 * (capacity >> Self::SMALLEST_CLASS) * size_of::<u32>()
     }
 
     /// How many lists hold room.

@@ -48,7 +48,7 @@ fn judge(outcome: Result<Experiment>) {
         Ok((tables, experiment)) => {
             check_bounds(&experiment.scenario);
             assert!(tables.devices.iter().all(|device| device.room > 0));
-            assert!(!plan(&experiment, &tables).is_empty());
+            assert!(!plan(&experiment, &tables, 0).is_empty());
             check_round_trip(experiment);
         }
         Err(Error::Usage(message)) => assert!(!message.is_empty()),

@@ -2,23 +2,23 @@
 
 use super::invocation::Invocation;
 use super::search;
-use crate::engine;
 use crate::error::Result;
-use crate::figures;
 use crate::report::plan;
 use crate::scenario::rfc3339;
+use crate::{engine, live};
 
 pub fn check(invocation: &Invocation) -> Result<()> {
     let (experiment, console) = (&invocation.experiment, invocation.console);
     let scenario = &experiment.scenario;
     let run = engine::Run::new(scenario)?;
-    let mut text = plan::plan(experiment, run.plan());
+    let buffers = live::buffer_memory(scenario);
+    let mut text = plan::plan(experiment, run.plan(), buffers);
     if let Some(shard) = scenario.shard {
         text += &format!("\n\nThese are the addresses and the load of shard {shard} alone.");
     } else if let Some(range) = &experiment.search {
-        let (_, memory) = search::heaviest(scenario, range)?;
-        let memory = figures::memory(memory);
-        text += &format!("\n\nAt its highest load, the search needs {memory} of tables.");
+        let (_, tables) = search::heaviest(scenario, range)?;
+        let memory = plan::needs(scenario, tables, buffers);
+        text += &format!("\n\nAt its highest load, the search needs {memory}.");
         text += &format!("\n{}", search::length(scenario, range, false));
     }
     if let Some(date) = scenario.start_at {

@@ -61,7 +61,7 @@ pub fn search(mut invocation: Invocation) -> Result<bool> {
 }
 
 /// The scenario at the search's highest load, and the memory that its tables need.
-pub fn heaviest(scenario: &Scenario, range: &Search) -> Result<(Scenario, u64)> {
+pub fn heaviest(scenario: &Scenario, range: &Search) -> Result<(Scenario, crate::memory::Tables)> {
     let mut scenario = scenario.clone();
     range.vary.set(&mut scenario.load, range.max as f64);
     let run = engine::Run::new(&scenario).map_err(|error| match error {

@@ -1,18 +1,17 @@
 //! One population, as one worker runs it.
 
-use std::collections::VecDeque;
 use std::time::Duration;
 
 use super::flows::Key;
 use super::pacer::Pacer;
 use super::paths::{Hop, PathKey};
 use super::ramp::Ramp;
+use super::ready::Queue;
 use super::run::Team;
 use super::schedule::Schedule;
 use super::table::Hash;
 use super::tuples::Tuples;
 use crate::error::Result;
-use crate::machine;
 use crate::scenario::{DeviceKind, Endpoints, NextHop};
 use crate::stats::{Drops, PopulationMeasurements};
 use crate::tcp::{Context, Pools, Profile};
@@ -36,7 +35,7 @@ pub(super) struct Group {
     /// The microseconds after which a wait is overdue, once the run is ending.
     pub patience: u64,
     /// Flows that have more to send than they have been allowed, in the order of their turns.
-    pub ready: VecDeque<u32>,
+    pub ready: Queue,
     pub pacer: Option<Pacer>,
     /// A client's, once the run has started.
     pub opener: Option<Opener>,
@@ -58,7 +57,7 @@ impl Opener {
 }
 
 impl Group {
-    pub fn new<F>(team: &Team<F>, index: usize, worker: usize, room: usize) -> Result<Self> {
+    pub fn new<F>(team: &Team<F>, index: usize, worker: usize, ready: Queue) -> Result<Self> {
         let (population, config) = (&team.run.scenario.populations[index], team.config());
         let v6 = !population.local.addresses.is_v4();
         let timestamp_offset =
@@ -72,12 +71,12 @@ impl Group {
             local: population.local.clone(),
             profile: Profile::new(&population.tcp, config.mtu, v6, timestamp_offset),
             script: Script::new(population, config.role, seed),
-            stats: PopulationMeasurements::default(),
+            stats: PopulationMeasurements::reserved()?,
             live: 0,
             first_attempt: Time::NEVER,
             first_lifetime: None,
             patience: u64::MAX,
-            ready: machine::reserve(room)?.into(),
+            ready,
             pacer: bandwidth.map(|bits| Pacer::new(account, bits, unstarted)),
             opener: None,
             next_hop: match (&config.kind, population.next_hop) {

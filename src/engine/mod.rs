@@ -10,6 +10,7 @@ mod pacer;
 mod paths;
 mod plan;
 mod ramp;
+mod ready;
 mod run;
 mod schedule;
 mod steering;

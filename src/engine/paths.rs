@@ -50,8 +50,21 @@ pub(super) struct Paths {
 }
 
 impl Paths {
+    fn capacity(flows: usize) -> usize {
+        flows.clamp(1, 1 << 16)
+    }
+
+    pub fn most_memory(flows: usize) -> usize {
+        // A map has a byte beside each entry, and a power of two of them with an eighth spare.
+        let map = |entries: usize, size| (entries * 8 / 7).next_power_of_two() * (size + 1);
+        let capacity = Self::capacity(flows);
+        capacity * size_of::<Path>()
+            + map(2 * capacity + 2, size_of::<(PathKey, u16)>())
+            + map(MOST_MTUS, size_of::<(Address, (u16, Time))>())
+    }
+
     pub fn new(link: Link, flows: usize) -> Self {
-        let capacity = flows.clamp(1, 1 << 16);
+        let capacity = Self::capacity(flows);
         Self {
             link,
             paths: Vec::with_capacity(capacity),

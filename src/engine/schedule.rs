@@ -93,6 +93,16 @@ impl Schedule {
         }
     }
 
+    /// Until when it wants nothing, whichever connections end.
+    #[inline]
+    pub fn quiet_until(&self) -> Time {
+        match &self.open_loop {
+            _ if self.is_exhausted() => Time::NEVER,
+            Some(stream) => stream.due,
+            None => self.ramp.start,
+        }
+    }
+
     #[inline]
     pub fn demand(&self, live: u64, now: Time) -> Demand {
         match &self.open_loop {

@@ -43,11 +43,7 @@ impl Testbed {
         let isolated = cpus::isolated();
         let placement = Placement::choose(&scenario.devices, &allowed, &isolated, cpus_near)?;
         let threads = placement.cpus().len();
-        let layout = |device: &DeviceConfig| {
-            let held = impairment(device).as_ref().map_or(0, sim::frames_held);
-            Layout::new(device, held, threads)
-        };
-        let layouts: Vec<_> = scenario.devices.iter().map(layout).collect();
+        let layouts = layouts(scenario, threads);
         layouts.iter().try_for_each(Layout::check)?;
 
         let mut buffers: u64 = layouts.iter().map(Layout::ring_bytes).sum();
@@ -78,7 +74,7 @@ impl Testbed {
         let (date, orders) = (SystemTime::now(), Orders::new());
         let run = Run::dated(scenario, date)?;
         memory::check(run.plan().memory(), 0, 0)?;
-        observer.step(Step::Tables(run.plan().memory()));
+        observer.step(Step::Tables(run.plan().memory().at_start));
         let assignments = self.assign(scenario, &run, &observer.taps());
         let (reports, inbox) = unbounded();
         let mut outcome = std::thread::scope(|scope| {
@@ -161,6 +157,21 @@ impl Drop for Testbed {
     fn drop(&mut self) {
         Nic::close_all(self.eal, &mut self.nics);
     }
+}
+
+fn layouts(scenario: &Scenario, threads: usize) -> Vec<Layout> {
+    let layout = |device: &DeviceConfig| {
+        let held = impairment(device).as_ref().map_or(0, sim::frames_held);
+        Layout::new(device, held, threads)
+    };
+    scenario.devices.iter().map(layout).collect()
+}
+
+/// The most bytes of packet buffers and rings that a scenario's devices take.
+pub fn buffer_memory(scenario: &Scenario) -> u64 {
+    let workers = scenario.devices.iter().map(DeviceConfig::workers).sum();
+    let layouts = layouts(scenario, workers);
+    Layout::heap_bytes(&layouts) + layouts.iter().map(Layout::ring_bytes).sum::<u64>()
 }
 
 /// One worker's part of the device's.

@@ -17,7 +17,7 @@ pub struct Buckets(Vec<(u64, u64)>);
 
 impl Buckets {
     pub fn of(samples: &Distribution) -> Self {
-        Self::from_histogram(&samples.histogram())
+        Self(samples.buckets().collect())
     }
 
     fn from_histogram(histogram: &Histogram<u64>) -> Self {

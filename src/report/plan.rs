@@ -4,12 +4,14 @@ use super::console::Sheet;
 use super::side::Tcp;
 use crate::engine::{DevicePlan, Plan};
 use crate::figures::{self, bit_rate, counted, exact, memory, time};
+use crate::memory::{Tables, most};
 use crate::scenario::{
     Arrivals, Content, DeviceConfig, Endpoints, Exchange, Experiment, NextHop, Population,
     Protocol, Role, Scenario, Sizes, Variable,
 };
 
-pub fn plan(experiment: &Experiment, plan: &Plan) -> String {
+/// `buffers` is the bytes of the devices' packet buffers.
+pub fn plan(experiment: &Experiment, plan: &Plan, buffers: u64) -> String {
     let scenario = &experiment.scenario;
     let mut sheet = Sheet::default();
     for (index, (config, needs)) in scenario.devices.iter().zip(&plan.devices).enumerate() {
@@ -31,12 +33,17 @@ pub fn plan(experiment: &Experiment, plan: &Plan) -> String {
             format!("from {min} to {max}, to within {precision}"),
         );
     }
-    let tables = memory(plan.memory());
-    sheet.row(
-        "memory",
-        format!("{tables} of tables, besides DPDK's packet buffers"),
-    );
+    sheet.row("memory", needs(scenario, plan.memory(), buffers));
     sheet.finish()
+}
+
+pub fn needs(scenario: &Scenario, tables: Tables, buffers: u64) -> String {
+    format!(
+        "at most {}: {} of tables at the start, {} of packet buffers, and pools that fill under loss",
+        memory(most(scenario, tables, buffers)),
+        memory(tables.at_start),
+        memory(buffers),
+    )
 }
 
 /// One line on what is about to run.
@@ -65,7 +72,10 @@ fn device(sheet: &mut Sheet, device: &DeviceConfig, needs: &DevicePlan) {
         true => sheet.row("cores", format!("{workers}, on a CPU chosen at the start")),
         false => sheet.row("cores", format!("{workers}, on CPU {}", cpus.join(", "))),
     }
-    let (room, tables) = (counted(needs.room, "connection"), memory(needs.memory));
+    let (room, tables) = (
+        counted(needs.room, "connection"),
+        memory(needs.memory.at_start),
+    );
     sheet.row("memory", format!("{tables}, with room for {room}"));
     if let Some(tuples) = needs.tuples {
         sheet.row("tuples", large(tuples));

@@ -60,7 +60,7 @@ fn contents(path: &Path) -> Problem<Vec<u8>> {
     // Traces are most of a large result, and are read straight into compact records.
     let loose = text.scenario.values + text.rest.values;
     let need = COPIES * text.bytes.len() as u64 + VALUE_BYTES * loose;
-    match memory::check(need, 0, 0) {
+    match memory::check(memory::Tables::exactly(need), 0, 0) {
         Ok(()) => Ok(text.bytes),
         Err(_) => Err(format!(
             "not enough memory: this may take {} to read",

@@ -1,7 +1,5 @@
 //! One second's latencies, as the difference between two copies of a histogram.
 
-use std::collections::HashMap;
-
 use super::sampler::LatencyCopy;
 use crate::scenario::Percentile;
 use crate::stats::Percentiles;
@@ -13,23 +11,22 @@ pub const KINDS: usize = 4;
 /// Pairs of a value and how often it occurred.
 pub type Counts = Vec<(u64, u64)>;
 
-/// What one worker's histograms held at their last copies, by slot, in rising order.
+/// For each kind, whether one worker's last copy was past the ramp-up, and what it held.
 #[derive(Debug, Clone, Default)]
-pub struct History(HashMap<usize, Counts>);
+pub struct History([(bool, Counts); KINDS]);
 
 impl History {
     /// Adds to `news` what the histogram has gained.
     pub fn advance(&mut self, copy: &LatencyCopy, news: &mut Counts) {
-        let recorded = copy.histogram.iter_recorded();
-        let now: Counts =
-            (recorded.map(|it| (it.value_iterated_to(), it.count_at_value()))).collect();
-        let earlier = self.0.remove(&copy.slot).filter(|_| !copy.is_fresh);
+        let now: Counts = copy.samples.buckets().collect();
+        let (was_past_ramp, earlier) = std::mem::take(&mut self.0[copy.kind]);
+        let earlier = (was_past_ramp == copy.is_past_ramp).then_some(earlier);
         let mut earlier = earlier.into_iter().flatten().peekable();
         for &(value, count) in &now {
             let known = earlier.next_if(|it| it.0 == value).map_or(0, |it| it.1);
             news.extend((count > known).then(|| (value, count - known)));
         }
-        self.0.insert(copy.slot, now);
+        self.0[copy.kind] = (copy.is_past_ramp, now);
     }
 }
 
@@ -58,21 +55,15 @@ pub fn percentiles(counts: &mut Counts) -> Option<Percentiles> {
 
 #[cfg(test)]
 mod tests {
-    use hdrhistogram::Histogram;
-
     use super::*;
 
     #[test]
     fn a_second_has_only_the_samples_that_are_new() {
         let mut history = History::default();
-        let mut gained = |is_fresh, values: &mut dyn Iterator<Item = u64>| {
-            let (mut histogram, mut news) = (Histogram::new(3).unwrap(), Counts::new());
-            values.for_each(|value| histogram += value);
-            let copy = LatencyCopy {
-                slot: 0,
-                is_fresh,
-                histogram,
-            };
+        let mut gained = |is_past_ramp, values: &mut dyn Iterator<Item = u64>| {
+            let (mut copy, mut news) = (LatencyCopy::default(), Counts::new());
+            copy.is_past_ramp = is_past_ramp;
+            values.for_each(|value| copy.samples.record(value));
             history.advance(&copy, &mut news);
             percentiles(&mut news).map(|it| [it.count, it.min, it.p50, it.p90, it.p999, it.max])
         };
@@ -80,6 +71,6 @@ mod tests {
         let thousand = Some([1000, 1, 500, 900, 999, 1000]);
         assert_eq!(gained(false, &mut (1..=1000).chain([5])), thousand);
         assert_eq!(gained(true, &mut (1..=1000)), thousand);
-        assert_eq!(gained(false, &mut (1..=1000)), None);
+        assert_eq!(gained(true, &mut (1..=1000)), None);
     }
 }

@@ -2,13 +2,14 @@
 
 use std::time::Duration;
 
-use hdrhistogram::Histogram;
-
 use super::latency::KINDS;
 use crate::engine::Worker;
 use crate::engine::device::Device;
 use crate::scenario::Role;
-use crate::stats::{Counters, Drops, Failures, Phase, PopulationMeasurements};
+use crate::stats::{Counters, Distribution, Drops, Failures, Phase, PopulationMeasurements};
+
+/// The populations whose histograms are added in one step.
+const STEP: usize = 8;
 
 /// One worker's running totals.
 #[derive(Debug, Clone)]
@@ -29,21 +30,23 @@ pub struct Sample {
     pub busy: Option<(Duration, Duration)>,
 }
 
-#[derive(Debug, Clone)]
+/// One kind of latency, over all of a worker's populations.
+#[derive(Debug, Clone, Default)]
 pub struct LatencyCopy {
-    /// Its population's place among the worker's, times [`KINDS`], plus its kind.
-    pub slot: usize,
-    /// The histogram has been emptied since its last copy.
-    pub is_fresh: bool,
-    pub histogram: Histogram<u64>,
+    pub kind: usize,
+    /// The ramp-up's samples have been dropped from it.
+    pub is_past_ramp: bool,
+    pub samples: Distribution,
 }
 
 pub struct Sampler {
     role: Role,
-    /// For each slot at its last copy: whether the sustain phase had begun, and its count.
-    copied: Vec<(bool, u64)>,
-    /// The slots that have been looked at for the next sample.
+    /// For each kind's last copy: whether it was past the ramp-up, and its count.
+    copied: [(bool, u64); KINDS],
+    /// The steps that one kind takes, and those of all kinds that the next sample has had.
+    steps: usize,
     done: usize,
+    in_hand: LatencyCopy,
     copies: Vec<LatencyCopy>,
 }
 
@@ -51,18 +54,19 @@ impl Sampler {
     pub fn new<D: Device>(role: Role, worker: &Worker<D>) -> Self {
         Self {
             role,
-            copied: vec![(false, 0); worker.populations().len() * KINDS],
+            copied: [(false, 0); KINDS],
+            steps: worker.populations().len().div_ceil(STEP),
             done: 0,
+            in_hand: LatencyCopy::default(),
             copies: Vec::new(),
         }
     }
 
-    /// Copies histograms for the next sample until at most `left` remain. A copy takes some
+    /// Copies histograms for the next sample until at most `left` steps remain. A step takes some
     /// microseconds, so a worker in real time spreads them over its last glances before a sample.
     pub fn prepare<D: Device>(&mut self, worker: &Worker<D>, left: usize) {
-        while self.copied.len() - self.done > left {
-            self.copy(worker, self.done);
-            self.done += 1;
+        while KINDS * self.steps - self.done > left {
+            self.step(worker);
         }
     }
 
@@ -71,19 +75,27 @@ impl Sampler {
         self.done = 0;
     }
 
-    fn copy<D: Device>(&mut self, worker: &Worker<D>, slot: usize) {
-        let Some((_, population)) = worker.populations().nth(slot / KINDS) else {
+    fn step<D: Device>(&mut self, worker: &Worker<D>) {
+        let (kind, step) = (self.done / self.steps, self.done % self.steps);
+        let parts = || worker.populations().map(|it| it.1.latency.named()[kind].1);
+        let is_past_ramp = worker.has_dropped_ramp_latencies();
+        if step == 0 {
+            if self.copied[kind] == (is_past_ramp, parts().map(Distribution::count).sum()) {
+                self.done += self.steps;
+                return;
+            }
+            self.in_hand.samples.clear();
+            (self.in_hand.kind, self.in_hand.is_past_ramp) = (kind, is_past_ramp);
+        } else if is_past_ramp != self.in_hand.is_past_ramp {
+            // What has been added is from before they were emptied.
+            self.done -= step;
             return;
-        };
-        let (_, latency) = population.latency.named()[slot % KINDS];
-        let now = (worker.has_dropped_ramp_latencies(), latency.count());
-        let before = std::mem::replace(&mut self.copied[slot], now);
-        if now != before {
-            self.copies.push(LatencyCopy {
-                slot,
-                is_fresh: now.0 != before.0,
-                histogram: latency.histogram().into_owned(),
-            });
+        }
+        (parts().skip(step * STEP).take(STEP)).for_each(|part| self.in_hand.samples += part);
+        self.done += 1;
+        if step + 1 == self.steps {
+            self.copied[kind] = (is_past_ramp, self.in_hand.samples.count());
+            self.copies.push(self.in_hand.clone());
         }
     }
 

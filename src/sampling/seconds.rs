@@ -87,7 +87,7 @@ impl<'a> Seconds<'a> {
 
     fn take_latencies(&mut self, worker: usize, sample: &Sample) {
         for copy in &sample.latencies {
-            let news = &mut self.news[sample.role as usize][copy.slot % KINDS];
+            let news = &mut self.news[sample.role as usize][copy.kind];
             self.histories[worker].advance(copy, news);
         }
     }

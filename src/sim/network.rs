@@ -60,7 +60,7 @@ impl<'a> Network<'a> {
         observer: &mut dyn Observer,
     ) -> Result<Self> {
         let run = Run::new(scenario)?;
-        observer.step(Step::Tables(run.plan().memory()));
+        observer.step(Step::Tables(run.plan().memory().at_start));
         let taps = observer.taps();
         let mut nodes = Vec::new();
         for (index, device) in scenario.devices.iter().enumerate() {

@@ -1,101 +1,10 @@
 //! What a worker measured. Every type here merges exactly with `+=`.
 
-use std::borrow::Cow;
 use std::ops::AddAssign;
 use std::time::Duration;
 
-use hdrhistogram::Histogram;
-
-use super::{Counters, Drops, Failures, Limits};
-
-/// An HDR histogram of three significant digits that never allocates when it records.
-///
-/// The samples of one burst are mostly alike, so a run in one bucket enters the histogram as one.
-#[derive(Debug, Clone)]
-pub struct Distribution {
-    histogram: Histogram<u64>,
-    /// The least value of the run's bucket, and how many values that holds.
-    run_value: u64,
-    run_width: u64,
-    run_len: u64,
-}
-
-impl Distribution {
-    fn up_to(highest: u64) -> Self {
-        Self {
-            histogram: Histogram::new_with_bounds(1, highest, 3).expect("the bounds are constants"),
-            run_value: 0,
-            run_width: 1,
-            run_len: 0,
-        }
-    }
-
-    #[inline(always)]
-    pub fn record(&mut self, value: u64) {
-        if value.wrapping_sub(self.run_value) >= self.run_width {
-            self.start_run(value);
-        }
-        self.run_len += 1;
-    }
-
-    #[inline(never)]
-    fn start_run(&mut self, value: u64) {
-        if self.run_len > 0 {
-            self.histogram
-                .saturating_record_n(self.run_value, self.run_len);
-        }
-        // Three digits are the top eleven bits.
-        let width = 1 << 53u32.saturating_sub(value.leading_zeros());
-        (self.run_value, self.run_width, self.run_len) = (value & !(width - 1), width, 0);
-    }
-
-    pub fn count(&self) -> u64 {
-        self.histogram.len() + self.run_len
-    }
-
-    /// Zero if it is empty.
-    pub fn max(&self) -> u64 {
-        let run = (self.run_len > 0).then_some(self.run_value);
-        self.histogram.max().max(run.unwrap_or(0))
-    }
-
-    pub fn histogram(&self) -> Cow<'_, Histogram<u64>> {
-        if self.run_len == 0 {
-            return Cow::Borrowed(&self.histogram);
-        }
-        let mut whole = self.clone();
-        whole.start_run(0);
-        Cow::Owned(whole.histogram)
-    }
-
-    fn memory(&self) -> usize {
-        self.histogram.distinct_values() * size_of::<u64>()
-    }
-
-    pub fn clear(&mut self) {
-        self.histogram.reset();
-        self.run_len = 0;
-    }
-}
-
-impl Default for Distribution {
-    /// For microseconds.
-    fn default() -> Self {
-        Self::up_to(u32::MAX.into())
-    }
-}
-
-impl PartialEq for Distribution {
-    fn eq(&self, other: &Self) -> bool {
-        *self.histogram() == *other.histogram()
-    }
-}
-
-impl AddAssign<&Self> for Distribution {
-    fn add_assign(&mut self, other: &Self) {
-        self.histogram += &*other.histogram();
-    }
-}
+use super::{Counters, Distribution, Drops, Failures, Limits};
+use crate::error::Result;
 
 /// In microseconds.
 #[derive(Debug, Clone, Default, PartialEq)]
@@ -120,11 +29,17 @@ impl Latencies {
         ]
     }
 
+    fn each_mut(&mut self) -> [&mut Distribution; 4] {
+        [
+            &mut self.rtt,
+            &mut self.connect,
+            &mut self.first_byte,
+            &mut self.transaction,
+        ]
+    }
+
     pub fn clear(&mut self) {
-        self.rtt.clear();
-        self.connect.clear();
-        self.first_byte.clear();
-        self.transaction.clear();
+        self.each_mut().into_iter().for_each(Distribution::clear);
     }
 }
 
@@ -176,11 +91,18 @@ pub struct PopulationMeasurements {
 }
 
 impl PopulationMeasurements {
-    /// The bytes of one, with the copy of its latencies that is made each second.
-    pub fn memory() -> usize {
-        let it = Self::default();
-        let latencies: usize = it.latency.named().iter().map(|it| it.1.memory()).sum();
-        2 * latencies + it.connection_bytes.memory() + size_of_val(&*it.statuses)
+    /// One that never allocates when it records.
+    pub fn reserved() -> Result<Self> {
+        let mut it = Self::default();
+        let all = it.latency.each_mut().into_iter();
+        (all.chain([&mut it.connection_bytes])).try_for_each(Distribution::reserve)?;
+        Ok(it)
+    }
+
+    /// Its bytes, with each histogram's as `measure` gives them.
+    pub fn memory(&self, measure: fn(&Distribution) -> usize) -> usize {
+        let latencies: usize = self.latency.named().iter().map(|it| measure(it.1)).sum();
+        latencies + measure(&self.connection_bytes) + size_of_val(&*self.statuses)
     }
 }
 
@@ -190,7 +112,7 @@ impl Default for PopulationMeasurements {
             counters: Counters::default(),
             failures: Failures::default(),
             latency: Latencies::default(),
-            connection_bytes: Distribution::up_to(1 << 48),
+            connection_bytes: Distribution::of_bits(48),
             statuses: Box::new([0; 1000]),
         }
     }
@@ -256,31 +178,5 @@ impl AddAssign<&Self> for Snapshot {
         self.counters += &other.counters;
         self.drops += other.drops;
         self.established += other.established;
-    }
-}
-
-#[cfg(test)]
-mod tests {
-    use proptest::prelude::*;
-
-    use super::*;
-    use crate::testing::seeded;
-
-    proptest! {
-        #![proptest_config(seeded(64))]
-
-        #[test]
-        fn runs_give_the_histogram_that_single_samples_would(
-            bits in 0..32u32,
-            steps in prop::collection::vec(0..5000u64, 1..200),
-        ) {
-            let mut distribution = Distribution::default();
-            let mut expected = distribution.histogram.clone();
-            for value in steps.iter().map(|step| (1 << bits) + ((step << bits) >> 18)) {
-                distribution.record(value);
-                expected.saturating_record(value);
-            }
-            prop_assert!(*distribution.histogram() == expected);
-        }
     }
 }

@@ -2,6 +2,7 @@
 
 mod counters;
 mod device;
+mod distribution;
 mod measurements;
 mod outcome;
 mod reasons;
@@ -10,9 +11,8 @@ mod trace;
 
 pub use counters::Counters;
 pub use device::{DeviceSummary, NicSummary, Offloaded};
-pub use measurements::{
-    Distribution, Latencies, Measurements, PopulationMeasurements, Snapshot, Sustain,
-};
+pub use distribution::Distribution;
+pub use measurements::{Latencies, Measurements, PopulationMeasurements, Snapshot, Sustain};
 pub use outcome::{CpuTime, Outcome, Phase, Progress};
 pub use reasons::{DropReason, Drops, Failure, Failures, Limit, Limits, Reason, Tally};
 pub use second::{Asked, Percentiles, Second, Series, SideSecond};

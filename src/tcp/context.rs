@@ -113,8 +113,22 @@ impl Pools {
     pub const LONGEST_BYTES: usize = 1 << 15;
 
     pub fn new(connections: usize) -> Result<Self> {
+        let (ranges, bytes) = Self::room_for(connections);
+        Self::with_room(connections, ranges, bytes)
+    }
+
+    fn room_for(connections: usize) -> (usize, usize) {
         let ranges = (16 * connections).clamp(1 << 18, 1 << 23);
-        Self::with_room(connections, ranges, 16 * ranges.max(1 << 21))
+        (ranges, 16 * ranges.max(1 << 21))
+    }
+
+    /// Their bytes when all are full.
+    pub fn most_memory(connections: usize) -> usize {
+        let (ranges, bytes) = Self::room_for(connections);
+        Slab::<Extra>::most_memory(connections)
+            + ListPool::<Run>::most_memory(ranges)
+            + ListPool::<Piece>::most_memory(ranges)
+            + ListPool::<u8>::most_memory(bytes)
     }
 
     /// With room for `ranges` on scoreboards, as many out of order, and `bytes` to keep.

@@ -153,6 +153,11 @@ impl Message {
         self.len
     }
 
+    /// Without a file's bytes, which are shared.
+    pub fn memory(&self) -> usize {
+        size_of::<Self>() + self.start.bytes.len() + size_of_val(&*self.start.sums)
+    }
+
     /// Its length, if it is all in one piece.
     pub fn short_len(&self) -> Option<NonZero<u32>> {
         NonZero::new(self.start.bytes.len() as u32).filter(|len| u64::from(len.get()) == self.len)

@@ -229,6 +229,11 @@ impl Script {
         self.part == Part::Receiver
     }
 
+    /// The bytes of its messages.
+    pub fn memory(&self) -> usize {
+        self.messages.iter().map(Message::memory).sum()
+    }
+
     /// Whether it checks every byte, which no short path does.
     #[inline(always)]
     pub fn verifies(&self) -> bool {

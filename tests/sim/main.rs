@@ -9,6 +9,7 @@ mod network;
 mod pacing;
 mod packet;
 mod patience;
+mod populations;
 mod runner;
 mod short_paths;
 mod tables;

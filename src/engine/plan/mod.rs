@@ -1,15 +1,15 @@
 //! Works out each worker's share of the load, and the room that it needs, before anything starts.
 
+mod memory;
 mod room;
 mod shares;
 
 use self::room::{client_room, server_room};
 use self::shares::share_load;
 pub(super) use self::shares::{Share, follow_tuples};
-use super::flows::Flows;
 use crate::error::Result;
+use crate::memory::Tables;
 use crate::scenario::{Population, Role, Scenario};
-use crate::stats::PopulationMeasurements;
 
 /// Up to this many tuples may be spread so unevenly that the load has to follow them.
 const FEW_TUPLES: u64 = 4096;
@@ -27,8 +27,7 @@ pub struct DevicePlan {
     pub tuples: Option<u64>,
     /// Connections that its workers have room for, TIME-WAIT included.
     pub room: u64,
-    /// Bytes of tables and histograms. The pools are left out: a page costs only once it is lent.
-    pub memory: u64,
+    pub memory: Tables,
     pub(super) worker_room: Vec<usize>,
 }
 
@@ -41,13 +40,10 @@ impl Plan {
                 Role::Client => client_room(scenario, device, &shares),
                 Role::Server => (None, server_room(scenario, device, client_connections)),
             };
-            let histograms =
-                scenario.populations_on(device).count() * PopulationMeasurements::memory();
-            let memory = |&room: &usize| Flows::memory(room) + room * size_of::<u32>() + histograms;
             DevicePlan {
                 tuples,
                 room: worker_room.iter().sum::<usize>() as u64,
-                memory: worker_room.iter().map(memory).sum::<usize>() as u64,
+                memory: memory::of_device(scenario, device, &worker_room),
                 worker_room,
             }
         });
@@ -57,8 +53,8 @@ impl Plan {
         })
     }
 
-    /// Bytes of tables, on all devices.
-    pub fn memory(&self) -> u64 {
+    /// On all devices.
+    pub fn memory(&self) -> Tables {
         self.devices.iter().map(|device| device.memory).sum()
     }
 }

@@ -9,14 +9,16 @@ use crate::scenario::{Content, Population, Protocol, Scenario};
 const TIME_WAIT_ROOM: u64 = 1 << 16;
 /// A server's room, unless it is given, or its clients are in the same scenario.
 const SERVER_ROOM: u64 = 1 << 21;
-/// The bounds on a population's open connections, in an open loop that is given no cap.
+/// The bounds on the open connections of an open loop that is given no cap.
 const OPEN_LOOP_ROOM: (u64, u64) = (1 << 16, 1 << 24);
 /// The most room that is made only in case the peer falls silent.
 const SILENT_PEER_ROOM: u64 = 1 << 22;
 
 /// Room for all that `rate` opens in the run, since the peer may end none of it. Past a ceiling,
-/// only for what it opens in a connection's likely life, with time for two lost SYNs.
-pub(super) fn open_loop_room(scenario: &Scenario, population: &Population, rate: f64) -> u64 {
+/// only for what it opens in a connection's likely life, with time for two lost SYNs. The bounds
+/// are the whole load's, and the population has its `part` of each.
+pub(super) fn open_loop_room(scenario: &Scenario, population: &Population, part: f64) -> u64 {
+    let rate = scenario.load.rate.unwrap_or(0.0);
     let work = match &population.workload.protocol {
         Protocol::Bulk { content, .. } => (*content != Content::Endless).then_some(Duration::ZERO),
         Protocol::Rr(exchange) | Protocol::Http(exchange, _) => exchange
@@ -30,7 +32,10 @@ pub(super) fn open_loop_room(scenario: &Scenario, population: &Population, rate:
         .map_or(f64::MAX, |sustain| (phases.ramp_up + sustain).as_secs_f64());
     let opened_in = |seconds: f64| (1.05 * rate * seconds) as u64;
     let room = opened_in(life.min(run)).max(opened_in(run).min(SILENT_PEER_ROOM));
-    room.clamp(OPEN_LOOP_ROOM.0, OPEN_LOOP_ROOM.1)
+    let whole = room.clamp(OPEN_LOOP_ROOM.0, OPEN_LOOP_ROOM.1);
+    let own = (whole as f64 * part).ceil() as u64;
+    // The smaller a part, the further chance takes its arrivals from their mean.
+    (own + 6 * own.isqrt()).min(whole)
 }
 
 pub(super) fn client_room(

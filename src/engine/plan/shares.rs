@@ -54,7 +54,11 @@ pub(super) fn share_load(scenario: &Scenario) -> Result<Vec<Vec<Share>>> {
             let total = totals.as_ref().map(|totals| totals[index]);
             let wanted = match &connections {
                 Some(connections) => connections[index],
-                None => open_loop_room(scenario, population, rate.unwrap_or(0.0)),
+                None => open_loop_room(
+                    scenario,
+                    population,
+                    weights[index] as f64 / all_weight as f64,
+                ),
             };
             let wanted = wanted.min(total.unwrap_or(u64::MAX));
             if rate.is_none() && wanted > tuples_of(population) {

@@ -26,6 +26,7 @@ use super::flows::Flows;
 use super::group::Group;
 use super::neighbours::Resolver;
 use super::paths::Paths;
+use super::ready::Queues;
 use super::run::{Seat, Team};
 use crate::error::Result;
 use crate::scenario::{DeviceKind, Role};
@@ -56,6 +57,7 @@ pub struct Worker<D: Device> {
     paths: Paths,
     pools: Pools,
     groups: Vec<Group>,
+    queues: Queues,
     sequence_key: [u64; 2],
     resolver: Resolver,
     /// The neighbours' generation that the paths are from.
@@ -72,6 +74,8 @@ pub struct Worker<D: Device> {
     /// Takes the first place among groups and between kinds of new work, in turn.
     rotation: usize,
     last_turn: Time,
+    /// No schedule wants a connection before this.
+    quiet_until: Time,
 
     /// What belongs to no population.
     counters: Counters,
@@ -92,8 +96,11 @@ impl<D: Device> Worker<D> {
             vlan: config.vlan,
         };
         let checks_destination = !matches!(config.kind, Loopback | Memif(_) | Vhost(_) | Virtio(_));
-        let populations = team.run.scenario.populations_on(team.device);
-        let groups = populations.map(|(population, _)| Group::new(&team, population, index, room));
+        let populations = || team.run.scenario.populations_on(team.device);
+        let mut queues = Queues::new(room, populations().count())?;
+        let groups = populations().map(|it| Group::new(&team, it.0, index, queues.add_queue()));
+        let mut timer_lateness = Distribution::default();
+        timer_lateness.reserve()?;
         let table_key = [0, 1, 2].map(|part| team.secret("flow table", part));
         Ok(Self {
             index,
@@ -111,6 +118,7 @@ impl<D: Device> Worker<D> {
             paths: Paths::new(link, room),
             pools: Pools::new(room)?,
             groups: groups.collect::<Result<_>>()?,
+            queues,
             sequence_key: [0, 1].map(|half| team.secret("sequence numbers", half)),
             resolver: Resolver::default(),
             generation: 0,
@@ -123,10 +131,11 @@ impl<D: Device> Worker<D> {
             receive_streak: 0,
             rotation: 0,
             last_turn: now,
+            quiet_until: now,
             counters: Counters::default(),
             drops: Drops::default(),
             held_back: Limits::default(),
-            timer_lateness: Distribution::default(),
+            timer_lateness,
             team,
         })
     }
@@ -198,7 +207,11 @@ impl<D: Device> Worker<D> {
             .flows
             .next_timer()
             .map_or(Time::NEVER, |tick| now.when(tick));
-        let waiting = self.groups.iter().filter(|group| !group.ready.is_empty());
+        let groups = self
+            .groups
+            .iter()
+            .take_while(|_| self.has_waiting_senders());
+        let waiting = groups.filter(|group| !group.ready.is_empty());
         let others = [
             timer,
             self.next_opening(),

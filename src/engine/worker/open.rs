@@ -27,7 +27,11 @@ impl<D: Device> Worker<D> {
         if now.0 > self.last_turn.0 + STALL_NANOS {
             self.note_stall(now);
         }
+        if now < self.quiet_until {
+            return false;
+        }
         let mut busy = false;
+        self.quiet_until = Time::NEVER;
         for index in self.groups_in_turn() {
             let group = &mut self.groups[index];
             if group.stats.counters.connections_opened == 0 {
@@ -50,6 +54,9 @@ impl<D: Device> Worker<D> {
             };
             if let Some(limit) = limit {
                 self.held_back[limit] += (now - self.last_turn).as_nanos() as u64;
+            }
+            if let Some(opener) = &self.groups[index].opener {
+                self.quiet_until = self.quiet_until.min(opener.schedule.quiet_until());
             }
         }
         busy

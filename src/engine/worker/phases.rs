@@ -228,27 +228,27 @@ impl<D: Device> Worker<D> {
 
     #[inline]
     pub(super) fn check_if_finished(&mut self, now: Time) {
-        if self.timeline.phase == Phase::Finished || self.groups.iter().any(|group| group.live > 0)
-        {
-            return;
-        }
         let is_spent = |group: &super::Group| {
             group
                 .opener
                 .as_ref()
                 .is_some_and(|opener| opener.schedule.is_exhausted())
         };
-        if self.timeline.is_loading() && self.groups.iter().all(is_spent) {
-            self.begin_closing(Ending::Gently, now);
+        let may_end = match self.timeline.ending {
+            Ending::NotYet => self.timeline.is_loading() && self.groups.iter().all(is_spent),
+            _ => self.timeline.phase != Phase::Finished,
+        };
+        if !may_end || self.groups.iter().any(|group| group.live > 0) {
+            return;
         }
         if self.timeline.ending == Ending::NotYet {
-            return;
+            self.begin_closing(Ending::Gently, now);
         }
         let timeline = &mut self.timeline;
         if timeline.last_progress.0 != self.egress.sent {
             timeline.last_progress = (self.egress.sent, now);
         }
-        let is_flushed = self.egress.is_empty() && self.groups.iter().all(|it| it.ready.is_empty());
+        let is_flushed = self.egress.is_empty() && self.queues.are_empty();
         if is_flushed || now >= timeline.last_progress.1 + LINGER {
             timeline.sweep = None;
             self.enter(Phase::Finished, Time::NEVER);

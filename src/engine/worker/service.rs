@@ -12,7 +12,7 @@ use crate::timer::Time;
 use crate::workload::{Cue, Need};
 
 /// How far down a ready queue flows are loaded ahead of their turn.
-const LOOK_AHEAD: usize = 8;
+const LOOK_AHEAD: u32 = 8;
 
 impl<D: Device> Worker<D> {
     pub(super) fn fire_timers(&mut self, now: Time) -> bool {
@@ -56,7 +56,7 @@ impl<D: Device> Worker<D> {
 
     #[inline]
     pub(super) fn has_waiting_senders(&self) -> bool {
-        self.groups.iter().any(|group| !group.ready.is_empty())
+        !self.queues.are_empty()
     }
 
     /// Whether a flow with a single segment to send need not wait for a turn.
@@ -86,16 +86,16 @@ impl<D: Device> Worker<D> {
                 pacer.settle(&group.stats.counters, group.script.in_progress());
             }
             // A turn may send nothing, so room alone would not end the loop.
-            for _ in 0..group.ready.len().min(TIMER_BUDGET as usize) {
+            for _ in 0..group.ready.len().min(TIMER_BUDGET) {
                 let group = &mut self.groups[index];
                 let has_room = self.egress.room_for_new_work() > 0 && self.egress.reserve_one();
                 if !has_room || now < group.paced_until() {
                     break;
                 }
-                if let Some(&soon) = group.ready.get(LOOK_AHEAD) {
+                if let Some(soon) = self.queues.peek(&group.ready, LOOK_AHEAD) {
                     self.flows.prefetch(soon);
                 }
-                let Some(id) = group.ready.pop_front() else {
+                let Some(id) = self.queues.pop(&mut group.ready) else {
                     break;
                 };
                 self.flows[id].marks -= Marks::QUEUED;
@@ -173,7 +173,8 @@ impl<D: Device> Worker<D> {
         }
         if needs_turn && !flow.marks.contains(Marks::QUEUED) {
             flow.marks |= Marks::QUEUED;
-            group.ready.push_back(id);
+            let group = &mut self.groups[usize::from(self.flows[id].group)];
+            self.queues.push(&mut group.ready, id);
         }
         self.settle(id, now);
     }

@@ -148,7 +148,7 @@ impl<D: Device> Visit<'_, D> {
         match (self.egress.room_for_new_work(), &self.group.pacer) {
             (0, _) => 0,
             (room, Some(pacer)) => pacer.quantum(self.flow.connection.smss()).min(room.max(2)),
-            (room, None) => (ROUND / (self.group.ready.len() as u32 + 1))
+            (room, None) => (ROUND / (self.group.ready.len() + 1))
                 .min(room)
                 .max(SHORTEST_TURN),
         }
