@@ -29,6 +29,8 @@ pub(super) struct Common {
     pub plan: Plan,
     /// Connections established on all client workers, and on all server workers.
     established: [CachePadded<AtomicU64>; 2],
+    /// When the ramp-down is over, on the last worker to begin its own.
+    pub closes_by: AtomicU64,
     /// By population.
     pub accounts: Vec<Account>,
     /// What TCP's timestamp clock reads at time zero, unless the seed picks that.
@@ -75,6 +77,7 @@ impl Run {
             plan: Plan::new(scenario)?,
             scenario: scenario.clone(),
             established: Default::default(),
+            closes_by: AtomicU64::new(0),
             accounts: scenario
                 .populations
                 .iter()

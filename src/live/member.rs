@@ -9,9 +9,12 @@ use crate::engine::{Seat, Worker};
 use crate::error::Result;
 use crate::sampling::{Sample, Sampler};
 use crate::scenario::{Impairment, Role};
-use crate::sim::Impaired;
+use crate::sim::{self, Impaired};
 use crate::stats::{Measurements, Trace};
 use crate::timer::Time;
+
+/// How much of what is left of the ramp-down a queue in the link model may take.
+const LONGEST_DRAIN: Duration = Duration::from_secs(1);
 
 /// All that makes one worker.
 pub struct Assignment {
@@ -40,8 +43,7 @@ pub struct Member {
     pub stage: Stage,
     /// When it reached that stage.
     pub since: Time,
-    /// How long the link model may keep the run from ending.
-    pub drain_limit: Duration,
+    last_crossing: Duration,
     pub closing: bool,
     sampler: Sampler,
     /// The load's time zero, and the nanoseconds of work since that was set.
@@ -54,7 +56,6 @@ impl Member {
         let mut device = Impaired::new(it.queue, it.impair, it.seed);
         device.probe = it.probe;
         let worker = Worker::new(it.seat, device, now)?;
-        let in_the_link = it.impair.map(|link| link.delay + link.jitter);
         Ok(Self {
             id: it.id,
             role: it.role,
@@ -62,7 +63,7 @@ impl Member {
             worker,
             stage: Stage::Built,
             since: Time::default(),
-            drain_limit: Duration::from_secs(1) + in_the_link.unwrap_or_default(),
+            last_crossing: sim::last_crossing(&it.impair.unwrap_or_default()),
             closing: false,
             start: Time::NEVER,
             busy: 0,
@@ -72,6 +73,12 @@ impl Member {
     pub fn start(&mut self, at: Time) {
         self.worker.start(at);
         (self.start, self.busy) = (at, 0);
+    }
+
+    /// Whether the link model of a worker that has finished has no more claim on the run's time.
+    pub fn is_drained(&self, now: Time) -> bool {
+        let time_up = (self.worker.closes_by()).clamp(self.since, self.since + LONGEST_DRAIN);
+        self.worker.device().is_idle() || now >= time_up + self.last_crossing
     }
 
     /// Follows each turn that did work.

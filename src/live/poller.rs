@@ -251,15 +251,11 @@ impl<'a> Poller<'a> {
             member.closing = true;
             member.worker.interrupt(now);
         }
-        let worker = &mut member.worker;
+        let worker = &member.worker;
         let reached = match member.stage {
             Stage::Built if worker.readiness()? => Some(Stage::Ready),
             Stage::Ready if worker.phase() == Phase::Finished => Some(Stage::Finished),
-            Stage::Finished
-                if worker.device().is_idle() || now - member.since >= member.drain_limit =>
-            {
-                Some(Stage::Drained)
-            }
+            Stage::Finished if member.is_drained(now) => Some(Stage::Drained),
             _ => None,
         };
         if let Some(stage) = reached {

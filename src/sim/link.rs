@@ -54,6 +54,12 @@ pub(super) fn longest_hold(settings: &Impairment) -> Duration {
     settings.delay.max(several).max(LEAST_HOLD)
 }
 
+/// How long a run waits for its last frames once its time is up. They may cross the link, but a
+/// queue that has backed up is not waited for.
+pub fn last_crossing(settings: &Impairment) -> Duration {
+    settings.delay + settings.jitter + Duration::from_millis(10)
+}
+
 /// A line of a fixed rate, and the frames that wait for it.
 pub(super) struct Line {
     rate: u64,
@@ -203,6 +209,10 @@ impl<F: Frame> Link<F> {
 
     pub fn frames(&self) -> usize {
         self.in_order.len() + self.held_back.len()
+    }
+
+    pub fn last_crossing(&self) -> Duration {
+        last_crossing(&self.settings)
     }
 
     pub fn drops(&self) -> &Drops {

@@ -9,6 +9,6 @@ mod port;
 mod runner;
 
 pub use impaired::{Impaired, MOST_DELAYED, frames_held};
-pub use link::{share, stream};
+pub use link::{last_crossing, share, stream};
 pub use options::{Injection, Options, Tap};
 pub use runner::{Audited, run, run_with};

@@ -142,6 +142,13 @@ impl<'a> Network<'a> {
         self.nodes.iter().all(is_clear)
     }
 
+    /// Until when the frames of clients that have just finished are waited for.
+    pub fn delivery_deadline(&self) -> Time {
+        let clients = self.nodes[self.side(Role::Client)].iter();
+        let deadline = |it: &Node| it.worker.closes_by().max(self.now) + it.link.last_crossing();
+        clients.map(deadline).fold(self.now, Time::max)
+    }
+
     /// When anything next happens, or [`Time::NEVER`].
     pub fn next_event(&self) -> Time {
         let injected = self.injected.keys().next().map_or(Time::NEVER, |key| key.0);

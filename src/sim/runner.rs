@@ -98,12 +98,17 @@ impl<'a> Runner<'a> {
         self.network.start();
         self.observer.started();
         self.next_second = self.network.now() + SECOND;
-        self.advance_until(|network| phase(network, Role::Client) == Phase::Finished);
+        self.advance_until(Time::NEVER, |network| {
+            phase(network, Role::Client) == Phase::Finished
+        });
         // After a second signal, this is what ends the sustain phase.
         self.network.interrupt(Role::Client);
-        self.advance_until(|network| network.has_delivered(Role::Client));
+        let deadline = self.network.delivery_deadline();
+        self.advance_until(deadline, |network| network.has_delivered(Role::Client));
         self.network.interrupt(Role::Server);
-        self.advance_until(|network| phase(network, Role::Server) == Phase::Finished);
+        self.advance_until(Time::NEVER, |network| {
+            phase(network, Role::Server) == Phase::Finished
+        });
         Ok(())
     }
 
@@ -117,9 +122,9 @@ impl<'a> Runner<'a> {
         self.interrupt.load(Ordering::Relaxed)
     }
 
-    fn advance_until(&mut self, done: impl Fn(&Network) -> bool) {
-        while !done(&self.network) && self.signals() < 2 {
-            let next = self.network.next_event();
+    fn advance_until(&mut self, deadline: Time, done: impl Fn(&Network) -> bool) {
+        while !done(&self.network) && self.network.now() < deadline && self.signals() < 2 {
+            let next = self.network.next_event().min(deadline);
             if !self.closing && (self.signals() > 0 || next == Time::NEVER) {
                 self.notes
                     .extend((self.signals() == 0).then(|| STUCK.into()));

@@ -2,6 +2,7 @@
 
 mod clock;
 mod closing;
+mod ending;
 mod faults;
 mod harness;
 mod load;

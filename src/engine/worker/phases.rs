@@ -89,6 +89,11 @@ impl<D: Device> Worker<D> {
         self.timeline.phase
     }
 
+    /// When the run's ramp-down is over, once that has begun.
+    pub fn closes_by(&self) -> Time {
+        Time(self.team.run.closes_by.load(Relaxed))
+    }
+
     /// Sets the load's time zero.
     pub fn start(&mut self, at: Time) {
         if self.timeline.phase == Phase::Init {
@@ -158,10 +163,14 @@ impl<D: Device> Worker<D> {
             self.end_sustain(now);
             self.timeline.closing_since = now;
             self.fix_patience();
-            self.enter(
-                Phase::RampDown,
-                now + self.team.run.scenario.phases.ramp_down,
-            );
+            let run = &self.team.run;
+            // A server with clients of its own has only what is left of their ramp-down.
+            let mut until = self.closes_by().max(now);
+            if self.role == Role::Client || !run.has_client() {
+                until = now + run.scenario.phases.ramp_down;
+                run.closes_by.fetch_max(until.0, Relaxed);
+            }
+            self.enter(Phase::RampDown, until);
         }
         self.timeline.ending = ending;
         self.timeline.sweep = Some(0);
