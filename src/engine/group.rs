@@ -63,9 +63,6 @@ impl Group {
         let timestamp_offset =
             (team.run.first_timestamp).unwrap_or_else(|| team.secret("timestamps", 0) as u32);
         let seed = team.secret("sizes", index << 16 | worker);
-        let account = team.run.accounts[index].clone();
-        let unstarted = Ramp::new(Time::NEVER, Duration::ZERO);
-        let bandwidth = team.run.bandwidth_of(population);
         Ok(Self {
             index,
             local: population.local.clone(),
@@ -77,7 +74,7 @@ impl Group {
             first_lifetime: None,
             patience: u64::MAX,
             ready,
-            pacer: bandwidth.map(|bits| Pacer::new(account, bits, unstarted)),
+            pacer: team.run.pacer_for(index),
             opener: None,
             next_hop: match (&config.kind, population.next_hop) {
                 // The other end takes whatever it is sent, so there is nothing to resolve.
@@ -99,7 +96,7 @@ impl Group {
 
     pub fn start<F>(&mut self, team: &Team<F>, worker: usize, ramp: Ramp) {
         if let Some(pacer) = &mut self.pacer {
-            pacer.start(ramp);
+            pacer.start(ramp.start);
         }
         let scenario = &team.run.scenario;
         self.opener = scenario.populations[self.index]
@@ -167,6 +164,25 @@ impl Group {
                 drops,
             },
         )
+    }
+
+    /// The bytes of new data that pacing lets a flow send now.
+    #[inline(always)]
+    pub fn allowance(&mut self, is_next: bool, smss: u32, now: Time) -> u32 {
+        self.settle_account(now);
+        match &mut self.pacer {
+            None => u32::MAX,
+            Some(pacer) if is_next || !pacer.spaces() => pacer.allowance(smss, now),
+            Some(_) => 0,
+        }
+    }
+
+    #[inline(always)]
+    pub fn settle_account(&mut self, now: Time) {
+        if let Some(pacer) = &mut self.pacer {
+            let (requests, due) = (self.script.requests_made(), self.script.responses_due());
+            pacer.settle(&self.stats.counters, requests, due, now);
+        }
     }
 
     /// When pacing next lets it send.

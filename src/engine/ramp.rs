@@ -66,4 +66,10 @@ impl CatchUp {
         let from = self.not_before.0.max(now.0.saturating_sub(slack as u64));
         self.not_before = Time(from.saturating_add((nanos / 2.0) as u64));
     }
+
+    /// Takes back what was spent on something that has turned out to be less.
+    #[inline]
+    pub fn give_back(&mut self, nanos: f64) {
+        self.not_before.0 = self.not_before.0.saturating_sub((nanos / 2.0) as u64);
+    }
 }

@@ -10,11 +10,11 @@ use crossbeam::utils::CachePadded;
 use siphasher::sip::SipHasher13;
 
 use super::neighbours::Neighbours;
-use super::pacer::Account;
+use super::pacer::{Account, Duty, Pacer};
 use super::plan::{Plan, Share, follow_tuples};
 use super::steering::{Owners, Steering};
 use crate::error::Result;
-use crate::scenario::{DeviceConfig, Population, Protocol, Role, Scenario};
+use crate::scenario::{DeviceConfig, DeviceKind, Population, Protocol, Role, Scenario};
 
 /// Frames that may wait for one worker.
 const INBOX: usize = 512;
@@ -32,7 +32,9 @@ pub(super) struct Common {
     /// When the ramp-down is over, on the last worker to begin its own.
     pub closes_by: AtomicU64,
     /// By population.
-    pub accounts: Vec<Account>,
+    accounts: Vec<Account>,
+    /// The one that servers share as a [`Duty::Backstop`].
+    backstop: Account,
     /// What TCP's timestamp clock reads at time zero, unless the seed picks that.
     pub first_timestamp: Option<u32>,
 }
@@ -77,6 +79,7 @@ impl Run {
             plan: Plan::new(scenario)?,
             scenario: scenario.clone(),
             established: Default::default(),
+            backstop: Account::default(),
             closes_by: AtomicU64::new(0),
             accounts: scenario
                 .populations
@@ -126,8 +129,36 @@ impl Common {
             .any(|device| device.role == Role::Client)
     }
 
+    pub fn pacer_for(&self, index: usize) -> Option<Pacer> {
+        let Scenario {
+            populations,
+            devices,
+            phases,
+            ..
+        } = &self.scenario;
+        let population = &populations[index];
+        let exchanges = |it: &&Population| !matches!(it.workload.protocol, Protocol::Bulk { .. });
+        // With a device between them, a server's payload need not be its clients'.
+        let is_joined = devices.iter().all(|it| it.kind == DeviceKind::Loopback);
+        let duty = match population.role() {
+            _ if !exchanges(&population) => Duty::Stream,
+            Role::Client if !is_joined => Duty::Requests,
+            Role::Server if is_joined => Duty::Backstop,
+            _ => Duty::Messages,
+        };
+        let (account, bits) = match duty {
+            Duty::Backstop => {
+                let shares = populations.iter().filter(exchanges);
+                let shares = shares.filter_map(|it| self.bandwidth_of(it));
+                (&self.backstop, shares.reduce(|a, b| a + b))
+            }
+            _ => (&self.accounts[index], self.bandwidth_of(population)),
+        };
+        Some(Pacer::new(duty, account.clone(), bits?, phases))
+    }
+
     /// The bits a second that a population must hold itself to.
-    pub fn bandwidth_of(&self, population: &Population) -> Option<f64> {
+    fn bandwidth_of(&self, population: &Population) -> Option<f64> {
         let paces = |it: &&Population| {
             let is_server = it.role() == Role::Server;
             match it.workload.protocol {

@@ -13,6 +13,8 @@ pub struct Allowance {
     pub segments: u32,
     /// How many of them may carry new data.
     pub new_data: u32,
+    /// The most bytes of it. Not zero unless `new_data` is.
+    pub new_bytes: u32,
     /// Set by the connection when `new_data` being zero is all that holds data back.
     pub fell_short: bool,
 }
@@ -86,7 +88,9 @@ impl Connection {
         cx: &mut Context,
     ) -> Option<Outgoing> {
         let options = Options::with_timestamps(self.timestamps(cx));
-        if let Some(single) = self.poll_single(allowance.new_data > 0, options, cx) {
+        let may_send_data =
+            allowance.new_data > 0 && self.unsent().min(self.smss()) <= allowance.new_bytes;
+        if let Some(single) = self.poll_single(may_send_data, options, cx) {
             return Some(single);
         }
         match self.state {
@@ -210,7 +214,10 @@ impl Connection {
         }
         let segments = allowance.new_data.min(allowance.segments);
         allowance.fell_short = segments == 0;
-        (segments > 0).then(|| len.min(segments.saturating_mul(size)))
+        (segments > 0).then(|| {
+            len.min(segments.saturating_mul(size))
+                .min(allowance.new_bytes)
+        })
     }
 
     #[inline(always)]

@@ -109,10 +109,16 @@ impl Requester {
 
     /// Says whether what it has written is waiting for pacing.
     #[inline]
-    pub(super) fn set_held(&mut self, is_held: bool, now: Time) {
+    pub(super) fn set_held(&mut self, is_held: bool, script: &mut Script, now: Time) {
         match (self.step, is_held) {
-            (Step::Sent, true) => self.toggle_clock(Step::Held, now),
-            (Step::Held, false) => self.toggle_clock(Step::Sent, now),
+            (Step::Sent, true) => {
+                self.toggle_clock(Step::Held, now);
+                script.requests_held += 1;
+            }
+            (Step::Held, false) => {
+                self.toggle_clock(Step::Sent, now);
+                script.requests_held -= 1;
+            }
             _ => {}
         }
     }
@@ -263,7 +269,7 @@ impl Requester {
         stats: &mut PopulationMeasurements,
         scratch: &mut ListPool<u8>,
     ) -> Result<(), Failure> {
-        self.set_held(false, now);
+        self.set_held(false, script, now);
         if self.step == Step::Sent {
             self.step = Step::Reading;
             stats.latency.first_byte.record(self.elapsed(now));
@@ -412,7 +418,7 @@ impl Requester {
     /// An unanswered request enters the latencies at its age, which is the least it would take.
     #[cold]
     fn give_up(&mut self, script: &mut Script, now: Time, stats: &mut PopulationMeasurements) {
-        self.set_held(false, now);
+        self.set_held(false, script, now);
         script.requests_ended += 1;
         stats.counters.transactions_unfinished += 1;
         stats.latency.transaction.record(self.elapsed(now));

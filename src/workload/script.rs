@@ -69,6 +69,8 @@ pub struct Script {
     pub(super) requests_made: u64,
     /// Answered, or given up.
     pub(super) requests_ended: u64,
+    /// Those in progress whose rest waits for pacing.
+    pub(super) requests_held: u64,
     /// The length of the usual message, if it is short, there is no other, and no pause comes first.
     pub(super) volley_len: Option<NonZero<u32>>,
     /// Its HTTP requests have bodies, which a server may refuse.
@@ -98,6 +100,7 @@ impl Script {
             closes_with_reset: workload.close_with_reset,
             requests_made: 0,
             requests_ended: 0,
+            requests_held: 0,
             volley_len: None,
             uploads: false,
             hosts: None,
@@ -257,13 +260,13 @@ impl Script {
         self.requests_made - self.requests_ended
     }
 
-    pub fn requests_made(&self) -> u64 {
-        self.requests_made
+    /// Those of them that the peer is free to answer.
+    pub fn responses_due(&self) -> u64 {
+        self.in_progress() - self.requests_held
     }
 
-    /// Whether this side starts transactions.
-    pub fn makes_requests(&self) -> bool {
-        self.part == Part::Requester
+    pub fn requests_made(&self) -> u64 {
+        self.requests_made
     }
 
     pub(super) fn is_mixed(&self) -> bool {

@@ -112,9 +112,9 @@ impl Session {
 
     /// Says whether what it has written is waiting for pacing.
     #[inline]
-    pub fn set_held(&mut self, is_held: bool, now: Time) {
+    pub fn set_held(&mut self, is_held: bool, script: &mut Script, now: Time) {
         if let Self::Requester(requester) = self {
-            requester.set_held(is_held, now);
+            requester.set_held(is_held, script, now);
         }
     }
 

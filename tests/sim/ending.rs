@@ -26,8 +26,9 @@ fn a_link_that_is_backed_up_does_not_lengthen_a_run() {
         ),
     ] {
         let elapsed = sim(&format!("{flags} --ramp-down 1s")).run().elapsed;
+        // The resets at the end take their time on the port.
         assert!(
-            elapsed.abs_diff(millis * MILLISECOND) < 20 * MILLISECOND,
+            elapsed.abs_diff(millis * MILLISECOND) < 100 * MILLISECOND,
             "{elapsed:?}"
         );
     }

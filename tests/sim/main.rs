@@ -1,5 +1,6 @@
 //! The whole engine in virtual time, seen through its result and on the wire.
 
+mod bandwidth;
 mod clock;
 mod closing;
 mod ending;

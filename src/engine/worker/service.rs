@@ -77,16 +77,8 @@ impl<D: Device> Worker<D> {
     fn serve_each(&mut self, now: Time) -> bool {
         let mut busy = false;
         for index in self.groups_in_turn() {
-            let group = &mut self.groups[index];
-            if let Some(pacer) = group
-                .pacer
-                .as_mut()
-                .filter(|_| group.script.makes_requests())
-            {
-                pacer.settle(&group.stats.counters, group.script.in_progress());
-            }
             // A turn may send nothing, so room alone would not end the loop.
-            for _ in 0..group.ready.len().min(TIMER_BUDGET) {
+            for _ in 0..self.groups[index].ready.len().min(TIMER_BUDGET) {
                 let group = &mut self.groups[index];
                 let has_room = self.egress.room_for_new_work() > 0 && self.egress.reserve_one();
                 if !has_room || now < group.paced_until() {
@@ -139,7 +131,7 @@ impl<D: Device> Worker<D> {
         let group = &mut self.groups[usize::from(flow.group)];
         flow.aim(&mut group.script, &self.paths);
         let is_next = has_turn || (group.ready.is_empty() && !self.egress.is_blocked);
-        let may_start = group.pacer.is_none() || (is_next && now >= group.paced_until());
+        let allowance = group.allowance(is_next, flow.connection.smss(), now);
         let mut needs_turn = false;
         if flow.marks.contains(Marks::LIVE | Marks::ESTABLISHED)
             && let Stage::Working(session) = &mut flow.stage
@@ -148,7 +140,7 @@ impl<D: Device> Worker<D> {
             let cue = Cue {
                 now,
                 ending,
-                may_start,
+                may_start: allowance > 0,
             };
             match session.drive(
                 &mut flow.connection,
@@ -162,14 +154,15 @@ impl<D: Device> Worker<D> {
         }
         let mut visit = self.visit(id, now);
         if visit.flow.connection.has_output() {
-            needs_turn |= visit.transmit(may_start, is_next, skips_queue);
+            needs_turn |= visit.transmit(allowance, is_next, skips_queue);
         }
         let Visit { flow, group, .. } = visit;
-        if let Some(pacer) = &mut group.pacer {
-            pacer.charge_turn(group.script.requests_made(), now);
+        if group.pacer.is_some() {
             if let Stage::Working(session) = &mut flow.stage {
-                session.set_held(needs_turn && flow.connection.unsent() > 0, now);
+                let is_held = needs_turn && flow.connection.unsent() > 0;
+                session.set_held(is_held, &mut group.script, now);
             }
+            group.settle_account(now);
         }
         if needs_turn && !flow.marks.contains(Marks::QUEUED) {
             flow.marks |= Marks::QUEUED;

@@ -48,9 +48,10 @@ impl<D: Device> Visit<'_, D> {
     ///
     /// A flow that is not next sends no new data, but for a first segment that rides on the ACK that
     /// ends its handshake. Later data may not ride on ACKs, or the flows that they answer would
-    /// fill the link for ever. One that pacing has not admitted sends none at all.
+    /// fill the link for ever. None sends more than the `bytes` that pacing allows.
     #[inline(always)]
-    pub fn transmit(&mut self, is_admitted: bool, is_next: bool, skips_queue: bool) -> bool {
+    pub fn transmit(&mut self, bytes: u32, is_next: bool, skips_queue: bool) -> bool {
+        let is_admitted = bytes > 0;
         let connection = &self.flow.connection;
         let is_new = || connection.owes_control_ack() && !self.flow.marks.contains(Marks::QUEUED);
         let may_send_one = is_admitted
@@ -59,9 +60,10 @@ impl<D: Device> Visit<'_, D> {
             return true;
         }
         let cx = self.group.context(self.pools, self.drops, self.now);
+        let may_send_all = may_send_one && connection.unsent().min(connection.smss()) <= bytes;
         let sent = match connection.timestamps(&cx) {
-            Some(timestamps) => self.send_single(may_send_one, timestamps.words()),
-            None => self.send_single(may_send_one, []),
+            Some(timestamps) => self.send_single(may_send_all, timestamps.words()),
+            None => self.send_single(may_send_all, []),
         };
         if sent {
             return self.flow.connection.unsent() > 0;
@@ -77,7 +79,7 @@ impl<D: Device> Visit<'_, D> {
             _ if is_admitted && is_next => self.long_turn(),
             _ => 0,
         };
-        (turn == 0 && connection.only_waits_to_send()) || self.again().transmit_any(turn)
+        (turn == 0 && connection.only_waits_to_send()) || self.again().transmit_any(turn, bytes)
     }
 
     /// A copy for a call that is not inlined, so that this one can stay in registers.
@@ -147,20 +149,23 @@ impl<D: Device> Visit<'_, D> {
     fn long_turn(&self) -> u32 {
         match (self.egress.room_for_new_work(), &self.group.pacer) {
             (0, _) => 0,
-            (room, Some(pacer)) => pacer.quantum(self.flow.connection.smss()).min(room.max(2)),
-            (room, None) => (ROUND / (self.group.ready.len() + 1))
+            (room, Some(pacer)) if pacer.spaces() => {
+                pacer.quantum(self.flow.connection.smss()).min(room.max(2))
+            }
+            (room, _) => (ROUND / (self.group.ready.len() + 1))
                 .min(room)
                 .max(SHORTEST_TURN),
         }
     }
 
-    /// With at most `turn` segments of new data.
+    /// With at most `turn` segments, and `bytes`, of new data.
     #[inline(never)]
-    fn transmit_any(mut self, mut turn: u32) -> bool {
+    fn transmit_any(mut self, mut turn: u32, mut bytes: u32) -> bool {
         while self.flow.connection.has_output() {
             let mut allowance = Allowance {
                 segments: self.egress.reserve(turn.max(1)),
                 new_data: turn,
+                new_bytes: bytes,
                 fell_short: false,
             };
             if allowance.segments == 0 {
@@ -175,7 +180,10 @@ impl<D: Device> Visit<'_, D> {
                 stage_bare(self.egress, self.paths, self.flow, &outgoing.header);
             } else {
                 let segments = self.stage_data(&outgoing);
-                turn -= if outgoing.is_new_data { segments } else { 0 };
+                if outgoing.is_new_data {
+                    bytes -= outgoing.len;
+                    turn = if bytes > 0 { turn - segments } else { 0 };
+                }
             }
         }
         false

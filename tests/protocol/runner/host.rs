@@ -208,6 +208,7 @@ impl Host {
             let mut allowance = Allowance {
                 segments: self.pass.segments,
                 new_data: self.pass.segments,
+                new_bytes: u32::MAX,
                 fell_short: false,
             };
             let cx = &mut self.lent.context();
