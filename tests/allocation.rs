@@ -31,3 +31,28 @@ fn no_packet_causes_an_allocation() {
         }
     }
 }
+
+/// The pools are reserved whole, so this counts them as full.
+#[test]
+fn a_run_allocates_no_more_than_its_plan_gives_as_the_most() {
+    for load in [
+        "--connections 1",
+        "--workload http --rate 200 --response-size 1k:9,50k:1 --requests 2 --cores 0,1",
+        "--workload rr --connections 30k --think 1s --set device.server.room=1M",
+    ] {
+        let link = "--impair loss=10%,delay=1ms --duration 1s --ramp-down 0s --seed 1";
+        let line = format!("sim {load} {link}");
+        let scenario = freshet::cli::scenario_from_args(line.split(' ')).unwrap();
+        let most = freshet::engine::Plan::new(&scenario)
+            .unwrap()
+            .memory()
+            .at_most;
+        let mut quiet = |_: &freshet::stats::Progress| {};
+        let run = || _ = freshet::sim::run(&scenario, &0.into(), &mut quiet).unwrap();
+        let peak = allocation_counter::measure(run).bytes_max;
+        assert!(
+            peak <= most && peak > most / 10 * 8,
+            "{load}: {peak} of {most}"
+        );
+    }
+}
