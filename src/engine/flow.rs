@@ -38,6 +38,8 @@ bitflags::bitflags! {
         const TOUCHED = 1 << 5;
         /// The peer's FIN is in this burst, so what comes before it must not be answered at once.
         const FIN_AHEAD = 1 << 6;
+        /// It has been touched since shortly before the run's end.
+        const HEARD = 1 << 7;
     }
 }
 
@@ -121,7 +123,7 @@ impl Flow {
     #[inline(always)]
     pub(super) fn touch(&mut self, id: u32, touched: &mut Vec<u32>) {
         if !self.marks.contains(Marks::TOUCHED) {
-            self.marks |= Marks::TOUCHED;
+            self.marks |= Marks::TOUCHED | Marks::HEARD;
             touched.push(id);
         }
     }

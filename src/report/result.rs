@@ -178,8 +178,7 @@ impl Report {
 
     fn nothing_done(&self) -> Option<&'static str> {
         let is_client = self.side.role == Role::Client;
-        work::nothing_done(&self.demand(), &self.side, &self.series, self.interrupted)
-            .filter(|_| is_client)
+        work::nothing_done(&self.demand(), &self.side, self.interrupted).filter(|_| is_client)
     }
 
     /// Whether its load was not reached, or some of its work failed, stalled or met an error.

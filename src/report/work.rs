@@ -3,7 +3,6 @@
 use super::demand::Demand;
 use super::side::{Counts, Side};
 use crate::figures::{bytes, counted, exact, list};
-use crate::stats::{Counters, Second};
 
 /// Connections that were left open, and were not merely in flight. Where they were piling up,
 /// that is all of them.
@@ -33,40 +32,25 @@ fn commonest(counts: &Counts) -> Option<(&str, u64)> {
 }
 
 /// What a client never did, though it was meant to. A signal may come before it has had the time.
-pub fn nothing_done(
-    demand: &Demand,
-    side: &Side,
-    series: &[Second],
-    interrupted: bool,
-) -> Option<&'static str> {
+pub fn nothing_done(demand: &Demand, side: &Side, interrupted: bool) -> Option<&'static str> {
     let counters = &side.totals.counters;
+    let was_in_flight = 2 * lost(side) < counters.connections_opened;
     if counters.connections_established == 0 {
         Some("no connection was established")
-    } else if counters.transactions > 0
-        || (interrupted && 2 * lost(side) < counters.connections_opened)
-    {
+    } else if counters.transactions > 0 || (interrupted && was_in_flight) {
         None
     } else if demand.streams {
         (counters.goodput_bytes() == 0).then_some("no payload was delivered")
     } else {
-        let is_stuck = demand.transacts && !was_under_way(counters, series);
-        is_stuck.then_some("no transaction was completed")
+        let was_under_way = was_in_flight && !has_moved_little(counters.goodput_bytes(), side);
+        (demand.transacts && !was_under_way).then_some("no transaction was completed")
     }
 }
 
-/// Whether long transactions were still moving payload when the run ended. The first record is no
-/// sign of that, since the buffers of a peer that has hung take the start of a request.
-fn was_under_way(counters: &Counters, series: &[Second]) -> bool {
-    let is_moving = match series {
-        [] | [_] => counters.bytes_received > 0,
-        [_, later @ ..] => {
-            let mut last = later.iter().rev().take(2).flat_map(Second::leading);
-            last.any(|it| {
-                it.counters.goodput_bytes() > 0 && it.counters.connections_established == 0
-            })
-        }
-    };
-    is_moving && counters.connections_failed == 0
+/// Whether `bytes` are no more than a segment for each connection, of a size that crosses any path
+/// (RFC 9293 3.7.1).
+pub fn has_moved_little(bytes: u64, side: &Side) -> bool {
+    bytes / 536 <= side.totals.counters.connections_established
 }
 
 /// Sentences on what was completed, and on all that was not.

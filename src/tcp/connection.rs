@@ -199,7 +199,13 @@ impl Connection {
     /// Whether it has bytes that the peer's window would take, and none in flight.
     #[inline]
     pub fn holds_back_all(&self) -> bool {
-        self.flight() == 0 && self.unsent() > 0 && self.snd_wnd >= self.unsent().min(self.smss())
+        self.flight() == 0 && self.unsent() > 0 && self.has_open_window()
+    }
+
+    /// Whether the peer's window is wide enough for the next segment.
+    #[inline]
+    pub fn has_open_window(&self) -> bool {
+        self.snd_wnd >= self.unsent().min(self.smss())
     }
 
     /// How far before the end of what was written `seq` lies.

@@ -75,7 +75,7 @@ impl Requester {
     }
 
     #[inline]
-    fn is_reading(&self) -> bool {
+    pub(super) fn is_reading(&self) -> bool {
         use Step::{Ceased, Reading, ReadingLast, ReadingRefusal};
         matches!(self.step, Reading | ReadingLast | ReadingRefusal | Ceased)
     }

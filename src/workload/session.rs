@@ -97,6 +97,13 @@ impl Session {
         }
     }
 
+    /// Whether any segment from the peer would carry a transaction on: a response has begun, or a
+    /// request is crossing an open window.
+    pub fn is_amid_message(&self, connection: &Connection) -> bool {
+        let is_sending = connection.unacknowledged() > 0 && connection.has_open_window();
+        matches!(self, Self::Requester(it) if it.is_reading() || is_sending)
+    }
+
     /// Whether it has a transaction in hand, or more to make.
     pub fn has_transactions_left(&self, now: Time) -> bool {
         matches!(self, Self::Requester(it) if it.age(now).is_some())

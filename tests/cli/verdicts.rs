@@ -94,7 +94,7 @@ fn streams_that_wait_for_their_own_pacing_are_not_overdue() {
 fn a_long_transaction_that_is_under_way_is_not_nothing_done() {
     for size in ["--request-size 1G", "--response-size 1G"] {
         let flags = format!("--workload rr {size} --impair rate=10M --duration 3s --ramp-down 0s");
-        let ran = sim(&flags, 0);
+        let ran = sim(&format!("{flags} {STRICT}"), 0);
         assert_eq!(ran["totals"]["transactions"], 0);
         assert_eq!(ran["totals"]["transactions_unfinished"], 1);
     }

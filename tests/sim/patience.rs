@@ -38,7 +38,7 @@ fn an_unanswered_request_enters_the_latencies_at_its_age() {
 #[test]
 fn a_timeout_fails_a_transaction_at_that_age_whenever_it_began() {
     for think in ["0s", "70ms", "900ms"] {
-        let load = "--workload rr --connections 3 --total 3 --impair delay=5ms";
+        let load = "--workload rr --requests 1000 --connections 3 --total 3 --impair delay=5ms";
         let ran = hung(&format!("{load} --think {think} --timeout 300ms"), SECOND);
         assert_eq!(ran.client.all.failures[Failure::ResponseTimeout], 3);
         assert_eq!(ran.totals().transactions_unfinished, 3);
@@ -69,19 +69,23 @@ fn a_timeout_spares_what_is_just_in_time_and_what_waits_for_pacing() {
 
 #[test]
 fn a_timeout_ends_a_handshake_that_is_never_answered() {
-    let (ran, _) =
-        sim("--workload http --total 1 --timeout 250ms").record_with(|_, _| Action::Drop);
+    let (ran, _) = sim("--workload http --requests 1 --total 1 --timeout 250ms")
+        .record_with(|_, _| Action::Drop);
     assert_eq!(ran.client.all.failures[Failure::ConnectTimeout], 1);
     assert_eq!(ran.totals().transactions_unfinished, 0);
     assert_near(ran.elapsed.as_secs_f64(), 0.25, 0.01);
 }
 
 #[test]
-fn a_stream_that_stalls_is_overdue_and_one_that_crawls_is_not() {
-    for direction in ["", "--reverse"] {
-        let flags = format!(
-            "{direction} --bytes 1G --connections 4 --impair rate=2M --duration 3s --ramp-down 0s"
-        );
+fn a_transfer_that_stalls_is_overdue_and_one_that_crawls_is_not() {
+    for transfer in [
+        "--bytes 1G",
+        "--bytes 1G --reverse",
+        "--workload rr --request-size 1G",
+        "--workload http --response-size 1G",
+    ] {
+        let flags =
+            format!("{transfer} --connections 4 --impair rate=2M --duration 3s --ramp-down 0s");
         for (until, overdue) in [(SECOND, 4), (10 * SECOND, 0)] {
             let (ran, _) = sim(&flags).record_with(|packet, _| match packet.at < until {
                 true => Action::Pass,

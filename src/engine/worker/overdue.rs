@@ -1,6 +1,7 @@
 //! Work that a client has waited too long for: by its timeout, or when the run ends.
 
 use super::lifecycle::End;
+use super::phases::SWEEP_BUDGET;
 use super::{Device, Worker};
 use crate::engine::flow::{Marks, Stage};
 use crate::scenario::Role;
@@ -9,8 +10,21 @@ use crate::timer::Time;
 
 /// No shorter wait is overdue, in microseconds. A peer may delay an ACK so long (RFC 9293 3.8.6.3).
 const LEAST_PATIENCE: u64 = 500_000;
-/// Completed transactions show how long one takes, unless this many are in progress for each.
-const TOO_FEW_COMPLETED: u64 = 10;
+
+/// When and where [`Marks::HEARD`] is next cleared, so that at the run's end it shows which
+/// connections are still moving.
+#[derive(Debug)]
+pub(super) struct Hush {
+    pub at: Time,
+    next: u32,
+}
+
+impl Hush {
+    pub const NEVER: Self = Self {
+        at: Time::NEVER,
+        next: 0,
+    };
+}
 
 impl<D: Device> Worker<D> {
     /// The fewest microseconds in which this connection could reach its timeout.
@@ -50,14 +64,31 @@ impl<D: Device> Worker<D> {
         })
     }
 
+    /// What is open at `end` will be judged.
+    pub(super) fn plan_hush(&mut self, end: Time) {
+        let hush = &mut self.timeline.hush;
+        if hush.next == 0 && self.role == Role::Client {
+            hush.at = Time(end.0.saturating_sub(LEAST_PATIENCE * 1000));
+        }
+    }
+
+    /// Clears the mark of a few connections on each turn.
+    #[cold]
+    pub(super) fn hush(&mut self) {
+        let (hush, used) = (&mut self.timeline.hush, self.flows.used());
+        let last = used.min(hush.next.saturating_add(SWEEP_BUDGET));
+        (hush.next..last).for_each(|id| self.flows[id].marks -= Marks::HEARD);
+        hush.next = last;
+        if last == used {
+            hush.at = Time::NEVER;
+        }
+    }
+
     /// Allows each population twice the longest wait that it has seen end.
     pub(super) fn fix_patience(&mut self) {
         for group in &mut self.groups {
-            let (latency, completed) = (&group.stats.latency, group.stats.counters.transactions);
-            let mut longest = latency.connect.max().max(latency.rtt.max());
-            if completed * TOO_FEW_COMPLETED >= group.script.in_progress() {
-                longest = longest.max(latency.transaction.max());
-            }
+            let latencies = group.stats.latency.named();
+            let longest = latencies.iter().map(|it| it.1.max()).fold(0, u64::max);
             group.patience = LEAST_PATIENCE.max(2 * longest);
         }
     }
@@ -81,7 +112,12 @@ impl<D: Device> Worker<D> {
             return;
         };
         let waits_for_turn = flow.marks.contains(Marks::QUEUED) && flow.connection.holds_back_all();
-        let Some(mut waited) = session.waited(now).filter(|_| !waits_for_turn) else {
+        let is_moving =
+            flow.marks.contains(Marks::HEARD) && session.is_amid_message(&flow.connection);
+        let Some(mut waited) = session
+            .waited(now)
+            .filter(|_| !waits_for_turn && !is_moving)
+        else {
             return;
         };
         // A paced sender may leave any one stream idle for long, but it answers a close at once.

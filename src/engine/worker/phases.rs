@@ -4,6 +4,7 @@ use std::sync::atomic::Ordering::Relaxed;
 use std::time::Duration;
 
 use super::lifecycle::End;
+use super::overdue::Hush;
 use super::{Device, Worker};
 use crate::engine::flow::Marks;
 use crate::engine::ramp::Ramp;
@@ -14,7 +15,7 @@ use crate::timer::Time;
 use crate::workload::Ending;
 
 /// Slots looked at in one turn while closing.
-const SWEEP_BUDGET: u32 = 1024;
+pub(super) const SWEEP_BUDGET: u32 = 1024;
 /// How long the last frames may wait for a device that takes none.
 const LINGER: Duration = Duration::from_millis(200);
 
@@ -24,6 +25,7 @@ pub(super) struct Timeline {
     pub ending: Ending,
     /// When its connections were first told of the end.
     pub closing_since: Time,
+    pub hush: Hush,
     /// When the phase ends.
     until: Time,
     /// When the sustain phase began, and the counters then, while it lasts.
@@ -47,6 +49,7 @@ impl Default for Timeline {
             phase: Phase::Init,
             ending: Ending::NotYet,
             closing_since: Time::NEVER,
+            hush: Hush::NEVER,
             until: Time::NEVER,
             sustain_began: None,
             sustain: Sustain::default(),
@@ -137,6 +140,9 @@ impl<D: Device> Worker<D> {
                     Phase::Sustain,
                     phases.sustain.map_or(Time::NEVER, |span| due + span),
                 );
+                if let Some(span) = phases.sustain {
+                    self.plan_hush(due + span + phases.ramp_down);
+                }
             }
             // A server with clients of its own is closed by them.
             Phase::Sustain if self.role == Role::Server && self.team.run.has_client() => {
@@ -171,6 +177,7 @@ impl<D: Device> Worker<D> {
                 run.closes_by.fetch_max(until.0, Relaxed);
             }
             self.enter(Phase::RampDown, until);
+            self.plan_hush(until);
         }
         self.timeline.ending = ending;
         self.timeline.sweep = Some(0);
@@ -198,6 +205,9 @@ impl<D: Device> Worker<D> {
 
     #[inline(never)]
     pub(super) fn open_or_close(&mut self, now: Time) -> bool {
+        if now >= self.timeline.hush.at {
+            self.hush();
+        }
         match self.timeline.sweep {
             Some(next) => self.sweep(next, now),
             None => self.timeline.is_loading() && self.open_due(now),
@@ -272,7 +282,8 @@ impl<D: Device> Worker<D> {
         match timeline.sweep {
             Some(_) => now,
             None if is_lingering => timeline.until.min(timeline.last_progress.1 + LINGER),
-            None => timeline.until,
+            None if timeline.phase == Phase::Finished => timeline.until,
+            None => timeline.until.min(timeline.hush.at),
         }
     }
 

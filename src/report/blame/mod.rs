@@ -13,8 +13,6 @@ use crate::scenario::Variable;
 use crate::stats::{Failure, Limit, Reason};
 
 const MOSTLY: f64 = 0.5;
-/// So much payload crosses any path (RFC 9293 3.7.1).
-const SMALL: u64 = 536;
 
 /// A sentence on a limit, and its cause if the evidence names one.
 pub struct Blame {
@@ -113,7 +111,8 @@ impl Evidence<'_> {
         let idle = || {
             (demand.pauses || demand.rate.is_some()).then_some(())?;
             Blame::unknown(
-                "the workload asks too little of its connections, or the link or the peer held them back",
+                "the workload asks too little of its connections, or the link or the peer \
+                 held them back",
             )
         };
         (self.own_limit())
@@ -133,24 +132,29 @@ impl Evidence<'_> {
         let blame = |text| Blame::on(limit.into(), text);
         match limit {
             Limit::Generator => self.own_limit().or_else(|| {
-                let busy = self.busiest().map(|it| percent(it.busy));
-                let busy = busy.map(|it| format!(", though its CPU had work only {it} of the time"));
-                let busy = busy.unwrap_or_default();
-                Blame::unknown(&format!("a worker was late or kept from running for {waited}{busy}"))
+                let mut why = format!("a worker was late or kept from running for {waited}");
+                if let Some(cpu) = self.busiest() {
+                    why += &format!(
+                        ", though its CPU had work only {} of the time",
+                        percent(cpu.busy)
+                    );
+                }
+                Blame::unknown(&why)
             }),
-            Limit::Device => self.impaired_link().or_else(|| self.line_rate()).or_else(|| {
-                blame(format!(
-                    "The device was the limit: its transmit ring or buffer pool was full for {waited}."
-                ))
-            }),
-            Limit::ConnectionCap => (self.own_pacing())
-                .or_else(|| self.own_limit())
-                .or_else(|| {
-                    blame(format!(
-                        "For {waited} as many were open as the cap allows, so they did not end \
-                         fast enough: raise --connections."
-                    ))
-                }),
+            Limit::Device => (self.impaired_link())
+                .or_else(|| self.line_rate())
+                .or(blame(format!(
+                    "The device was the limit: its transmit ring or buffer pool was full \
+                 for {waited}."
+                ))),
+            Limit::ConnectionCap => {
+                (self.own_pacing())
+                    .or_else(|| self.own_limit())
+                    .or(blame(format!(
+                        "For {waited} as many were open as the cap allows, so they did not \
+                 end fast enough: raise --connections."
+                    )))
+            }
             Limit::Tuples => blame(format!(
                 "Every tuple was in use for {waited}: give more source addresses or targets."
             )),
@@ -199,8 +203,7 @@ impl Evidence<'_> {
             true => counters.goodput_bytes() == 0,
             // The head of a response may come in a small packet of its own.
             false => {
-                self.demand.transacts
-                    && counters.bytes_received <= SMALL * counters.connections_established
+                self.demand.transacts && work::has_moved_little(counters.bytes_received, self.side)
             }
         };
         (counters.connections_established > 0 && counters.transactions == 0 && is_silent)
@@ -239,7 +242,8 @@ impl Evidence<'_> {
     fn peer(&self, did: &str) -> Option<Blame> {
         let text = match self.busiest() {
             Some(cpu) => format!(
-                "The peer, or the path to it, {did}: the generator's busiest CPU had work {} of the time.",
+                "The peer, or the path to it, {did}: the generator's busiest CPU had work {} of \
+                 the time.",
                 percent(cpu.busy)
             ),
             None => format!("The peer, or the path to it, {did}."),
