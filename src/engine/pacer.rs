@@ -1,8 +1,8 @@
 //! Holds a population's payload, both ways, to its share of `--bandwidth`.
 
 use std::sync::Arc;
-use std::sync::atomic::AtomicI64;
 use std::sync::atomic::Ordering::Relaxed;
+use std::sync::atomic::{AtomicI64, AtomicU64};
 
 use crossbeam::utils::CachePadded;
 
@@ -28,7 +28,20 @@ const LEEWAY: f64 = 0.002;
 
 /// The load time that a population has spent. Its workers share it, because they may hold very
 /// different numbers of its connections.
-pub(super) type Account = Arc<CachePadded<AtomicI64>>;
+pub(super) type Account = Arc<CachePadded<Balance>>;
+
+#[derive(Debug, Default)]
+pub(super) struct Balance {
+    spent: AtomicI64,
+    stopped_at: AtomicU64,
+}
+
+impl Balance {
+    /// When a [`Duty::Backstop`] last stopped its responses for the rest of a phase.
+    pub fn stopped_at(&self) -> Option<Time> {
+        Some(Time(self.stopped_at.load(Relaxed))).filter(|at| at.0 > 0)
+    }
+}
 
 /// What a population does to keep the bandwidth.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
@@ -119,7 +132,7 @@ impl Pacer {
 
     #[inline]
     fn spent(&self) -> f64 {
-        self.account.load(Relaxed) as f64 / UNITS
+        self.account.spent.load(Relaxed) as f64 / UNITS
     }
 
     /// When more may be sent.
@@ -159,7 +172,9 @@ impl Pacer {
             _ => began.max(due - self.credit - lull),
         };
         if self.spent() < floor {
-            self.account.fetch_max((floor * UNITS) as i64, Relaxed);
+            self.account
+                .spent
+                .fetch_max((floor * UNITS) as i64, Relaxed);
         }
         if now < self.next_wake() {
             return 0;
@@ -200,8 +215,12 @@ impl Pacer {
             return;
         }
         let nanos = change as f64 * self.nanos_per_byte;
-        (self.account).fetch_add((nanos * UNITS).round() as i64, Relaxed);
+        let was_free = self.duty == Duty::Backstop && now >= self.next_wake();
+        (self.account.spent).fetch_add((nanos * UNITS).round() as i64, Relaxed);
         match self.duty {
+            Duty::Backstop if was_free && now < self.next_wake() => {
+                self.account.stopped_at.store(now.0, Relaxed);
+            }
             Duty::Backstop => {}
             _ if change > 0 => self.catch_up.spend(now, nanos, nanos),
             _ => self.catch_up.give_back(-nanos),

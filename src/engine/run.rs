@@ -34,7 +34,7 @@ pub(super) struct Common {
     /// By population.
     accounts: Vec<Account>,
     /// The one that servers share as a [`Duty::Backstop`].
-    backstop: Account,
+    pub backstop: Account,
     /// What TCP's timestamp clock reads at time zero, unless the seed picks that.
     pub first_timestamp: Option<u32>,
 }

@@ -123,6 +123,13 @@ impl Requester {
         }
     }
 
+    /// Leaves out of its latency the time for which pacing has stopped the server's responses.
+    pub(super) fn excuse(&mut self, micros: u32, now: Time) {
+        if self.awaits_response() && self.step != Step::Held {
+            self.clock = (self.clock).wrapping_add(micros.min(now.micros().since(self.start())));
+        }
+    }
+
     /// Whether the run ended before it could make any request.
     #[inline]
     pub(super) fn was_cut(&self) -> bool {

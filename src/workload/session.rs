@@ -125,6 +125,13 @@ impl Session {
         }
     }
 
+    /// For the last `micros`, pacing has stopped the server's responses.
+    pub fn excuse(&mut self, micros: u32, now: Time) {
+        if let Self::Requester(requester) = self {
+            requester.excuse(micros, now);
+        }
+    }
+
     /// Writes to an established connection, or closes it, as its state now calls for.
     #[inline(always)]
     pub fn drive(

@@ -86,9 +86,19 @@ fn a_slow_stream_sends_its_share_in_each_second() {
 }
 
 #[test]
-fn responses_come_at_the_speed_of_the_link() {
-    // 1 MB takes 8.5 ms of the link, and 80 ms of the bandwidth.
-    let flags = "--workload http --response-size 1M --connections 5 --bandwidth 100M";
-    let ran = sim(&format!("{flags} --duration 4s")).run();
-    assert!(ran.client.all.latency.transaction.max() < 10_000);
+fn a_response_takes_the_links_time_even_if_the_end_of_a_phase_cuts_it() {
+    // 1 MB takes 8.5 ms of the link, and 800 ms of the bandwidth.
+    // What is in the transmit ring, up to 3.2 ms, goes on arriving during the wait.
+    let flags = "--workload http --response-size 1M --connections 5 --bandwidth 10M";
+    for phases in ["--duration 2s", "--ramp-up 1s --duration 2s"] {
+        let ran = sim(&format!("{flags} {phases}")).run();
+        let micros = ran.client.all.latency.transaction.histogram();
+        assert_near(goodput(&ran), 10e6, TOLERANCE);
+        assert!(
+            micros.min() > 5000 && micros.max() < 9000,
+            "{} to {}",
+            micros.min(),
+            micros.max()
+        );
+    }
 }

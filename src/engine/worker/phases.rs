@@ -6,7 +6,7 @@ use std::time::Duration;
 use super::lifecycle::End;
 use super::overdue::Hush;
 use super::{Device, Worker};
-use crate::engine::flow::Marks;
+use crate::engine::flow::{Marks, Stage};
 use crate::engine::ramp::Ramp;
 use crate::scenario::Role;
 use crate::stats::{Counters, Phase, Sustain};
@@ -125,6 +125,9 @@ impl<D: Device> Worker<D> {
 
     fn next_phase(&mut self, now: Time) {
         let (phases, due) = (self.team.run.scenario.phases, self.timeline.until);
+        if self.role == Role::Client && self.timeline.is_loading() {
+            self.excuse_stopped_responses(due, now);
+        }
         match self.timeline.phase {
             Phase::Init => self.enter(Phase::RampUp, due + phases.ramp_up),
             Phase::RampUp => {
@@ -156,6 +159,22 @@ impl<D: Device> Worker<D> {
                 self.fix_patience();
                 self.timeline.sweep = Some(0);
                 self.timeline.last_progress = (self.egress.sent, now);
+            }
+        }
+    }
+
+    /// Pacing may have stopped the server's responses until this phase's `end`. That wait is not the
+    /// peer's latency.
+    fn excuse_stopped_responses(&mut self, end: Time, now: Time) {
+        let began = self.timeline.sustain_began.map_or(Time(0), |it| it.0);
+        let stopped_at = self.team.run.backstop.stopped_at();
+        let Some(since) = stopped_at.filter(|at| (began..end).contains(at)) else {
+            return;
+        };
+        let micros = (end - since).as_micros().try_into().unwrap_or(u32::MAX);
+        for id in 0..self.flows.used() {
+            if let Stage::Working(session) = &mut self.flows[id].stage {
+                session.excuse(micros, now);
             }
         }
     }
