@@ -70,7 +70,7 @@ fn work_in_flight_when_a_healthy_run_is_cut_off_is_counted_and_is_no_failure() {
         "--workload http --rate 500 --requests 3 --think 300ms --threshold rate_tolerance=1%",
         "--workload http --rate 100 --threshold rate_tolerance=1%",
         "--workload http --connections 20 --response-size 1k:99,3M:1",
-        "--workload http --connections 500 --bandwidth 1M",
+        "--workload http --connections 500 --bandwidth 1M --ramp-up 2s",
     ] {
         let flags = format!("{load} {STRICT} --impair delay=50ms --duration 5s --ramp-down 0s");
         let ran = sim(&flags, 0);
