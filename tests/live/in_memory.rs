@@ -85,8 +85,8 @@ fn frames_queued_in_the_link_model_do_not_keep_a_run_from_ending() {
     let run = Lab::new().run(&format!(
         "freshet loopback --connections 500 {phases} {link}"
     ));
-    let run = run.succeeded();
+    // No payload gets through, which fails the run.
+    assert_eq!(run.status, Some(1));
     assert!(run.total("connections_open") > 0);
-    // The link model used to be given a second more.
     assert!(run.get("seconds").as_f64().unwrap() < 3.9);
 }
