@@ -29,6 +29,10 @@ fn cases() -> Vec<(String, String)> {
         ),
         ("http/small".into(), http("1")),
         ("http/1MB".into(), http("1M")),
+        (
+            "http/targets".into(),
+            http("1 --to 198.19.0.1-198.19.0.16:80"),
+        ),
     ]);
     cases
 }

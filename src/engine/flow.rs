@@ -108,6 +108,7 @@ impl Flow {
         }
     }
 
+    #[cold]
     #[inline(never)]
     fn aim_at_its_target(&self, script: &mut Script, paths: &Paths) {
         if let Stage::Working(session) = &self.stage {

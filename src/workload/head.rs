@@ -1,5 +1,7 @@
 //! Reads the head of an HTTP/1 message, with all the tolerance that RFC 9112 allows a recipient.
 
+use std::ops::Range;
+
 use super::inbound::{Head, Length};
 
 /// Why a message cannot be read, as the status with which a server answers it.
@@ -86,10 +88,11 @@ pub(super) fn response(bytes: &[u8], method: Method) -> Found {
     Ok(Some((bytes.len() - rest.len(), head)))
 }
 
-/// RFC 9112 3, 6.3 and 9.3. `bytes` begin with no whitespace.
-pub(super) fn request(bytes: &[u8]) -> Found {
-    let method = bytes.split(|&byte| is_space(byte)).next().unwrap_or(bytes);
-    require(is_token(method))?;
+/// RFC 9112 3, 6.3 and 9.3. `bytes` begin with no whitespace. If it finds a head, it sets `host` to
+/// the place of that field's value.
+pub(super) fn request(bytes: &[u8], host: &mut Option<Range<usize>>) -> Found {
+    let (method, after) = bytes.split_at(token_len(bytes));
+    require(after.first().is_none_or(|&byte| is_space(byte)))?;
     let Some((line, rest)) = split_line(bytes) else {
         return Ok(None);
     };
@@ -101,8 +104,12 @@ pub(super) fn request(bytes: &[u8]) -> Found {
         return Ok(None);
     };
     // RFC 9112 3.2 and 5.1.
-    require(fields.hosts == 1 || (fields.hosts == 0 && is_old))?;
-    require(!fields.has_bad_host && !fields.has_space_before_colon)?;
+    require(
+        fields
+            .host
+            .map_or(is_old, |host| host_len(host) == host.len()),
+    )?;
+    require(!fields.has_two_hosts && !fields.has_space_before_colon)?;
     let length = fields.length()?.unwrap_or(Length::Bytes(0));
     require(length != Length::UntilClose)?;
     if Method::of(method) == Method::Connect {
@@ -118,12 +125,16 @@ pub(super) fn request(bytes: &[u8]) -> Found {
         asks_keep_alive: is_old && !closes,
         ..Head::default()
     };
+    *host = fields.host.map(|value| {
+        let start = value.as_ptr().addr() - bytes.as_ptr().addr();
+        start..start + value.len()
+    });
     Ok(Some((bytes.len() - rest.len(), head)))
 }
 
 /// What a head's fields say, of all that matters here.
 #[derive(Default)]
-struct Fields {
+struct Fields<'a> {
     /// What the last transfer coding makes of the body.
     coding: Option<Result<Length, Fault>>,
     /// `Content-Length`.
@@ -131,14 +142,14 @@ struct Fields {
     close: bool,
     keep_alive: bool,
     expects_continue: bool,
-    hosts: usize,
-    has_bad_host: bool,
+    host: Option<&'a [u8]>,
+    has_two_hosts: bool,
     has_space_before_colon: bool,
 }
 
-impl Fields {
+impl<'a> Fields<'a> {
     /// With what follows their empty line, if that has come.
-    fn read(mut bytes: &[u8]) -> Result<Option<(Self, &[u8])>, Fault> {
+    fn read(mut bytes: &'a [u8]) -> Result<Option<(Self, &'a [u8])>, Fault> {
         let mut fields = Self::default();
         loop {
             if let [b'\r', b'\n', rest @ ..] | [b'\n', rest @ ..] = bytes {
@@ -157,11 +168,10 @@ impl Fields {
         }
     }
 
-    fn note(&mut self, line: &[u8]) -> Result<(), Fault> {
-        let name_len = line.iter().take_while(|&&byte| is_token_byte(byte)).count();
-        let (name, rest) = line.split_at(name_len);
+    fn note(&mut self, line: &'a [u8]) -> Result<(), Fault> {
+        let (name, rest) = line.split_at(token_len(line));
         let gap = rest.iter().take_while(|byte| b" \t".contains(byte)).count();
-        let value = rest[gap..].strip_prefix(b":").filter(|_| name_len > 0);
+        let value = rest[gap..].strip_prefix(b":").filter(|_| !name.is_empty());
         let value = value.ok_or(Fault::Malformed)?;
         self.has_space_before_colon |= gap > 0;
         let is = |wanted: &str| name.eq_ignore_ascii_case(wanted.as_bytes());
@@ -178,8 +188,7 @@ impl Fields {
         } else if is("expect") {
             self.expects_continue |= has("100-continue");
         } else if is("host") {
-            self.hosts += 1;
-            self.has_bad_host |= !trim(value).iter().all(|&byte| is_host_byte(byte));
+            self.has_two_hosts |= self.host.replace(trim(value)).is_some();
         }
         Ok(())
     }
@@ -269,16 +278,31 @@ pub(super) fn is_space(byte: u8) -> bool {
     matches!(byte, b' ' | b'\t'..=b'\r')
 }
 
-/// RFC 9110 5.6.2.
-fn is_token_byte(byte: u8) -> bool {
-    byte.is_ascii_alphanumeric() || byte == b'-' || b"!#$%&'*+.^_`|~".contains(&byte)
+/// Letters, digits and `others`, as a table.
+const fn byte_set(mut others: &[u8]) -> [bool; 256] {
+    let (mut set, mut byte) = ([false; 256], 0);
+    while byte < set.len() {
+        set[byte] = (byte as u8).is_ascii_alphanumeric();
+        byte += 1;
+    }
+    while let [byte, rest @ ..] = others {
+        set[*byte as usize] = true;
+        others = rest;
+    }
+    set
 }
 
-fn is_token(word: &[u8]) -> bool {
-    word.iter().all(|&byte| is_token_byte(byte))
+fn run_len(bytes: &[u8], set: &[bool; 256]) -> usize {
+    let other = bytes.iter().position(|&byte| !set[usize::from(byte)]);
+    other.unwrap_or(bytes.len())
 }
 
-/// What a host and its port are made of (RFC 9110 7.2).
-fn is_host_byte(byte: u8) -> bool {
-    byte.is_ascii_alphanumeric() || b".:-_~%[]!$&'()*+,;=".contains(&byte)
+/// How many of the first `bytes` can be in a token (RFC 9110 5.6.2).
+fn token_len(bytes: &[u8]) -> usize {
+    run_len(bytes, &const { byte_set(b"!#$%&'*+-.^_`|~") })
+}
+
+/// How many of the first `bytes` can be in a host and its port (RFC 9110 7.2).
+pub(super) fn host_len(bytes: &[u8]) -> usize {
+    run_len(bytes, &const { byte_set(b".:-_~%[]!$&'()*+,;=") })
 }

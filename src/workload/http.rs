@@ -1,6 +1,7 @@
 //! HTTP/1.1 heads (RFC 9112): writing ours, and gathering the peer's from its segments.
 
 use std::io::Write;
+use std::ops::Range;
 
 use super::head::{self, Fault, Found, Method};
 use super::host::{self, Target};
@@ -93,6 +94,8 @@ pub(super) struct Parser {
     /// Under load, nearly every head is the same as the one before. These are its bytes.
     last_bytes: Vec<u8>,
     last_head: Head,
+    /// Where they have the value of a request's `Host`.
+    last_host: Option<Range<usize>>,
 }
 
 impl Parser {
@@ -102,6 +105,7 @@ impl Parser {
             method: Method::of(http.method.as_bytes()),
             last_bytes: Vec::with_capacity(Pools::LONGEST_BYTES),
             last_head: Head::default(),
+            last_host: None,
         }
     }
 
@@ -169,10 +173,27 @@ impl Parser {
         Ok((len, Some(head)))
     }
 
+    /// The length of the head that `bytes` begin with, if it is the last but for its `Host`, as the
+    /// requests of a client with several targets are.
+    fn recognize_but_for_host(&self, bytes: &[u8]) -> Option<usize> {
+        let host = self.last_host.as_ref()?;
+        let rest = bytes.strip_prefix(&self.last_bytes[..host.start])?;
+        let rest = rest[head::host_len(rest)..].strip_prefix(&self.last_bytes[host.end..])?;
+        Some(bytes.len() - rest.len())
+    }
+
     fn parse(&mut self, bytes: &[u8]) -> Found {
+        if let Some(len) = self.recognize_but_for_host(bytes) {
+            // It takes the place of the last, so that a run of one host has the shortest path.
+            let was = self.last_bytes.len();
+            self.last_host = (self.last_host.take()).map(|host| host.start..host.end + len - was);
+            self.last_bytes.clear();
+            self.last_bytes.extend(&bytes[..len]);
+            return Ok(Some((len, self.last_head)));
+        }
         let found = match self.role {
             Role::Client => head::response(bytes, self.method)?,
-            Role::Server => head::request(bytes)?,
+            Role::Server => head::request(bytes, &mut self.last_host)?,
         };
         match found {
             Some((len, head)) => {

@@ -288,6 +288,9 @@ fn rfc9112_3_2_a_request_needs_one_valid_host() {
         assert_eq!(with(fields), REFUSED);
     }
     assert_eq!(serve("GET / HTTP/1.0\r\n\r\n"), "200 close");
+    // Whatever like it came before.
+    let hosts = ["a", "198.19.0.1:81", "", "b", "b c"].map(|host| GET.replace('a', host));
+    assert_eq!(serve(hosts.concat()), "200 200 200 200 400 close");
 }
 
 #[test]

@@ -9,7 +9,7 @@ use rand::distr::weighted::WeightedIndex;
 use rand_xoshiro::Xoshiro256PlusPlus;
 
 use super::head::Fault;
-use super::host::{Hosts, Target};
+use super::host::{self, Hosts, Target};
 use super::http;
 use super::inbound::Codec;
 use super::payload::Message;
@@ -72,6 +72,7 @@ pub struct Script {
     /// Those in progress whose rest waits for pacing.
     pub(super) requests_held: u64,
     /// The length of the usual message, if it is short, there is no other, and no pause comes first.
+    /// Where it names a target, this allows for the longest name.
     pub(super) volley_len: Option<NonZero<u32>>,
     /// Its HTTP requests have bodies, which a server may refuse.
     pub(super) uploads: bool,
@@ -144,6 +145,12 @@ impl Script {
         self.uploads = sizes.0.iter().any(|size| size.0 > 0);
         let offset = http::target_offset(http).filter(|_| targets.count() > 1);
         self.hosts = offset.map(|offset| Hosts::new(first, offset, &mut self.messages));
+        if self.names_targets() {
+            let most = self
+                .volley_len
+                .map(|len| len.saturating_add(host::LONGEST as u32));
+            self.volley_len = most;
+        }
     }
 
     fn load_responses(&mut self, sizes: &Sizes, http: &Http) {
@@ -243,6 +250,12 @@ impl Script {
         self.codec.verifies()
     }
 
+    /// The length of the usual message, for the target in hand.
+    #[inline]
+    pub fn usual_len(&self) -> u32 {
+        self.messages[0].len() as u32
+    }
+
     /// Fills `out` with the whole of the usual message, and returns its sum.
     #[inline(always)]
     pub fn fill_usual(&self, out: &mut [u8]) -> u64 {
@@ -301,11 +314,11 @@ impl Script {
     }
 
     /// Makes the message at `index` name the target in hand.
+    #[cold]
     #[inline(never)]
     pub(super) fn name_target(&mut self, index: u8) {
         if let Some(hosts) = &mut self.hosts {
             hosts.rename(index.into(), &mut self.messages[usize::from(index)]);
-            self.volley_len = self.volley_len.and(self.messages[0].short_len());
         }
     }
 

@@ -43,7 +43,7 @@ pub enum Need {
 /// A whole message that a session would answer at once with its script's usual one.
 #[derive(Debug, Clone, Copy)]
 pub struct Volley {
-    /// Of the answer.
+    /// Of the answer, or at most, if it is still to name its target.
     pub len: u32,
     /// Of an HTTP response, or zero.
     status: u16,

@@ -33,7 +33,7 @@ impl<D: Device> Worker<D> {
         }
         let segment = Segment::parse_stamped(located.segment(frame), located.congested)?;
         let flow = &self.flows[id];
-        let group = &mut self.groups[usize::from(flow.group)];
+        let group = &self.groups[usize::from(flow.group)];
         if !flow.connection.predicts(&segment, &group.profile) {
             return if has_frame {
                 self.take_expected(id, segment, now)
@@ -48,10 +48,7 @@ impl<D: Device> Worker<D> {
         // A whole message, whose answer can go at once.
         if segment.flags.contains(Flags::PSH)
             && !flow.marks.contains(Marks::FIN_AHEAD)
-            && let Some(planned) = {
-                flow.aim(&mut group.script, &self.paths);
-                session.plan_volley(segment.payload, &group.script)
-            }
+            && let Some(planned) = session.plan_volley(segment.payload, &group.script)
             && flow.connection.can_volley(&segment, planned.len)
             && self.may_answer_at_once(id)
             && has_frame
@@ -129,8 +126,12 @@ fn volley<D: Device>(
     paths: &Paths,
     (pools, drops): (&mut Pools, &mut Drops),
     now: Time,
-    (segment, planned): (Segment, Volley),
+    (segment, mut planned): (Segment, Volley),
 ) {
+    if group.script.names_targets() {
+        flow.aim(&mut group.script, paths);
+        planned.len = group.script.usual_len();
+    }
     if let Stage::Working(session) = &mut flow.stage {
         session.volley(planned, &mut group.script, now, &mut group.stats);
     }
