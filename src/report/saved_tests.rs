@@ -19,6 +19,7 @@ fn the_published_schema_is_the_results() {
 fn the_manual_has_every_key() {
     let manual = [
         include_str!("../../docs/results.md"),
+        include_str!("../../docs/verdicts.md"),
         include_str!("../../docs/reports.md"),
         include_str!("../../docs/search.md"),
         include_str!("../../docs/watching.md"),

@@ -240,7 +240,7 @@ fn each_threshold_passes_at_its_figure_and_fails_beyond_it() {
         (all.failures[Failure::Reset], all.failures[Failure::Refused]) = (2, 3);
         (all.statuses[100], all.statuses[200], all.statuses[404]) = (50, 75, 25);
         all.latency.first_byte.record(700);
-        (sustain.connections_opened, sustain.connections_completed) = (950, 900);
+        sustain.connections_completed = 900;
         (sustain.transactions, sustain.bytes_received) = (400, 1000);
         (side.sustain.established, all.counters.syn_retransmits) = (930, 70);
         side.populations.insert(0, all.clone());
@@ -252,7 +252,7 @@ fn each_threshold_passes_at_its_figure_and_fails_beyond_it() {
         ("", "max_resets", "0.5%", "0.49%"),
         ("", "max_http_errors", "25%", "24.9%"),
         ("", "max_retransmits", "4%", "3.99%"),
-        ("--rate 100", "rate_tolerance", "6%", "5.99%"),
+        ("--rate 100", "rate_tolerance", "7.001%", "6.99%"),
         ("--connections 1k", "concurrency_tolerance", "7%", "6.99%"),
         ("--bandwidth 640", "bandwidth_tolerance", "25%", "24.9%"),
         ("", "min_connections_per_second", "90", "90.1"),

@@ -86,7 +86,9 @@ fn a_process_stopped_for_longer_than_all_its_retries_fails_nothing_and_says_so()
     assert_eq!(client.total("bytes_received"), served);
     assert_seconds_add_up(&client);
     assert!(client.count("latency_us.connect.max") > 2_000_000);
-    assert_eq!(client.get("verdict.limit"), "generator");
+    assert!(client.get("verdict.limit").is_null());
+    let verdict = client.get("verdict.text").to_string();
+    assert!(verdict.contains("kept from running"), "{verdict}");
     client.assert_notes("the process was stopped");
 }
 

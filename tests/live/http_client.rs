@@ -2,7 +2,7 @@
 
 use std::collections::{BTreeMap, BTreeSet};
 use std::io::{self, Read, Write};
-use std::net::{TcpListener, TcpStream};
+use std::net::TcpStream;
 
 use serde_json::json;
 
@@ -215,9 +215,7 @@ fn rfc9112_9_5_an_early_response_ends_an_upload_whatever_the_server_does_next() 
     };
     let Some(lab) = Lab::with_root() else { return };
     let network = Network::direct(&lab);
-    let listener = network
-        .linux
-        .inside(|| TcpListener::bind("0.0.0.0:80").unwrap());
+    let listener = network.linux.listen("0.0.0.0:80");
     listener.set_nonblocking(true).unwrap();
     for (size, status, rest, next) in [
         (UPLOAD, "413", "Content-Length: 0\r\n", stops_reading),

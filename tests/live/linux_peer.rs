@@ -1,7 +1,7 @@
 //! freshet against Linux's own TCP, over the devices that reach the kernel.
 
 use std::io::{Read, Write};
-use std::net::{Shutdown, TcpListener, TcpStream};
+use std::net::{Shutdown, TcpStream};
 use std::thread;
 
 use rand::{RngCore, SeedableRng};
@@ -34,7 +34,7 @@ impl<'a> Pair<'a> {
 
     /// Has freshet send the file on every connection, and checks each byte that Linux reads.
     fn send_to_linux(&self, flags: &str) -> Ended {
-        let listener = self.linux.inside(|| TcpListener::bind(LINUX).unwrap());
+        let listener = self.linux.listen(LINUX);
         listener.set_nonblocking(true).unwrap();
         let client = self.ours.start(&format!(
             "freshet client {flags} --local 198.18.0.1 --to {LINUX} \

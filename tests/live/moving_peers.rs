@@ -1,7 +1,7 @@
 //! A next hop whose MAC address changes under open connections.
 
 use std::io::{Read, Write};
-use std::net::{TcpListener, TcpStream};
+use std::net::TcpStream;
 
 use crate::harness::{Family, Host, LIMIT, Lab, Network, Process, eventually};
 
@@ -61,7 +61,7 @@ fn exchange(streams: &[TcpStream]) {
 }
 
 fn client_follows(lab: &Lab, network: &Network, hop: (&Host, &str), is_gateway: bool) {
-    let listener = (network.linux).inside(|| TcpListener::bind("[::]:80").unwrap());
+    let listener = network.linux.listen("[::]:80");
     listener.set_nonblocking(true).unwrap();
     let keys = |family: Family| {
         let (local, to) = (family.ours().ip(), network.peer(family));

@@ -207,7 +207,7 @@ fn run_cell(network: &Network, workload: Workload, load: Load, peer: Peer, cpu: 
     );
     scope(|threads| {
         if (workload, peer) != (Workload::Bulk, Peer::AnsweringErrors) {
-            let listener = (network.linux).inside(|| TcpListener::bind("0.0.0.0:80").unwrap());
+            let listener = network.linux.listen("0.0.0.0:80");
             threads.spawn(|| server.listen(listener));
         }
         let ended = network.client(V4, &flags).wait();

@@ -1,7 +1,7 @@
 //! `rr`, reversed `bulk` and the ways to close, against Linux's sockets.
 
 use std::io::{self, ErrorKind, Read, Write};
-use std::net::{TcpListener, TcpStream};
+use std::net::TcpStream;
 use std::time::Duration;
 
 use crate::harness::Family::{self, V4};
@@ -19,7 +19,7 @@ fn bounded(stream: TcpStream) -> TcpStream {
 /// Runs a client, and has `serve` take each of its connections in turn.
 fn serve(network: &Network, family: Family, flags: &str, serve: impl Fn(TcpStream)) -> Ended {
     let peer = network.peer(family);
-    let listener = network.linux.inside(|| TcpListener::bind(peer).unwrap());
+    let listener = network.linux.listen(peer);
     listener.set_nonblocking(true).unwrap();
     let client = network.client(family, &format!("--total {CONNECTIONS} {flags}"));
     for _ in 0..CONNECTIONS {

@@ -2,7 +2,7 @@
 
 use std::fs;
 use std::io::{self, BufRead, BufReader, Write};
-use std::net::{TcpListener, TcpStream};
+use std::net::TcpStream;
 use std::thread::{scope, spawn};
 
 use rustix::process::Signal;
@@ -29,7 +29,7 @@ fn assert_verdict(run: &Ended, status: i32, reached: bool, limit: Option<&str>, 
 
 /// Reads all that one connection to port 80 sends.
 fn start_sink(host: &Host) {
-    let listener = host.inside(|| TcpListener::bind("0.0.0.0:80").unwrap());
+    let listener = host.listen("0.0.0.0:80");
     spawn(move || {
         let mut stream = listener.accept().unwrap().0;
         io::copy(&mut stream, &mut io::sink())
@@ -122,7 +122,7 @@ fn haproxy_that_is_stopped_midway_fails_the_run() {
 fn requests_that_get_no_answer_fail_the_run_though_another_connection_thrives() {
     let Some(lab) = Lab::with_root() else { return };
     let network = Network::direct(&lab);
-    let listener = (network.linux).inside(|| TcpListener::bind("0.0.0.0:80").unwrap());
+    let listener = network.linux.listen("0.0.0.0:80");
     let answer = |stream: TcpStream, count: usize| {
         let lines = BufReader::new(&stream).lines().map_while(Result::ok);
         for (number, _) in lines.filter(String::is_empty).enumerate() {

@@ -1,13 +1,14 @@
 //! A Linux host in a network namespace of its own.
 
 use std::fs::File;
+use std::net::{TcpListener, ToSocketAddrs};
 use std::os::fd::AsFd;
 use std::process::Command;
 use std::sync::atomic::{AtomicUsize, Ordering};
 
 use rustix::thread::{LinkNameSpaceType, move_into_link_name_space};
 
-use super::{Ended, Lab, Process};
+use super::{Ended, Lab, Process, eventually};
 
 /// Removed when dropped, with its interfaces.
 pub struct Host<'a> {
@@ -66,6 +67,11 @@ impl<'a> Host<'a> {
         let count = |rest: &str| rest.split(' ').next().unwrap().parse().unwrap();
         let counters = ruleset.split("counter packets ").skip(1);
         counters.map(count).collect()
+    }
+
+    /// A child that another test has just forked may still hold the last listener on `address`.
+    pub fn listen(&self, address: impl ToSocketAddrs + Sync) -> TcpListener {
+        self.inside(|| eventually("a free port", || TcpListener::bind(&address).ok()))
     }
 
     /// Runs `work` on this host. A socket that it makes stays there, wherever it is used.
