@@ -6,7 +6,7 @@ mod machine;
 use super::demand::Demand;
 use super::load::{Assessment, Fault};
 use super::side::{Side, count};
-use super::verdict::Cause;
+use super::verdict::{Cause, SATURATED};
 use super::work;
 use crate::figures::{self, counted, percent, ratio};
 use crate::scenario::Variable;
@@ -240,15 +240,21 @@ impl Evidence<'_> {
     }
 
     fn peer(&self, did: &str) -> Option<Blame> {
-        let text = match self.busiest() {
-            Some(cpu) => format!(
-                "The peer, or the path to it, {did}: the generator's busiest CPU had work {} of \
-                 the time.",
-                percent(cpu.busy)
-            ),
-            None => format!("The peer, or the path to it, {did}."),
+        let goodput = figures::bit_rate(self.side.sustain.goodput_bps);
+        let evidence = match self.busiest() {
+            Some(cpu) if cpu.busy < SATURATED => {
+                format!(
+                    "the generator's busiest CPU had work {} of the time",
+                    percent(cpu.busy)
+                )
+            }
+            Some(_) => "the generator was busy, but that does not stall a connection".into(),
+            None => format!("the modelled link carried {goodput} of payload"),
         };
-        Blame::on(Cause::Peer, text)
+        Blame::on(
+            Cause::Peer,
+            format!("The peer, or the path to it, {did}: {evidence}."),
+        )
     }
 
     fn sides(&self) -> impl Iterator<Item = &Side> {
