@@ -203,8 +203,16 @@ impl Report {
         std::iter::once(&self.side).chain(&self.server)
     }
 
+    /// The faults to show. A saved result that passed keeps the judgement that it was given.
+    pub fn shown_faults(&self) -> Vec<String> {
+        match self.passed {
+            true => Vec::new(),
+            false => self.faults(),
+        }
+    }
+
     /// What fails the run whatever its thresholds say.
-    pub fn faults(&self) -> Vec<String> {
+    fn faults(&self) -> Vec<String> {
         let nothing = self.nothing_done().map(String::from);
         let missing = [Role::Client, Role::Server].map(|role| self.missing(role));
         let all = [self.error.clone(), nothing].into_iter().chain(missing);

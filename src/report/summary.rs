@@ -230,7 +230,7 @@ fn verdict(page: &mut Page, report: &Report) {
         let label = if check.passed { "pass" } else { "FAIL" };
         page.row(label, check.to_string());
     }
-    for fault in report.faults() {
+    for fault in report.shown_faults() {
         page.row("FAIL", fault);
     }
     for line in report.devices.iter().filter_map(nic) {

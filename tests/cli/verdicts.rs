@@ -2,6 +2,7 @@
 
 use serde_json::{Value, json};
 
+use crate::folder::Folder;
 use crate::{assert_has, result, run};
 
 const STRICT: &str = "--threshold max_failed=0% --threshold max_failed_transactions=0%";
@@ -178,4 +179,17 @@ fn unexpected_statuses_are_in_the_verdict_the_summary_and_the_top_of_the_page() 
         &run("sim --workload http --requests 5 --total 4 --html -", 0).stdout,
         "class=\"verdict\"",
     );
+}
+
+#[test]
+fn a_saved_result_that_passed_with_nothing_done_is_shown_as_it_was_judged() {
+    let folder = Folder::new();
+    let unanswered = "--workload rr --duration 1s --set population.server.workload.request_size=2";
+    let mut saved = sim(unanswered, 1);
+    folder.write("failed.json", &saved);
+    saved["passed"] = true.into();
+    folder.write("passed.json", &saved);
+    let fault = "no transaction was completed";
+    assert_has(&folder.run("report failed.json", 1).stdout, fault);
+    assert!(!folder.run("report passed.json", 0).stdout.contains(fault));
 }

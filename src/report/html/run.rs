@@ -50,7 +50,7 @@ pub fn body(report: &Report) -> Markup {
 pub fn findings(report: &Report) -> Markup {
     let statuses = summary::statuses(&report.side.details);
     html! {
-        @for fault in report.faults() { p.note.bad { (plain(&fault)) } }
+        @for fault in report.shown_faults() { p.note.bad { (plain(&fault)) } }
         @for note in &report.notes { p.note { (plain(note)) } }
         (tiles(report))
         @if !statuses.is_empty() { p.card { "HTTP statuses: " (plain(&statuses)) } }
