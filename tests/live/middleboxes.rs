@@ -1,10 +1,9 @@
 //! A client and a server on two ports of one process, with a device under test between them.
 
 use std::fs;
-use std::net::TcpStream;
 
 use crate::harness::Family::{self, V4};
-use crate::harness::{Bench, Ended, Lab, eventually};
+use crate::harness::{Bench, Ended, Lab, start_haproxy};
 
 const CONNECTIONS: u64 = 200;
 
@@ -139,9 +138,6 @@ fn client_and_server_work_through_haproxy_in_tcp_and_http_mode() {
     let Some(lab) = Lab::with_root() else { return };
     let bench = Bench::new(&lab);
     let config = "
-        global
-            nbthread 1
-            maxconn 200
         defaults
             timeout connect 30s
             timeout client 30s
@@ -155,14 +151,8 @@ fn client_and_server_work_through_haproxy_in_tcp_and_http_mode() {
             bind 198.18.0.254:8002
             http-reuse always
             option forwardfor
-            server freshet 198.18.1.1:80
-        frontend ready
-            bind 127.0.0.1:8000
-    \n";
-    fs::write(lab.path("haproxy.cfg"), config).unwrap();
-    let _haproxy = bench.middle.start("haproxy -db -f haproxy.cfg");
-    let connect = || TcpStream::connect("127.0.0.1:8000").ok();
-    (bench.middle).inside(|| eventually("HAProxy to listen", connect));
+            server freshet 198.18.1.1:80";
+    let _haproxy = start_haproxy(&lab, &bench.middle, config);
 
     let streams = run(&lab, &bench, V4, "198.18.0.254:8001", "");
     assert_eq!(

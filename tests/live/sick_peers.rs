@@ -223,14 +223,6 @@ fn was_disturbed(run: &Ended) -> bool {
         && loads.any(|it| it["reached"] == false && it["shortfall"].as_f64() < Some(0.1))
 }
 
-fn outcome(run: &Ended) -> Value {
-    json!([
-        run.status,
-        run.get("verdict.reached"),
-        run.get("verdict.limit")
-    ])
-}
-
 fn each_peer_gets_its_verdict(workload: Workload) {
     let Some(lab) = Lab::with_root() else { return };
     let lab = lab.alone();
@@ -266,7 +258,7 @@ fn each_peer_gets_its_verdict(workload: Workload) {
         for (peer, run) in PEERS.into_iter().zip(runs) {
             let faults = ["no connection was", "no transaction was", "no payload was"];
             let did_nothing = faults.iter().any(|it| run.stdout.contains(it));
-            let got = (outcome(&run), did_nothing);
+            let got = (run.outcome(), did_nothing);
             if got != (expected(workload, load, peer), does_nothing(workload, peer)) {
                 wrong.push(format!(
                     "{load:?}, {peer:?}: {got:?}: {}",
@@ -320,7 +312,7 @@ fn an_overloaded_generator_is_named_under_each_workload_and_load() {
                 flags(workload, load)
             );
             let run = lab.run(&format!("freshet loopback {flags}"));
-            assert_eq!(outcome(&run), expected, "{workload:?}, {load:?}");
+            assert_eq!(run.outcome(), expected, "{workload:?}, {load:?}");
         }
     }
 }

@@ -1,6 +1,5 @@
 //! What a user is told of real servers and routers, healthy and not.
 
-use std::fs;
 use std::io::{self, BufRead, BufReader, Write};
 use std::net::TcpStream;
 use std::thread::{scope, spawn};
@@ -9,18 +8,13 @@ use rustix::process::Signal;
 use serde_json::{Value, json};
 
 use crate::harness::Family::V4;
-use crate::harness::{Ended, Host, Lab, Network, Nginx, eventually};
+use crate::harness::{Ended, Host, Lab, Network, Nginx, start_haproxy};
 
 const STRICT: &str = "--threshold max_failed=0% --threshold max_failed_transactions=0%";
 
 #[track_caller]
 fn assert_verdict(run: &Ended, status: i32, reached: bool, limit: Option<&str>, phrases: &[&str]) {
-    let got = json!([
-        run.status,
-        run.get("verdict.reached"),
-        run.get("verdict.limit")
-    ]);
-    assert_eq!(got, json!([status, reached, limit]));
+    assert_eq!(run.outcome(), json!([status, reached, limit]));
     let text = run.get("verdict.text").to_string();
     for phrase in phrases {
         assert!(text.contains(phrase), "no `{phrase}` in: {text}");
@@ -81,19 +75,12 @@ fn haproxy_that_is_stopped_midway_fails_the_run() {
     let Some(lab) = Lab::with_root() else { return };
     let network = Network::direct(&lab);
     let config = "
-        global
-            nbthread 1
-            maxconn 200
         frontend answers
             mode http
             timeout client 30s
             bind :80
-            http-request return status 200 content-type text/plain string hello
-    \n";
-    fs::write(lab.path("haproxy.cfg"), config).unwrap();
-    let haproxy = network.linux.start("haproxy -db -f haproxy.cfg");
-    let connect = || TcpStream::connect("127.0.0.1:80").ok();
-    (network.linux).inside(|| eventually("HAProxy to listen", connect));
+            http-request return status 200 content-type text/plain string hello";
+    let haproxy = start_haproxy(&lab, &network.linux, config);
     let run = |flags: &str| {
         let load = "--workload http --connections 8 --think 1ms --duration 3s --ramp-down 500ms";
         let client = network

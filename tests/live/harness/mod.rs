@@ -1,6 +1,7 @@
 //! What the live tests share: a lab to work in, hosts in namespaces, and processes.
 
 mod capture;
+mod haproxy;
 mod host;
 mod memif;
 mod network;
@@ -18,6 +19,7 @@ use rustix::thread::{CpuSet, sched_getaffinity};
 use tempfile::TempDir;
 
 pub use self::capture::Capture;
+pub use self::haproxy::start_haproxy;
 pub use self::host::Host;
 pub use self::memif::MemifClient;
 pub use self::network::{Bench, Family, Network};

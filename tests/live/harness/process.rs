@@ -7,7 +7,7 @@ use std::process::{Child, Command, Stdio};
 use std::sync::atomic::{AtomicUsize, Ordering};
 
 use rustix::process::{Pid, Signal, WaitOptions, kill_process, kill_process_group, waitpid};
-use serde_json::Value;
+use serde_json::{Value, json};
 
 use super::{FRESHET, eventually};
 
@@ -164,6 +164,16 @@ impl Ended {
     #[track_caller]
     pub fn total(&self, name: &str) -> u64 {
         self.count(&format!("totals.{name}"))
+    }
+
+    /// The exit status, `reached` and `limit`.
+    #[track_caller]
+    pub fn outcome(&self) -> Value {
+        json!([
+            self.status,
+            self.get("verdict.reached"),
+            self.get("verdict.limit")
+        ])
     }
 
     #[track_caller]
