@@ -48,7 +48,8 @@ pub struct Conductor<'a> {
     measured: Vec<Remains>,
     /// As the load started.
     softirqs: Softirqs,
-    cpus: Vec<CpuTime>,
+    /// For each polling thread, its CPU and the share of the time in which it did not run.
+    away: Vec<(usize, f64)>,
 }
 
 impl<'a> Conductor<'a> {
@@ -79,7 +80,7 @@ impl<'a> Conductor<'a> {
             last_finish: None,
             measured: Vec::new(),
             softirqs: Softirqs::default(),
-            cpus: Vec::new(),
+            away: Vec::new(),
         }
     }
 
@@ -98,7 +99,7 @@ impl<'a> Conductor<'a> {
         }
         self.measured.sort_by_key(|it| it.id);
         let [client, server] = [Role::Client, Role::Server].map(|role| self.total(role));
-        let notes = self.notes();
+        let (notes, cpus) = (self.notes(), self.cpu_times());
         let interrupted = self.signals() > 0;
         let elapsed = (self.orders.start.get()).map_or(Duration::ZERO, |&start| ended - start);
         let (samples, traces): (Vec<_>, Vec<_>) = (self
@@ -114,7 +115,7 @@ impl<'a> Conductor<'a> {
             client,
             server,
             devices: self.nics.iter().map(Nic::summary).collect(),
-            cpus: self.cpus,
+            cpus,
             notes,
             series: self.seconds.finish(&samples, elapsed, self.observer),
             traces: capture::in_order(traces.into_iter().flatten().collect()),
@@ -129,6 +130,16 @@ impl<'a> Conductor<'a> {
             failure = failure.or(self.take(report).err());
         }
         failure
+    }
+
+    fn cpu_times(&self) -> Vec<CpuTime> {
+        let softirqs = Softirqs::read();
+        let time = |&(cpu, away): &(usize, f64)| CpuTime {
+            cpu,
+            softirq: softirqs.since(&self.softirqs, cpu),
+            away,
+        };
+        self.away.iter().map(time).collect()
     }
 
     fn notes(&mut self) -> Vec<String> {
@@ -299,10 +310,7 @@ impl<'a> Conductor<'a> {
                     self.stall.excuse(span.end - start);
                 }
             }
-            Report::Away(cpu, away) => {
-                let softirq = Softirqs::read().since(&self.softirqs, cpu);
-                self.cpus.push(CpuTime { cpu, softirq, away });
-            }
+            Report::Away(cpu, share) => self.away.push((cpu, share)),
             Report::Measured(remains) => self.measured.push(*remains),
             Report::Failed(error) => return Err(error),
         }

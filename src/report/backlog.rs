@@ -49,7 +49,7 @@ pub fn queued(
     // More than chance and `seconds` of the slack can add to `level`.
     let exceeds = |count: f64, level: f64, seconds: f64| {
         let level = level + rate * JITTER;
-        count > level + 3.0 * level.sqrt() + demand.workers as f64 + SLACK * rate * seconds
+        count > level + 3.0 * level.sqrt() + demand.workers() as f64 + SLACK * rate * seconds
     };
     let last = pending(sustain.connections_open_at_end, sustain.connections_at_end);
 

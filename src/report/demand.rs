@@ -16,7 +16,6 @@ pub struct Demand {
     pub connections: Option<u64>,
     pub total: Option<u64>,
     pub bandwidth: Option<u64>,
-    pub workers: u64,
     /// Seconds until the sustain phase.
     pub ramp_up: f64,
     /// Clients pause between transactions.
@@ -99,7 +98,6 @@ impl Demand {
             connections: load["connections"].as_u64().filter(|_| rate.is_none()),
             total: load["total"].as_u64(),
             bandwidth: load["bandwidth"].as_u64(),
-            workers: links.iter().map(|it| it.workers).sum(),
             ramp_up: seconds(&scenario["phases"]["ramp_up"]),
             pauses: tables("population").any(|it| seconds(&it["workload"]["think"]) > 0.0),
             lifetime: workloads().map(lifetime).fold(0.0, f64::max),
@@ -111,6 +109,11 @@ impl Demand {
             self_contained: tables("device")
                 .all(|it| it["dev"] == "loopback" || it["dev"] == "null"),
         }
+    }
+
+    /// Of both sides.
+    pub fn workers(&self) -> u64 {
+        self.links.iter().map(|it| it.workers).sum()
     }
 
     /// Whether connections are meant to last for so much of the run that a rate of them is done
@@ -140,7 +143,6 @@ impl Demand {
             connections: sum(self.connections, other.connections),
             total: sum(self.total, other.total),
             bandwidth: sum(self.bandwidth, other.bandwidth),
-            workers: self.workers + other.workers,
             ramp_up: self.ramp_up.max(other.ramp_up),
             pauses: self.pauses || other.pauses,
             lifetime: self.lifetime.max(other.lifetime),

@@ -129,7 +129,7 @@ fn rate(asked: f64, demand: &Demand, side: &Side, lost: u64) -> Assessment {
         |limit, seconds| has_time && limit != Limit::Generator && seconds >= half_missing;
     let limit = main_limit(side, explains).or_else(|| main_limit(side, |_, _| true));
     // Each worker's last connection may fall due in the instant in which the run ends.
-    let by_chance = unopened <= demand.workers && matches!(limit, None | Some(Limit::Generator));
+    let by_chance = unopened <= demand.workers() && matches!(limit, None | Some(Limit::Generator));
     let missing = undone + if by_chance { 0 } else { unopened };
     let shortfall = ratio(missing as f64, due as f64);
 

@@ -126,7 +126,7 @@ impl Report {
             traces: outcome.traces.clone(),
         };
         let demand = report.demand();
-        let first_lifetime = (outcome.client.as_ref()).and_then(|it| it.sustain.first_lifetime);
+        let first_lifetime = (outcome.client.as_ref()).and_then(|it| it.first_lifetime);
         report.side.sustain.connections_queued =
             backlog::queued(&demand, &report.side, &report.series, first_lifetime);
         let check = |threshold| Check::new(threshold, &demand, &report.side);

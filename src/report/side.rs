@@ -263,6 +263,10 @@ impl Details {
         self.unexpected_statuses.clone().unwrap_or_else(errors)
     }
 
+    pub fn unexpected_responses(&self) -> u64 {
+        self.unexpected().values().sum()
+    }
+
     /// Final responses.
     pub fn responses(&self) -> u64 {
         self.statuses(|status| status >= 200).values().sum()

@@ -147,7 +147,7 @@ fn measure(metric: Metric, demand: &Demand, side: &Side) -> Option<f64> {
             count(&details.failures, Failure::Reset) + count(&details.failures, Failure::Refused),
             opened,
         ),
-        Metric::HttpErrors => share(details.unexpected().values().sum(), details.responses()),
+        Metric::HttpErrors => share(details.unexpected_responses(), details.responses()),
         Metric::Retransmits => share(counters.retransmits, counters.packets_sent),
         Metric::Deviation(variable) => {
             kept(variable, demand, side).map(|(kept, asked)| (kept - asked).abs() / asked)

@@ -84,7 +84,7 @@ pub fn outcome(side: &Side) -> Vec<String> {
 
 /// Whether anything failed, was overdue or had an unexpected status.
 pub fn is_troubled(side: &Side) -> bool {
-    lost(side) > 0 || unexpected(side).is_some()
+    lost(side) > 0 || side.details.unexpected_responses() > 0
 }
 
 fn were(count: u64, noun: &str) -> String {
@@ -121,14 +121,13 @@ fn unanswered(side: &Side) -> Option<String> {
 }
 
 fn unexpected(side: &Side) -> Option<String> {
-    let statuses = side.details.unexpected();
-    let count: u64 = statuses.values().sum();
+    let count = side.details.unexpected_responses();
     (count > 0).then(|| {
         let all = counted(side.details.responses(), "response");
         format!(
             "{} of {all} had an unexpected status ({}).",
             exact(count),
-            list(statuses)
+            list(side.details.unexpected())
         )
     })
 }

@@ -63,8 +63,6 @@ pub struct Sustain {
     pub established: u64,
     /// [`Counters::connections_open`] of the running totals when the phase ended.
     pub open: u64,
-    /// From a population's first attempt until one completed: the longest on any worker.
-    pub first_lifetime: Option<Duration>,
 }
 
 impl AddAssign<&Self> for Sustain {
@@ -74,7 +72,6 @@ impl AddAssign<&Self> for Sustain {
         self.counters += &other.counters;
         self.established += other.established;
         self.open += other.open;
-        self.first_lifetime = self.first_lifetime.max(other.first_lifetime);
     }
 }
 
@@ -143,6 +140,8 @@ pub struct Measurements {
     pub connections_peak: u64,
     /// Connections that an open loop's schedule called for, opened or not.
     pub connections_scheduled: u64,
+    /// From a population's first attempt until one completed: the longest on any worker.
+    pub first_lifetime: Option<Duration>,
     /// Nanoseconds for which a connection was due and each limit held it back.
     pub held_back: Limits,
     /// How many microseconds after its tick each timer fired.
@@ -159,6 +158,7 @@ impl AddAssign<&Self> for Measurements {
         self.sustain += &other.sustain;
         self.connections_peak = self.connections_peak.max(other.connections_peak);
         self.connections_scheduled += other.connections_scheduled;
+        self.first_lifetime = self.first_lifetime.max(other.first_lifetime);
         self.held_back += &other.held_back;
         self.timer_lateness += &other.timer_lateness;
     }

@@ -104,15 +104,11 @@ impl Session {
         matches!(self, Self::Requester(it) if it.is_reading() || is_sending)
     }
 
-    /// Whether it has a transaction in hand, or more to make.
-    pub fn has_transactions_left(&self, now: Time) -> bool {
-        matches!(self, Self::Requester(it) if it.age(now).is_some())
-    }
-
-    /// The fewest microseconds in which a transaction of its own could reach the script's timeout.
-    pub fn time_left(&self, script: &Script, now: Time) -> Option<u64> {
+    /// The age in microseconds of a client's transaction in hand, which is zero between two. `None`
+    /// if there will be no more.
+    pub fn transaction_age(&self, now: Time) -> Option<u64> {
         match self {
-            Self::Requester(it) => Some(script.timeout_micros?.saturating_sub(it.age(now)?)),
+            Self::Requester(requester) => requester.age(now),
             _ => None,
         }
     }

@@ -280,13 +280,13 @@ impl<D: Device> Worker<D> {
             sustain: self.timeline.sustain,
             connections_peak: self.census.peak,
             connections_scheduled: self.timeline.scheduled,
+            first_lifetime: self.groups.iter().filter_map(|it| it.first_lifetime).max(),
             held_back: self.held_back,
             timer_lateness: std::mem::take(&mut self.timer_lateness),
             ..Measurements::default()
         };
         let totals = self.snapshot().counters;
         for group in self.groups {
-            all.sustain.first_lifetime = all.sustain.first_lifetime.max(group.first_lifetime);
             all.all += &group.stats;
             all.populations.insert(group.index, group.stats);
         }

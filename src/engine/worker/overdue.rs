@@ -31,10 +31,10 @@ impl<D: Device> Worker<D> {
     #[inline(always)]
     fn time_left(&self, id: u32, now: Time) -> Option<u64> {
         let flow = &self.flows[id];
-        let script = &self.groups[usize::from(flow.group)].script;
-        match (script.timeout_micros, &flow.stage) {
-            (Some(_), Stage::Working(session)) if flow.marks.contains(Marks::LIVE) => {
-                session.time_left(script, now)
+        let timeout = self.groups[usize::from(flow.group)].script.timeout_micros?;
+        match &flow.stage {
+            Stage::Working(session) if flow.marks.contains(Marks::LIVE) => {
+                Some(timeout.saturating_sub(session.transaction_age(now)?))
             }
             _ => None,
         }
@@ -130,7 +130,7 @@ impl<D: Device> Worker<D> {
         if waited > group.patience {
             let counters = &mut group.stats.counters;
             counters.connections_overdue += 1;
-            counters.transactions_overdue += u64::from(session.has_transactions_left(now));
+            counters.transactions_overdue += u64::from(session.transaction_age(now).is_some());
         }
     }
 }

@@ -212,7 +212,6 @@ impl<D: Device> Worker<D> {
                 counters: &self.snapshot().counters - &before,
                 established: self.census.established,
                 open: self.groups.iter().map(|group| group.live).sum(),
-                first_lifetime: None,
             };
         }
         for group in &mut self.groups {

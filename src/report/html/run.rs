@@ -78,7 +78,7 @@ fn tiles(report: &Report) -> Markup {
         false => "open at once",
     };
     let any = |count: u64| (count > 0).then(|| exact(count));
-    let unexpected: u64 = side.details.unexpected().values().sum();
+    let unexpected = side.details.unexpected_responses();
     let tiles = [
         ("goodput", Some(bit_rate(sustain.goodput_bps))),
         ("connections/s", rate(sustain.connections_per_second)),
