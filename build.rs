@@ -1,7 +1,7 @@
-//! What only the final binary can say: where DPDK's libraries are, and which version they have.
+//! For each package that links DPDK: where DPDK's libraries are, and which version they have.
 
 fn main() {
-    println!("cargo::rerun-if-changed=build.rs");
+    println!("cargo::rerun-if-env-changed=DEP_DPDK_VERSION");
     let from_bindings = |key| std::env::var(key).expect("dpdk-sys's build script sets it");
     let version = from_bindings("DEP_DPDK_VERSION");
     println!("cargo::rustc-env=FRESHET_DPDK_VERSION={version}");

@@ -5,9 +5,9 @@ use std::hint::black_box;
 use std::time::{Duration, Instant};
 
 use criterion::{Criterion, criterion_group, criterion_main};
-use freshet::engine::device::BURST;
-use freshet::engine::table::{Hash, Table};
-use freshet::wire::Tuple;
+use freshet_engine::device::BURST;
+use freshet_engine::table::{Hash, Table};
+use freshet_wire::Tuple;
 use rand::{Rng, SeedableRng};
 use rand_xoshiro::Xoshiro256PlusPlus;
 

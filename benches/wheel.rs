@@ -1,8 +1,8 @@
 //! The timer wheel's time for each operation, with its entries as far apart as they are in flows.
 
 use criterion::{Criterion, criterion_group, criterion_main};
-use freshet::machine::huge_table;
-use freshet::timer::{Entry, Tick, Timed, Wheel};
+use freshet_base::machine::huge_table;
+use freshet_base::timer::{Entry, Tick, Timed, Wheel};
 use rand::{Rng, SeedableRng};
 use rand_xoshiro::Xoshiro256PlusPlus;
 

@@ -42,13 +42,13 @@ fn a_run_allocates_no_more_than_its_plan_gives_as_the_most() {
     ] {
         let link = "--impair loss=10%,delay=1ms --duration 1s --ramp-down 0s --seed 1";
         let line = format!("sim {load} {link}");
-        let scenario = freshet::cli::scenario_from_args(line.split(' ')).unwrap();
-        let most = freshet::engine::Plan::new(&scenario)
+        let scenario = freshet_scenario::scenario_from_args(line.split(' ')).unwrap();
+        let most = freshet_engine::Plan::new(&scenario)
             .unwrap()
             .memory()
             .at_most;
-        let mut quiet = |_: &freshet::stats::Progress| {};
-        let run = || _ = freshet::sim::run(&scenario, &0.into(), &mut quiet).unwrap();
+        let mut quiet = |_: &freshet_stats::Progress| {};
+        let run = || _ = freshet_sim::run(&scenario, &0.into(), &mut quiet).unwrap();
         let peak = allocation_counter::measure(run).bytes_max;
         assert!(
             peak <= most && peak > most / 10 * 8,

@@ -2,12 +2,11 @@
 
 use std::time::Duration;
 
-use freshet::cli::scenario_from_args;
-use freshet::dpdk::{Eal, Layout, Nic, Queue};
-use freshet::engine::{Run, Worker};
-use freshet::scenario::Scenario;
-use freshet::sim::{Impaired, frames_held};
-use freshet::timer::Time;
+use freshet_base::timer::Time;
+use freshet_dpdk::{Eal, Layout, Nic, Queue};
+use freshet_engine::{Run, Worker};
+use freshet_scenario::{Scenario, scenario_from_args};
+use freshet_sim::{Impaired, frames_held};
 
 /// The clock moves on by this much for each frame, so a run does the same work at any speed.
 const PER_FRAME: Duration = Duration::from_nanos(100);
@@ -84,7 +83,7 @@ impl Pair {
 impl Drop for Pair {
     /// Empties the rings for the next pair.
     fn drop(&mut self) {
-        use freshet::engine::device::Device;
+        use freshet_engine::device::Device;
         let mut frames = Vec::with_capacity(1024);
         for worker in &mut self.workers {
             (0..16).for_each(|_| worker.device_mut().receive(self.now, &mut frames));

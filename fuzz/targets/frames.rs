@@ -7,8 +7,8 @@ mod entry;
 mod sum;
 
 use etherparse::{ArpPacketSlice, Ipv4HeaderSlice, Ipv6Slice};
-use freshet::wire::arp::Arp;
-use freshet::wire::{Address, Datagram, Ethernet, Link, Mac, Protocol, Sieve};
+use freshet_wire::arp::Arp;
+use freshet_wire::{Address, Datagram, Ethernet, Link, Mac, Protocol, Sieve};
 
 target!(check);
 

@@ -7,13 +7,13 @@ mod entry;
 
 use std::cell::RefCell;
 
-use freshet::cli::scenario_from_args;
-use freshet::pool::ListPool;
-use freshet::scenario::{Population, Role};
-use freshet::stats::{Failure, PopulationMeasurements};
-use freshet::tcp::{Connection, Pools, Reader};
-use freshet::timer::Time;
-use freshet::workload::{Cue, Ending, Reading, Script, Session};
+use freshet_app::{Cue, Ending, Reading, Script, Session};
+use freshet_base::pool::ListPool;
+use freshet_base::stats::Failure;
+use freshet_base::timer::Time;
+use freshet_scenario::{Population, Role, scenario_from_args};
+use freshet_stats::PopulationMeasurements;
+use freshet_tcp::{Connection, Pools, Reader};
 
 target!(check);
 
@@ -108,17 +108,19 @@ impl Bench {
         let mut session = Session::new(script, Time(0).micros());
         self.drive(&mut session, script);
         let is_volley = session.plan_volley(stream, script).is_some();
+        let (counters, _, stats) = self.stats.split();
         let mut reading = Reading {
             session: &mut session,
             script,
+            stats,
             now: Time(0),
             failure: None,
         };
         for (index, piece) in stream.chunks(step).enumerate() {
             // As if every other piece had come early, so that only its length was kept.
             match index % 2 == 1 && piece.len() as u64 <= reading.opaque() {
-                true => reading.skip(piece.len() as u32, &mut self.stats),
-                false => reading.read(piece, &mut self.stats, &mut self.scratch),
+                true => reading.skip(piece.len() as u32, counters),
+                false => reading.read(piece, counters, &mut self.scratch),
             }
         }
         let failure = reading.failure;

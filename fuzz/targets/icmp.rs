@@ -7,11 +7,12 @@ mod packet;
 mod sum;
 
 use etherparse::icmpv4::DestUnreachableHeader::FragmentationNeeded;
-use etherparse::{Icmpv4Slice, Icmpv4Type, Icmpv6Slice, Icmpv6Type};
-use etherparse::{Ipv4HeaderSlice, Ipv6HeaderSlice};
-use freshet::stats::DropReason;
-use freshet::wire::icmp::{Message, Outgoing, Problem, Quote};
-use freshet::wire::{Address, Datagram, Ethernet, Link};
+use etherparse::{
+    Icmpv4Slice, Icmpv4Type, Icmpv6Slice, Icmpv6Type, Ipv4HeaderSlice, Ipv6HeaderSlice,
+};
+use freshet_base::stats::DropReason;
+use freshet_wire::icmp::{Message, Outgoing, Problem, Quote};
+use freshet_wire::{Address, Datagram, Ethernet, Link};
 use packet::{HERE, THERE};
 
 target!(check);

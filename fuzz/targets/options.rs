@@ -8,9 +8,9 @@ mod entry;
 use std::mem::discriminant;
 
 use etherparse::{TcpOptionElement as Element, TcpSlice};
-use freshet::tcp::config::Preset;
-use freshet::tcp::{Config, Connection, Profile};
-use freshet::wire::{Block, OptionWords, Options, Segment, Seq, SynOptions, Timestamps};
+use freshet_tcp::config::Preset;
+use freshet_tcp::{Config, Connection, Profile};
+use freshet_wire::{Block, OptionWords, Options, Segment, Seq, SynOptions, Timestamps};
 
 target!(check);
 

@@ -2,7 +2,7 @@
 
 use std::net::IpAddr;
 
-use freshet::wire::{Address, Link, Mac};
+use freshet_wire::{Address, Link, Mac};
 
 use crate::sum;
 

@@ -9,11 +9,12 @@ mod entry;
 
 use std::path::Path;
 
-use freshet::cli::experiment_from_args;
-use freshet::engine::Plan;
-use freshet::error::{Error, Result};
-use freshet::report::plan::plan;
-use freshet::scenario::{Document, Experiment, Http, Options, Protocol, Scenario};
+use freshet_base::error::{Error, Result};
+use freshet_engine::Plan;
+use freshet_report::plan::plan;
+use freshet_scenario::{
+    Document, Experiment, Http, Options, Protocol, Scenario, experiment_from_args,
+};
 
 target!(check);
 

@@ -1,16 +1,17 @@
 //! `check`: validates a scenario and prints its plan.
 
+use freshet_base::error::Result;
+use freshet_report::plan;
+use freshet_scenario::rfc3339;
+
 use super::invocation::Invocation;
 use super::search;
-use crate::error::Result;
-use crate::report::plan;
-use crate::scenario::rfc3339;
-use crate::{engine, live};
+use crate::live;
 
 pub fn check(invocation: &Invocation) -> Result<()> {
     let (experiment, console) = (&invocation.experiment, invocation.console);
     let scenario = &experiment.scenario;
-    let run = engine::Run::new(scenario)?;
+    let run = freshet_engine::Run::new(scenario)?;
     let buffers = live::buffer_memory(scenario);
     let mut text = plan::plan(experiment, run.plan(), buffers);
     if let Some(shard) = scenario.shard {

@@ -1,11 +1,11 @@
 //! `doctor`: says whether this machine is ready, and what mends each thing that is not.
 
 use clap::{Arg, ArgAction, ArgMatches, Command};
+use freshet_base::error::{Error, Result};
+use freshet_report::console::{Console, Sheet};
+use freshet_scenario::DeviceKind;
 
 use crate::doctor::{Examination, Finding, Host};
-use crate::error::{Error, Result};
-use crate::report::console::{Console, Sheet};
-use crate::scenario::{self, DeviceKind};
 
 const ABOUT_STATUS: &str = "\
 It changes nothing, and needs no root. Run it as the user who will run freshet.
@@ -25,7 +25,7 @@ pub fn command() -> Command {
 pub fn doctor(matches: &ArgMatches) -> Result<bool> {
     let host = Host::at("/");
     let given = matches.get_many::<String>("dev").into_iter().flatten();
-    let given = given.map(|text| scenario::device("--dev", text));
+    let given = given.map(|text| freshet_scenario::device("--dev", text));
     let given: Vec<DeviceKind> = given.collect::<Result<_>>()?;
     let named: Vec<&str> = given.iter().map(name).collect::<Result<_>>()?;
 

@@ -4,14 +4,14 @@ use std::path::{Path, PathBuf};
 use std::sync::atomic::AtomicUsize;
 
 use clap::ArgMatches;
+use freshet_base::error::Result;
+use freshet_monitor::capture::spool::Pace;
+use freshet_report::console::Console;
+use freshet_report::files::Files;
+use freshet_report::output;
+use freshet_scenario::{Content, Experiment, Protocol, args};
 
-use super::{arguments, watching};
-use crate::capture::spool::Pace;
-use crate::error::Result;
-use crate::report::console::Console;
-use crate::report::files::Files;
-use crate::report::output;
-use crate::scenario::{Content, Experiment, Protocol};
+use super::watching;
 use crate::watch::{Look, Request, Watch};
 
 pub struct Invocation {
@@ -28,7 +28,7 @@ pub struct Invocation {
 impl Invocation {
     pub fn new(command: &str, matches: &ArgMatches) -> Result<Self> {
         let path = |id| matches.try_get_one::<PathBuf>(id).ok().flatten();
-        let experiment = arguments::experiment(command, matches)?;
+        let experiment = args::experiment(command, matches)?;
         let file = path("scenario").cloned();
         let inputs: Vec<&Path> = payloads(&experiment).chain(file.as_deref()).collect();
         let files = Files::open(path, &inputs)?;
@@ -39,7 +39,7 @@ impl Invocation {
         }
         Ok(Self {
             console,
-            simulated: arguments::is_simulated(command, matches),
+            simulated: args::is_simulated(command, matches),
             experiment,
             file,
             files,

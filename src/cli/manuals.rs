@@ -6,9 +6,9 @@ use std::path::{Path, PathBuf};
 use clap::{Arg, ArgMatches, Command, value_parser};
 use clap_complete::Shell;
 use clap_mangen::Man;
+use freshet_base::error::{Error, Result};
 
 use super::arguments;
-use crate::error::{Error, Result};
 
 pub fn commands() -> [Command; 2] {
     let shell = Arg::new("shell").value_name("SHELL").required(true);

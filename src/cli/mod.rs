@@ -3,8 +3,6 @@
 mod arguments;
 mod check;
 mod doctor;
-mod flags;
-mod group;
 mod invocation;
 mod manuals;
 mod report;
@@ -14,16 +12,14 @@ mod search;
 mod signals;
 mod watching;
 
-use std::ffi::OsString;
 use std::process::ExitCode;
 
 use clap::ArgMatches;
+use freshet_base::error::{Error, Result};
+use freshet_report::console::Console;
 
 pub use self::arguments::command;
 use self::invocation::Invocation;
-use crate::error::{Error, Result};
-use crate::report::console::Console;
-use crate::scenario::{Experiment, Scenario};
 
 pub fn main() -> ExitCode {
     match execute(&command().get_matches()) {
@@ -54,18 +50,4 @@ fn execute(matches: &ArgMatches) -> Result<bool> {
 fn subcommand(matches: &ArgMatches) -> Result<(&str, &ArgMatches)> {
     let missing = || Error::Usage("name a command: `freshet --help` lists them".into());
     matches.subcommand().ok_or_else(missing)
-}
-
-/// The scenario that a command line stands for, such as `["sim", "--connections", "10"]`.
-pub fn scenario_from_args(args: impl IntoIterator<Item: Into<OsString>>) -> Result<Scenario> {
-    experiment_from_args(args).map(|experiment| experiment.scenario)
-}
-
-/// As [`scenario_from_args`], with the thresholds and the search.
-pub fn experiment_from_args(args: impl IntoIterator<Item: Into<OsString>>) -> Result<Experiment> {
-    let matches = (command().no_binary_name(true))
-        .try_get_matches_from(args.into_iter().map(Into::<OsString>::into))
-        .map_err(|error| Error::Usage(error.to_string()))?;
-    let (command, matches) = subcommand(&matches)?;
-    arguments::experiment(command, matches)
 }

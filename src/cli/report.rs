@@ -3,14 +3,13 @@
 use std::path::{Path, PathBuf};
 
 use clap::{Arg, ArgAction, ArgMatches, Command, value_parser};
-
-use crate::error::{Error, Result};
-use crate::report::Saved;
-use crate::report::compare::Comparison;
-use crate::report::files::Files;
-use crate::report::merge::merge;
-use crate::report::output::share_out;
-use crate::report::read::read;
+use freshet_base::error::{Error, Result};
+use freshet_report::Saved;
+use freshet_report::compare::Comparison;
+use freshet_report::files::Files;
+use freshet_report::merge::merge;
+use freshet_report::output::share_out;
+use freshet_report::read::read;
 
 const EXAMPLES: &str = "\
 Examples:
@@ -91,5 +90,5 @@ fn combine(results: Vec<(String, Saved)>) -> Result<Saved> {
             }
         }
     }
-    Ok(Saved::Run(merge(runs)?.into()))
+    Ok(Saved::Run(merge(runs, freshet_dpdk::VERSION)?.into()))
 }

@@ -2,19 +2,19 @@
 
 use std::time::SystemTime;
 
+use freshet_base::error::{Error, Result};
+use freshet_report::summary::summary;
+use freshet_report::{Report, Saved, plan};
+
 use super::invocation::Invocation;
 use super::runner::Runner;
 use super::signals;
-use crate::engine;
-use crate::error::{Error, Result};
-use crate::report::summary::summary;
-use crate::report::{Report, Saved, plan};
 use crate::watch::Look;
 
 /// Returns whether the run passed.
 pub fn run(mut invocation: Invocation) -> Result<bool> {
     // A scenario that cannot be planned is refused before any device is touched.
-    engine::Run::new(&invocation.experiment.scenario)?;
+    freshet_engine::Run::new(&invocation.experiment.scenario)?;
     let interrupt = signals::count()?;
     let mut watch = invocation.watch(Look::View, interrupt)?;
     let (experiment, console) = (&invocation.experiment, invocation.console);
@@ -31,13 +31,13 @@ pub fn run(mut invocation: Invocation) -> Result<bool> {
         Err(_) => watch.finish(&[], &mut Vec::new()),
     };
     if let Err(Error::Unreachable(cause)) = &outcome {
-        let report = Report::unreachable(experiment, cause, ended_at);
+        let report = Report::unreachable(experiment, cause, ended_at, freshet_dpdk::VERSION);
         invocation.files.write(&Saved::Run(report.into()))?;
         return Err(Error::Unreachable(cause.clone()));
     }
 
     let outcome = outcome?;
-    let report = Report::new(experiment, &outcome, ended_at);
+    let report = Report::new(experiment, &outcome, ended_at, freshet_dpdk::VERSION);
     let (passed, summary) = (report.passed, summary(&report));
     let written = invocation.files.write(&Saved::Run(report.into()));
     // Only now may a stopped terminal hold things up.

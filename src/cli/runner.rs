@@ -2,14 +2,13 @@
 
 use std::sync::atomic::AtomicUsize;
 
-use crate::engine::Run;
-use crate::error::Result;
+use freshet_base::error::Result;
+use freshet_engine::{Run, memory};
+use freshet_monitor::sampling::{Observer, Step};
+use freshet_scenario::Scenario;
+use freshet_stats::Outcome;
+
 use crate::live::Testbed;
-use crate::memory;
-use crate::sampling::{Observer, Step};
-use crate::scenario::Scenario;
-use crate::sim;
-use crate::stats::Outcome;
 
 pub enum Runner {
     Live(Box<Testbed>),
@@ -35,7 +34,7 @@ impl Runner {
             Self::Live(testbed) => testbed.run(scenario, interrupt, observer),
             Self::Simulated => {
                 memory::check(Run::new(scenario)?.plan().memory(), 0, 0)?;
-                sim::run(scenario, interrupt, observer)
+                freshet_sim::run(scenario, interrupt, observer)
             }
         }
     }

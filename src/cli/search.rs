@@ -3,20 +3,20 @@
 use std::sync::atomic::{AtomicUsize, Ordering};
 use std::time::{Duration, Instant, SystemTime};
 
+use freshet_base::error::{Error, Result};
+use freshet_report::bisection::{Course, Purpose, Reading, Step};
+use freshet_report::console::Console;
+use freshet_report::figures::{counted, long_time};
+use freshet_report::origin::Origin;
+use freshet_report::search::{Ending, Finding, SearchReport, Trial};
+use freshet_report::verdict::Cause;
+use freshet_report::{Report, Saved, figures, json};
+use freshet_scenario::{Experiment, Metric, Scenario, Search};
+use freshet_stats::Outcome;
+
 use super::invocation::Invocation;
 use super::runner::Runner;
 use super::signals;
-use crate::engine;
-use crate::error::{Error, Result};
-use crate::figures::{self, counted, long_time};
-use crate::report::console::Console;
-use crate::report::origin::Origin;
-use crate::report::search::{Ending, Finding, SearchReport, Trial};
-use crate::report::verdict::Cause;
-use crate::report::{Report, Saved, json};
-use crate::scenario::{Experiment, Metric, Scenario, Search};
-use crate::search::{Course, Purpose, Reading, Step};
-use crate::stats::Outcome;
 use crate::watch::Look;
 
 /// Returns whether any load passed, and the search did not give up.
@@ -37,7 +37,11 @@ pub fn search(mut invocation: Invocation) -> Result<bool> {
 
     let mut trials = Trials {
         experiment,
-        origin: Origin::new(experiment, (!invocation.simulated).then(SystemTime::now)),
+        origin: Origin::new(
+            experiment,
+            (!invocation.simulated).then(SystemTime::now),
+            freshet_dpdk::VERSION,
+        ),
         range,
         console,
         interrupt,
@@ -61,10 +65,13 @@ pub fn search(mut invocation: Invocation) -> Result<bool> {
 }
 
 /// The scenario at the search's highest load, and the memory that its tables need.
-pub fn heaviest(scenario: &Scenario, range: &Search) -> Result<(Scenario, crate::memory::Tables)> {
+pub fn heaviest(
+    scenario: &Scenario,
+    range: &Search,
+) -> Result<(Scenario, freshet_engine::memory::Tables)> {
     let mut scenario = scenario.clone();
     range.vary.set(&mut scenario.load, range.max as f64);
-    let run = engine::Run::new(&scenario).map_err(|error| match error {
+    let run = freshet_engine::Run::new(&scenario).map_err(|error| match error {
         Error::Usage(problem) => Error::Usage(format!("at search.max, {problem}")),
         other => other,
     })?;
@@ -127,7 +134,7 @@ impl Trials<'_> {
             let experiment = self.trial(step.load);
             let outcome = run(&experiment.scenario)?;
             let ended_at = (!self.origin.simulated).then(SystemTime::now);
-            let result = Report::new(&experiment, &outcome, ended_at);
+            let result = Report::new(&experiment, &outcome, ended_at, freshet_dpdk::VERSION);
             let reasons = match &outcome.fault {
                 Some(fault) => [Some(fault.to_string()), None],
                 None => [result.failure(), result.shortfall()],

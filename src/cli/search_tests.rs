@@ -1,10 +1,11 @@
 //! Searches over outcomes that are made up, so that the limit and its cause are known.
 
+use freshet_base::stats::Limit;
+use freshet_scenario::Variable;
+use freshet_stats::{DeviceSummary, Measurements, Second, SideSecond};
 use serde_json::{Value, json};
 
 use super::*;
-use crate::scenario::Variable;
-use crate::stats::{DeviceSummary, Limit, Measurements, Second, SideSecond};
 
 /// The result and the verdict of a search from 1,000 to 4,000 connections a second, in which
 /// `change` spoils trials that would be perfect.
@@ -19,7 +20,7 @@ fn search_until(
     mut change: impl FnMut(u64, &mut Measurements),
 ) -> (Value, String) {
     let line = format!("sim --bytes 1 --rate 1k {flags}");
-    let experiment = &crate::cli::experiment_from_args(line.split_whitespace()).unwrap();
+    let experiment = &freshet_scenario::experiment_from_args(line.split_whitespace()).unwrap();
     let range = Search {
         vary: Variable::Rate,
         min: 1000,
@@ -30,7 +31,7 @@ fn search_until(
     };
     let mut trials = Trials {
         experiment,
-        origin: Origin::new(experiment, None),
+        origin: Origin::new(experiment, None, freshet_dpdk::VERSION),
         range: &range,
         console: Console::Stderr,
         interrupt: &AtomicUsize::new(0),

@@ -3,12 +3,12 @@
 use std::sync::atomic::AtomicUsize;
 use std::sync::atomic::Ordering::Relaxed;
 
+use freshet_base::error::{Error, Result};
+use freshet_monitor::capture::spool::spawn;
 use signal_hook::consts::{SIGHUP, SIGINT, SIGTERM, SIGXFSZ};
 use signal_hook::iterator::Signals;
 use signal_hook::low_level::emulate_default_handler;
 
-use crate::capture::spool::spawn;
-use crate::error::{Error, Result};
 use crate::watch::terminal;
 
 /// Starts counting signals. A runner closes its connections at the first, and stops at the second.

@@ -5,12 +5,12 @@ use std::ops::RangeInclusive;
 use std::path::{Path, PathBuf};
 
 use clap::{Arg, ArgAction, ArgMatches, value_parser};
+use freshet_base::error::{Error, Result};
+use freshet_base::figures::exact;
+use freshet_monitor::capture::{CaptureSettings, Filter, TraceSettings};
+use freshet_report::output::Output;
+use freshet_scenario::{Role, Scenario, units};
 
-use crate::capture::{CaptureSettings, Filter, TraceSettings};
-use crate::error::{Error, Result};
-use crate::figures::exact;
-use crate::report::output::Output;
-use crate::scenario::{Role, Scenario, units};
 use crate::watch::Request;
 
 /// The most events in a run's traces, which are kept in memory.

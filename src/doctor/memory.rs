@@ -1,11 +1,11 @@
 //! Hugepages, and the limit on locked memory.
 
+use freshet_base::figures::memory;
+use freshet_base::machine::kernel_list;
 use rustix::thread::CapabilitySet;
 
 use super::pci::{self, Nic, Route};
 use super::{Finding, Host};
-use crate::figures::memory;
-use crate::machine::kernel_list;
 
 const TOPIC: &str = "hugepages";
 const MACHINE: &str = "/sys/kernel/mm/hugepages";

@@ -2,8 +2,8 @@
 
 use std::time::{Duration, SystemTime};
 
-use crate::figures;
-use crate::scenario::rfc3339;
+use freshet_base::figures;
+use freshet_scenario::rfc3339;
 
 /// From here the monotonic clock takes over. Until then, corrections of the wall clock count.
 const NEAR: Duration = Duration::from_millis(200);

@@ -4,20 +4,20 @@ use std::sync::atomic::{AtomicUsize, Ordering};
 use std::time::{Duration, SystemTime};
 
 use crossbeam::channel::Receiver;
+use freshet_base::error::{Error, Result};
+use freshet_base::figures;
+use freshet_base::timer::Time;
+use freshet_dpdk::Nic;
+use freshet_monitor::capture;
+use freshet_monitor::sampling::{Observer, Seconds, Step};
+use freshet_scenario::{NextHop, Population, Role, Scenario};
+use freshet_stats::{CpuTime, Measurements, Outcome};
 
 use super::appointment::Appointment;
 use super::cpu_time::Softirqs;
 use super::member::Remains;
 use super::poller::{Orders, Report, Stage};
 use super::stall::Stall;
-use crate::capture;
-use crate::dpdk::Nic;
-use crate::error::{Error, Result};
-use crate::figures;
-use crate::sampling::{Observer, Seconds, Step};
-use crate::scenario::{NextHop, Population, Role, Scenario};
-use crate::stats::{CpuTime, Measurements, Outcome};
-use crate::timer::Time;
 
 /// The longest sleep, and so the longest that a signal goes unseen.
 const NAP: Duration = Duration::from_millis(25);

@@ -1,10 +1,9 @@
 //! Which CPU each worker runs on.
 
+use freshet_base::error::{Error, Result};
+use freshet_base::machine::kernel_list;
+use freshet_scenario::{DeviceConfig, DeviceKind, Role};
 use rustix::thread::{CpuSet, sched_getaffinity, sched_setaffinity};
-
-use crate::error::{Error, Result};
-use crate::machine::kernel_list;
-use crate::scenario::{DeviceConfig, DeviceKind, Role};
 
 /// The process's affinity mask, in order.
 pub fn allowed() -> Result<Vec<usize>> {
@@ -107,9 +106,10 @@ fn as_ranges(cpus: &[usize]) -> String {
 
 #[cfg(test)]
 mod tests {
-    use super::*;
     use DeviceKind::{Loopback, Null, Pci};
     use Role::{Client, Server};
+
+    use super::*;
 
     fn place(devices: &[(DeviceKind, Role, &[usize])], allowed: &[usize]) -> Result<Vec<usize>> {
         let device = |(kind, role, cores): &(DeviceKind, Role, &[usize])| DeviceConfig {

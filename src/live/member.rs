@@ -2,16 +2,17 @@
 
 use std::time::Duration;
 
+use freshet_base::error::Result;
+use freshet_base::timer::Time;
+use freshet_dpdk::{Mbuf, Queue};
+use freshet_engine::{Seat, Worker};
+use freshet_monitor::capture::Probe;
+use freshet_monitor::sampling::{Sample, Sampler};
+use freshet_scenario::{Impairment, Role};
+use freshet_sim::Impaired;
+use freshet_stats::{Measurements, Trace};
+
 use super::poller::Stage;
-use crate::capture::Probe;
-use crate::dpdk::{Mbuf, Queue};
-use crate::engine::{Seat, Worker};
-use crate::error::Result;
-use crate::sampling::{Sample, Sampler};
-use crate::scenario::{Impairment, Role};
-use crate::sim::{self, Impaired};
-use crate::stats::{Measurements, Trace};
-use crate::timer::Time;
 
 /// How much of what is left of the ramp-down a queue in the link model may take.
 const LONGEST_DRAIN: Duration = Duration::from_secs(1);
@@ -63,7 +64,7 @@ impl Member {
             worker,
             stage: Stage::Built,
             since: Time::default(),
-            last_crossing: sim::last_crossing(&it.impair.unwrap_or_default()),
+            last_crossing: freshet_sim::last_crossing(&it.impair.unwrap_or_default()),
             closing: false,
             start: Time::NEVER,
             busy: 0,

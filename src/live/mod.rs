@@ -12,20 +12,18 @@ use std::sync::atomic::AtomicUsize;
 use std::time::SystemTime;
 
 use crossbeam::channel::unbounded;
+use freshet_base::error::{Error, Result};
+use freshet_dpdk::{Eal, Layout, Mbuf, Nic, cpus_near};
+use freshet_engine::{Run, memory};
+use freshet_monitor::capture::Taps;
+use freshet_monitor::sampling::{Observer, Step};
+use freshet_scenario::{DeviceConfig, Impairment, Scenario};
+use freshet_stats::Outcome;
 
 use self::conductor::Conductor;
 use self::cpus::Placement;
 use self::member::Assignment;
 use self::poller::{Orders, Poller};
-use crate::capture::Taps;
-use crate::dpdk::{Eal, Layout, Mbuf, Nic, cpus_near};
-use crate::engine::Run;
-use crate::error::{Error, Result};
-use crate::memory;
-use crate::sampling::{Observer, Step};
-use crate::scenario::{DeviceConfig, Impairment, Scenario};
-use crate::sim;
-use crate::stats::Outcome;
 
 /// A scenario's devices, open until this is dropped.
 pub struct Testbed {
@@ -144,7 +142,7 @@ impl Testbed {
                     queue,
                     impair: impairment(config),
                     probe: taps.probe(config.role, device),
-                    seed: sim::stream(scenario.seed, device, worker),
+                    seed: freshet_sim::stream(scenario.seed, device, worker),
                 });
                 id += 1;
             }
@@ -161,7 +159,9 @@ impl Drop for Testbed {
 
 fn layouts(scenario: &Scenario, threads: usize) -> Vec<Layout> {
     let layout = |device: &DeviceConfig| {
-        let held = impairment(device).as_ref().map_or(0, sim::frames_held);
+        let held = impairment(device)
+            .as_ref()
+            .map_or(0, freshet_sim::frames_held);
         Layout::new(device, held, threads)
     };
     scenario.devices.iter().map(layout).collect()
@@ -177,5 +177,5 @@ pub fn buffer_memory(scenario: &Scenario) -> u64 {
 /// One worker's part of the device's.
 fn impairment(device: &DeviceConfig) -> Option<Impairment> {
     let whole = device.impair.as_ref()?;
-    Some(sim::share(whole, device.workers()))
+    Some(freshet_sim::share(whole, device.workers()))
 }

@@ -8,16 +8,16 @@ use std::sync::atomic::Ordering::{Acquire, Release};
 use std::time::{Duration, Instant};
 
 use crossbeam::channel::Sender;
+use freshet_base::error::{Error, Result};
+use freshet_base::figures::ratio;
+use freshet_base::timer::Time;
+use freshet_dpdk::Eal;
+use freshet_monitor::sampling::Sample;
+use freshet_scenario::Role;
+use freshet_stats::Phase;
 
 use super::member::{Assignment, Member, Remains};
 use super::{cpu_time, cpus};
-use crate::dpdk::Eal;
-use crate::error::{Error, Result};
-use crate::figures::ratio;
-use crate::sampling::Sample;
-use crate::scenario::Role;
-use crate::stats::Phase;
-use crate::timer::Time;
 
 /// How often a thread looks up from polling.
 const GLANCE: Duration = Duration::from_micros(250);

@@ -2,9 +2,10 @@
 
 use std::time::Duration;
 
-use crate::figures;
-use crate::scenario::{Population, Protocol, Role, Scenario};
-use crate::stats::{Counters, Progress};
+use freshet_base::figures;
+use freshet_base::stats::Counters;
+use freshet_scenario::{Population, Protocol, Role, Scenario};
+use freshet_stats::Progress;
 
 /// How much longer than any of the client's own timers a run may stand still.
 const MARGIN: Duration = Duration::from_secs(5);
@@ -88,8 +89,9 @@ fn patience(scenario: &Scenario) -> f64 {
 
 #[cfg(test)]
 mod tests {
+    use freshet_stats::{Phase, Snapshot};
+
     use super::*;
-    use crate::stats::{Phase, Snapshot};
 
     /// The second in which a run is ended, if its one connection moves 1 kB and then nothing.
     fn ended_at(flags: &str) -> Option<u64> {
@@ -98,7 +100,7 @@ mod tests {
 
     fn ended_by(mut stall: Stall, flags: &str) -> Option<u64> {
         let line = format!("loopback --workload rr --requests 2 --total 1 {flags}");
-        let scenario = crate::cli::scenario_from_args(line.split_whitespace()).unwrap();
+        let scenario = freshet_scenario::scenario_from_args(line.split_whitespace()).unwrap();
         let mut client = Snapshot::default();
         (
             client.counters.connections_opened,

@@ -2,12 +2,12 @@
 
 use std::collections::VecDeque;
 
-use crate::capture::spool::Pace;
-use crate::figures::{exact, ratio};
-use crate::report::plan;
-use crate::sampling::Totals;
-use crate::scenario::{Content, Phases, Population, Protocol, Role, Scenario};
-use crate::stats::{Phase, Second};
+use freshet_base::figures::{exact, ratio};
+use freshet_monitor::capture::spool::Pace;
+use freshet_monitor::sampling::Totals;
+use freshet_report::plan;
+use freshet_scenario::{Content, Phases, Population, Protocol, Role, Scenario};
+use freshet_stats::{Phase, Second};
 
 /// Enough for the widest trend.
 const HISTORY: usize = 512;

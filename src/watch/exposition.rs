@@ -2,9 +2,10 @@
 
 use std::fmt::Display;
 
-use crate::report::progress::phase_name;
-use crate::sampling::{Buckets, Totals};
-use crate::stats::{Asked, Counters, Phase, Reason, Second};
+use freshet_base::stats::{Counters, Reason};
+use freshet_monitor::sampling::{Buckets, Totals};
+use freshet_report::progress::phase_name;
+use freshet_stats::{Asked, Phase, Second};
 
 pub struct State {
     pub trial: Option<u64>,

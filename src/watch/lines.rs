@@ -1,12 +1,11 @@
 //! Files with one JSON value on each line.
 
+use freshet_base::error::Result;
+use freshet_monitor::capture::spool::{Delivery, Outbox, Pace, Spool};
+use freshet_report::output::Output;
+use freshet_stats::Second;
 use schemars::JsonSchema;
 use serde::Serialize;
-
-use crate::capture::spool::{Delivery, Outbox, Pace, Spool};
-use crate::error::Result;
-use crate::report::output::Output;
-use crate::stats::Second;
 
 /// One line of freshet's `--json-lines`.
 #[derive(Serialize, JsonSchema)]
@@ -57,17 +56,17 @@ impl Lines {
 
 #[cfg(test)]
 mod tests {
+    use freshet_stats::Trace;
     use schemars::schema_for;
 
     use super::*;
-    use crate::stats::Trace;
 
     #[test]
     fn the_published_schemas_and_the_manual_have_every_key() {
         let manual = include_str!("../../docs/watching.md");
         for (name, schema) in [("second", schema_for!(Line)), ("trace", schema_for!(Trace))] {
             let schema = schema.to_value();
-            crate::testing::assert_published(&format!("{name}.schema.json"), &schema);
+            freshet_base::testing::assert_published(&format!("{name}.schema.json"), &schema);
             let parts = schema["$defs"].as_object().unwrap().iter();
             // The counters are the result's totals.
             let parts = parts.filter(|it| it.0 != "Counters").map(|it| it.1);

@@ -6,14 +6,14 @@ use std::net::{Shutdown, SocketAddr, TcpListener, TcpStream};
 use std::sync::{Arc, Mutex, PoisonError};
 use std::time::{Duration, Instant};
 
+use freshet_base::error::{Error, Result};
+use freshet_monitor::capture::spool::spawn;
+use freshet_monitor::sampling::Totals;
+use freshet_scenario::Scenario;
+use freshet_stats::Second;
 use rustix::event::{PollFd, PollFlags, Timespec, poll};
 
 use super::exposition::{self, State};
-use crate::capture::spool::spawn;
-use crate::error::{Error, Result};
-use crate::sampling::Totals;
-use crate::scenario::Scenario;
-use crate::stats::Second;
 
 /// Beyond this many, the oldest gives way.
 const MOST_CLIENTS: usize = 64;

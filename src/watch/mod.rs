@@ -15,19 +15,20 @@ use std::net::TcpListener;
 use std::sync::Arc;
 use std::sync::atomic::AtomicUsize;
 
+use freshet_base::error::{Error, Result};
+use freshet_base::figures::exact;
+use freshet_monitor::capture::spool::{Delivery, Pace};
+use freshet_monitor::capture::{Capture, CaptureSettings, Taps, TraceSettings, Tracing};
+use freshet_monitor::sampling::{Observer, Step, Totals};
+use freshet_report::console::Console;
+use freshet_report::output::Output;
+use freshet_scenario::Scenario;
+use freshet_stats::{Progress, Second, Trace};
+
 use self::lines::{Line, Lines};
 use self::metrics::Metrics;
 pub use self::screen::Look;
 use self::screen::Screen;
-use crate::capture::spool::{Delivery, Pace};
-use crate::capture::{Capture, CaptureSettings, Taps, TraceSettings, Tracing};
-use crate::error::{Error, Result};
-use crate::figures::exact;
-use crate::report::console::Console;
-use crate::report::output::Output;
-use crate::sampling::{Observer, Step, Totals};
-use crate::scenario::Scenario;
-use crate::stats::{Progress, Second, Trace};
 
 /// What the user asked to see. Its paths have been checked and its address bound.
 #[derive(Default)]

@@ -8,19 +8,19 @@ use std::thread::JoinHandle;
 use std::time::{Duration, Instant};
 
 use crossbeam::channel::{Receiver, RecvTimeoutError};
+use freshet_base::error::{Error, Result};
+use freshet_base::figures::counted;
+use freshet_monitor::capture::spool::{NAP, Outbox, Pace, spawn};
+use freshet_monitor::sampling::{Observer, Step, Totals};
+use freshet_report::console::{Console, harmless};
+use freshet_report::progress::Ticker;
+use freshet_scenario::Scenario;
+use freshet_stats::{Progress, Second};
 use ratatui_core::buffer::Buffer;
 
 use super::dashboard::Dashboard;
 use super::startup::Startup;
 use super::{terminal, view};
-use crate::capture::spool::{NAP, Outbox, Pace, spawn};
-use crate::error::{Error, Result};
-use crate::figures::counted;
-use crate::report::console::{Console, harmless};
-use crate::report::progress::Ticker;
-use crate::sampling::{Observer, Step, Totals};
-use crate::scenario::Scenario;
-use crate::stats::{Progress, Second};
 
 /// Between drawings. A run that is shorter never takes the screen.
 const FRAME: Duration = Duration::from_millis(250);

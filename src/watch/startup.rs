@@ -2,9 +2,9 @@
 
 use std::time::{Duration, Instant};
 
-use crate::figures::memory;
-use crate::memory::resident;
-use crate::sampling::Step;
+use freshet_base::figures::memory;
+use freshet_engine::memory::resident;
+use freshet_monitor::sampling::Step;
 
 pub struct Startup {
     pub step: Step,

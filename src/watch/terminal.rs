@@ -9,6 +9,8 @@ use std::sync::atomic::Ordering::SeqCst;
 use std::sync::{Mutex, MutexGuard, PoisonError};
 use std::time::Duration;
 
+use freshet_base::error::{Error, Result};
+use freshet_monitor::capture::spool::spawn;
 use ratatui_core::buffer::{Buffer, Cell};
 use ratatui_core::layout::Rect;
 use ratatui_core::style::{Color, Modifier};
@@ -17,9 +19,6 @@ use rustix::termios::{tcgetpgrp, tcgetwinsize};
 use signal_hook::consts::{SIGQUIT, SIGTSTP};
 use signal_hook::iterator::Signals;
 use signal_hook::low_level::emulate_default_handler;
-
-use crate::capture::spool::spawn;
-use crate::error::{Error, Result};
 
 /// To the alternate screen, with no cursor and no wrapping; and back.
 const ENTER: &str = "\x1b[?1049h\x1b[?25l\x1b[?7l";

@@ -4,19 +4,20 @@
 use std::cmp::Reverse;
 use std::collections::BTreeMap;
 
+use freshet_base::figures::{bit_rate, micros, rounded};
+use freshet_base::stats::Reason;
+use freshet_monitor::sampling::Totals;
+use freshet_report::progress::phase_name;
+use freshet_report::text::plain;
+use freshet_report::verdict::SATURATED;
+use freshet_scenario::Role;
+use freshet_stats::{Phase, SideSecond};
 use ratatui_core::buffer::Buffer;
 use ratatui_core::style::Stylize;
 use ratatui_core::text::{Line, Span};
 
 use super::dashboard::Dashboard;
 use super::widgets::{LABEL, Rank, Rows, columns, gauge, label, list};
-use crate::figures::{bit_rate, micros, rounded};
-use crate::report::progress::phase_name;
-use crate::report::text::plain;
-use crate::report::verdict::SATURATED;
-use crate::sampling::Totals;
-use crate::scenario::Role;
-use crate::stats::{Phase, Reason, SideSecond};
 
 /// The width of an asked or an achieved load.
 const FIGURE: usize = 13;

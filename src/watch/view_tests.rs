@@ -1,13 +1,14 @@
+use freshet_base::stats::{DropReason, Failure};
+use freshet_monitor::capture::spool::Pace;
+use freshet_stats::{Asked, Percentiles, Second};
 use ratatui_core::layout::Rect;
 
 use super::*;
-use crate::capture::spool::Pace;
-use crate::stats::{Asked, DropReason, Failure, Percentiles, Second};
 
 /// A run in which all that can go wrong has.
 fn troubled(workers: usize) -> Dashboard {
     let line = "loopback --workload http --requests 1 --rate 5k --bandwidth 2G --duration 100s";
-    let scenario = crate::cli::scenario_from_args(line.split(' ')).unwrap();
+    let scenario = freshet_scenario::scenario_from_args(line.split(' ')).unwrap();
     let (mut totals, mut side) = (Totals::at_start(&scenario), SideSecond::default());
     for totals in &mut totals {
         (DropReason::ALL.iter()).for_each(|&reason| totals.drops[reason] = 123_456);

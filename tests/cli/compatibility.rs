@@ -8,7 +8,8 @@ use std::io::{BufRead, BufReader, Read, Write};
 use std::net::TcpStream;
 use std::process::Stdio;
 
-use freshet::cli::{command, experiment_from_args};
+use freshet::cli::command;
+use freshet_scenario::experiment_from_args;
 use serde_json::Value;
 
 use crate::folder::Folder;

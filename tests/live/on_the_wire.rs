@@ -2,8 +2,7 @@
 
 use std::net::TcpStream;
 
-use crate::harness::Family;
-use crate::harness::{Capture, LIMIT, Lab, Network, Nginx};
+use crate::harness::{Capture, Family, LIMIT, Lab, Network, Nginx};
 
 const UPLOADS: &str = "--workload http --method PUT --path /upload --request-size 1:1,50001:1 \
                        --requests 4 --total 4 --connections 4 --seed 1";

@@ -2,13 +2,14 @@
 
 use std::time::Duration;
 
-use freshet::engine::device::{BURST, MAX_STAGED};
-use freshet::engine::{Run, Steering, Worker};
-use freshet::scenario::Role;
-use freshet::stats::{Counters, Failure, Phase};
-use freshet::tcp::config::Congestion;
-use freshet::tcp::{self, Info};
-use freshet::timer::Time;
+use freshet_base::stats::{Counters, Failure};
+use freshet_base::timer::Time;
+use freshet_engine::device::{BURST, MAX_STAGED};
+use freshet_engine::{Run, Steering, Worker};
+use freshet_scenario::Role;
+use freshet_stats::Phase;
+use freshet_tcp::Info;
+use freshet_tcp::config::Congestion;
 
 use crate::output::Output;
 use crate::packet::THERE;
@@ -123,7 +124,10 @@ impl Bench {
             *credit += i64::from(new.snd_una - old.snd_una);
             // 4.3BSD's slow start counts ACKs.
             let is_exempt = is_bsd && old.cwnd < old.ssthresh;
-            if is_by_one_ack && !is_exempt && [old.phase, new.phase] == [tcp::Phase::Open; 2] {
+            if is_by_one_ack
+                && !is_exempt
+                && [old.phase, new.phase] == [freshet_tcp::Phase::Open; 2]
+            {
                 *credit -= i64::from(new.cwnd.saturating_sub(old.cwnd.max(old.smss)));
             }
             assert!(*credit >= -i64::from(SEGMENT), "{old:?} became {new:?}");
@@ -167,7 +171,7 @@ impl Bench {
         });
         for info in self.infos.iter().flatten().filter(|it| is_synchronized(it)) {
             let flight = info.snd_nxt - info.snd_una;
-            assert!(flight <= tcp::Config::MAX_WINDOW && info.sacked + info.lost <= flight);
+            assert!(flight <= freshet_tcp::Config::MAX_WINDOW && info.sacked + info.lost <= flight);
         }
     }
 

@@ -20,7 +20,7 @@ use std::time::Duration;
 
 use bench::Bench;
 use choices::Choices;
-use freshet::tcp::Info;
+use freshet_tcp::Info;
 use peer::is_synchronized;
 use setup::{PORTS, Setup};
 

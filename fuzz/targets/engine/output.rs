@@ -1,9 +1,11 @@
 //! What must hold of every frame that the worker sends.
 
-use freshet::scenario::Protocol as Workload;
-use freshet::tcp::Config;
-use freshet::wire::{Datagram, Ethernet, Flags, Protocol, Segment, Seq, arp::Arp, icmp::Message};
-use freshet::workload::pattern;
+use freshet_app::pattern;
+use freshet_scenario::Protocol as Workload;
+use freshet_tcp::Config;
+use freshet_wire::arp::Arp;
+use freshet_wire::icmp::Message;
+use freshet_wire::{Datagram, Ethernet, Flags, Protocol, Segment, Seq};
 
 use crate::peer::Peer;
 use crate::setup::{FIRST_PORT, PORTS, Setup};

@@ -1,10 +1,10 @@
 //! The other end. Each field of a segment is what a good peer would send now, unless the input
 //! says otherwise, so that most segments reach a live connection.
 
-use freshet::scenario::Role;
-use freshet::tcp::{Info, State};
-use freshet::timer::Time;
-use freshet::wire::{Flags, Seq};
+use freshet_base::timer::Time;
+use freshet_scenario::Role;
+use freshet_tcp::{Info, State};
+use freshet_wire::{Flags, Seq};
 
 use crate::choices::Choices;
 use crate::packet::{self, THERE, octets};

@@ -3,9 +3,9 @@
 use std::ops::Range;
 use std::sync::Arc;
 
-use freshet::engine::device::{Device, Frame, RxChecksum};
-use freshet::timer::Time;
-use freshet::wire::Mac;
+use freshet_base::timer::Time;
+use freshet_engine::device::{Device, Frame, RxChecksum};
+use freshet_wire::Mac;
 
 use crate::packet::HERE;
 
@@ -58,7 +58,7 @@ impl Device for Port {
     }
 
     fn receive(&mut self, _: Time, frames: &mut Vec<Buffer>) {
-        let count = self.arrived.len().min(freshet::engine::device::BURST);
+        let count = self.arrived.len().min(freshet_engine::device::BURST);
         let buffer = |bytes| Buffer { bytes, _loan: None };
         frames.extend(self.arrived.drain(..count).map(buffer));
     }
@@ -85,7 +85,7 @@ impl Device for Port {
     }
 
     fn append_pattern(&mut self, frame: &mut Buffer, range: Range<usize>) {
-        frame.bytes.extend(&freshet::workload::pattern()[range]);
+        frame.bytes.extend(&freshet_app::pattern()[range]);
     }
 
     fn transmit(&mut self, _: Time, frames: &mut Vec<Buffer>) {

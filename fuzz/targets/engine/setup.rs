@@ -4,13 +4,12 @@ use std::cell::RefCell;
 use std::collections::HashMap;
 use std::time::Duration;
 
-use freshet::cli::scenario_from_args;
-use freshet::scenario::{Role, Scenario};
-use freshet::tcp::Config;
-use freshet::tcp::config::{Congestion, Preset};
-use freshet::timer::{Tick, Time};
-use freshet::wire::{Address, Link, Seq};
-use freshet::workload::pattern;
+use freshet_app::pattern;
+use freshet_base::timer::{Tick, Time};
+use freshet_scenario::{Role, Scenario, scenario_from_args};
+use freshet_tcp::Config;
+use freshet_tcp::config::{Congestion, Preset};
+use freshet_wire::{Address, Link, Seq};
 
 use crate::choices::Choices;
 use crate::packet::HERE;

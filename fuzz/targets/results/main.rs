@@ -10,11 +10,11 @@ mod entry;
 #[cfg_attr(not(fuzzing), allow(dead_code))]
 mod mutate;
 
-use freshet::report::compare::Comparison;
-use freshet::report::files::Files;
-use freshet::report::merge::merge;
-use freshet::report::read::parse;
-use freshet::report::{Report, Saved};
+use freshet_report::compare::Comparison;
+use freshet_report::files::Files;
+use freshet_report::merge::merge;
+use freshet_report::read::parse;
+use freshet_report::{Report, Saved};
 
 target!(check);
 
@@ -56,7 +56,7 @@ fn check_merge(first: &Report, last: &Report) {
         runs[1].1.seconds += 1.0;
         runs[1].1.origin.shard = None;
     }
-    let Ok(merged) = merge(runs.into()) else {
+    let Ok(merged) = merge(runs.into(), "22.11.0") else {
         return;
     };
     let sent = |it: &Report| -> u64 {

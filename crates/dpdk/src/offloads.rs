@@ -1,0 +1,80 @@
+//! The work that a device does in software's place.
+
+use dpdk_sys as sys;
+use freshet_scenario::DeviceConfig;
+
+bitflags::bitflags! {
+    #[derive(Debug, Clone, Copy, PartialEq, Eq)]
+    pub(super) struct Offloads: u32 {
+        const RX_CHECKSUM = sys::FR_OFFLOAD_RX_CHECKSUM;
+        const TX_CHECKSUM = sys::FR_OFFLOAD_TX_CHECKSUM;
+        const TSO = sys::FR_OFFLOAD_TSO;
+        const FAST_FREE = sys::FR_OFFLOAD_FAST_FREE;
+        const RSS = sys::FR_OFFLOAD_RSS;
+        const CHAINS = sys::FR_OFFLOAD_CHAINS;
+        const IP_CHECKSUM = sys::FR_OFFLOAD_IP_CHECKSUM;
+        const VLAN_FILTER = sys::FR_OFFLOAD_VLAN_FILTER;
+    }
+}
+
+impl Offloads {
+    /// Of those that a NIC with `queues` queues in use has `offered`.
+    pub fn choose(config: &DeviceConfig, offered: Self, queues: u16) -> Self {
+        let (mut wanted, nic) = (Self::empty(), &config.nic);
+        wanted.set(Self::RX_CHECKSUM, nic.rx_checksum);
+        wanted.set(Self::TX_CHECKSUM, nic.tx_checksum);
+        wanted.set(Self::RSS, nic.rss && queues > 1);
+        wanted.set(Self::VLAN_FILTER, config.vlan.is_some());
+        let for_tso = Self::TSO | Self::TX_CHECKSUM | Self::CHAINS;
+        if nic.tso && offered.contains(for_tso) {
+            wanted |= for_tso | Self::IP_CHECKSUM;
+        } else {
+            // Fast free would put chained mbufs back as they are, and all into one pool.
+            wanted.set(Self::FAST_FREE, nic.fast_free);
+        }
+        wanted & offered
+    }
+
+    /// Those that have a switch, by its name.
+    pub fn names(self) -> Vec<&'static str> {
+        let all = [
+            (Self::RX_CHECKSUM, "rx_checksum"),
+            (Self::TX_CHECKSUM, "tx_checksum"),
+            (Self::TSO, "tso"),
+            (Self::FAST_FREE, "fast_free"),
+            (Self::RSS, "rss"),
+        ];
+        let on = all.into_iter().filter(|it| self.contains(it.0));
+        on.map(|(_, name)| name).collect()
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    fn chosen(flags: &str, offered: Offloads) -> String {
+        let line = format!("client --dev 3b:00.0 --local 198.18.0.1 --to 198.18.0.2:80 {flags}");
+        let scenario = freshet_scenario::scenario_from_args(line.split_whitespace()).unwrap();
+        let chosen = Offloads::choose(&scenario.devices[0], offered, 2);
+        chosen.names().join(" ")
+    }
+
+    #[test]
+    fn fast_free_is_used_only_without_tso() {
+        let all = Offloads::all();
+        assert_eq!(chosen("", all), "rx_checksum tx_checksum tso rss");
+        let without = "rx_checksum tx_checksum fast_free rss";
+        assert_eq!(chosen("--workload rr", all), without);
+        assert_eq!(chosen("", all - Offloads::TSO), without);
+        assert_eq!(chosen("", all - Offloads::CHAINS), without);
+    }
+
+    #[test]
+    fn nothing_is_used_that_is_not_offered_or_is_switched_off() {
+        assert_eq!(chosen("", Offloads::empty()), "");
+        let keys = ["rx_checksum", "tx_checksum", "fast_free", "rss"];
+        let off = keys.map(|key| format!("--set device.{key}=false"));
+        assert_eq!(chosen(&off.join(" "), Offloads::all()), "");
+    }
+}

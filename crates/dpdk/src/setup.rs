@@ -1,0 +1,111 @@
+//! A port's settings, from what the scenario asks and what the device can do.
+
+use std::io;
+
+use dpdk_sys::{fr_port_config, fr_port_info};
+use freshet_base::error::{Error, Result};
+use freshet_engine::Steering;
+use freshet_scenario::{DeviceKind, Role};
+use freshet_wire::Mac;
+
+use super::af_packet::Sockets;
+use super::interface::Interface;
+use super::layout::{Driver, Layout};
+use super::offloads::Offloads;
+use super::port::{Port, Started};
+use super::{rss, text_of};
+
+pub(super) fn port_config(layout: &Layout, info: &fr_port_info) -> Result<fr_port_config> {
+    let queues = usable_queues(layout, info);
+    let mtu = match layout.driver {
+        // These declare a limit of 1500, and carry whatever their buffers hold.
+        Driver::AfPacket | Driver::Memif => 1500,
+        _ => layout.config.mtu.max(1500.min(info.max_mtu)),
+    };
+    if mtu > info.max_mtu {
+        return Err(Error::Machine(format!(
+            "{} cannot carry an MTU of {mtu}: use --mtu {} or less",
+            layout.label(),
+            info.max_mtu
+        )));
+    }
+    let offered = Offloads::from_bits_retain(info.offloads);
+    let offloads = match layout.driver {
+        Driver::Pci => Offloads::choose(&layout.config, offered, queues),
+        // What virtual devices offer is done in software, or like tap's RSS not at all.
+        _ if layout.window_pool.is_some() => Offloads::CHAINS,
+        _ => Offloads::empty(),
+    };
+    let descriptors = (layout.config.nic.descriptors).unwrap_or(layout.driver.descriptors());
+    Ok(fr_port_config {
+        queues,
+        mtu,
+        rx_descriptors: descriptors,
+        tx_descriptors: descriptors,
+        offloads: offloads.bits(),
+    })
+}
+
+fn usable_queues(layout: &Layout, info: &fr_port_info) -> u16 {
+    let workers = u16::try_from(layout.config.workers()).unwrap_or(u16::MAX);
+    let queues = workers.min(info.max_queues).max(1);
+    match text_of(&info.driver).as_str() {
+        // It declares two, which share one context for offloads, and receives only on the first.
+        "net_e1000_em" => 1,
+        // Before its version 6 it refuses any other number.
+        "net_vmxnet3" => 1 << queues.ilog2(),
+        _ => queues,
+    }
+}
+
+/// Settings that only a running port takes. Returns whether they had to make it promiscuous.
+pub(super) fn adjust(layout: &Layout, started: &Started, sockets: &Sockets) -> io::Result<bool> {
+    match (&layout.config.kind, layout.driver) {
+        (DeviceKind::AfPacket(name), _) => sockets.accept_multicast(Interface::named(name)?.index),
+        (_, Driver::Tap) => started.port.set_mtu(layout.config.mtu)?,
+        (_, Driver::Pci) => return open_filters(layout, started),
+        // ND needs it. A device that refuses either has no filter, or still serves IPv4.
+        (_, Driver::Other) => drop(started.port.accept_multicast()),
+        _ => {}
+    }
+    Ok(false)
+}
+
+/// All of freshet's addresses have the NIC's own MAC address, so its filters can stay on.
+fn open_filters(layout: &Layout, started: &Started) -> io::Result<bool> {
+    let (port, config) = (&started.port, &layout.config);
+    let filters_vlans = started.offloads().contains(Offloads::VLAN_FILTER);
+    let vlan = config.vlan.filter(|_| filters_vlans);
+    let needs_met = [
+        port.mac()? != Mac::default(),
+        vlan.is_none_or(|vlan| port.accept_vlan(vlan).is_ok()),
+        !config.nic.multicast || port.accept_multicast().is_ok(),
+    ];
+    // A NIC that refuses this too may have no filters.
+    Ok(needs_met.contains(&false) && port.accept_all().is_ok())
+}
+
+pub(super) fn choose_mac(layout: &Layout, port: &Port) -> io::Result<Mac> {
+    let mut mac = port.mac()?;
+    if layout.driver == Driver::Tap {
+        // The driver gives the kernel's end the same address.
+        mac.0[5] ^= 1;
+    } else if layout.driver == Driver::Rings || mac == Mac::default() {
+        let end = u8::from(layout.config.role == Role::Server);
+        mac = Mac([2, 0, 0, 0, 0, 1 + end]);
+    }
+    Ok(mac)
+}
+
+pub(super) fn choose_steering(layout: &Layout, started: &Started) -> Steering {
+    let (workers, queues) = (layout.config.workers(), started.queues());
+    if queues < workers {
+        Steering::Software
+    } else if workers == 1 || layout.driver.is_queue_to_queue() {
+        Steering::QueueToQueue
+    } else if started.offloads().contains(Offloads::RSS) {
+        rss::read_steering(&started.port, queues)
+    } else {
+        Steering::Software
+    }
+}

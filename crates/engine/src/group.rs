@@ -1,0 +1,216 @@
+//! One population, as one worker runs it.
+
+use std::time::Duration;
+
+use freshet_app::{Reading, Script, Session};
+use freshet_base::error::Result;
+use freshet_base::stats::Drops;
+use freshet_base::timer::Time;
+use freshet_scenario::{DeviceKind, Endpoints, NextHop};
+use freshet_stats::PopulationMeasurements;
+use freshet_tcp::{Context, Pools, Profile};
+use freshet_wire::Mac;
+
+use super::flows::Key;
+use super::pacer::Pacer;
+use super::paths::{Hop, PathKey};
+use super::ramp::Ramp;
+use super::ready::Queue;
+use super::run::Team;
+use super::schedule::Schedule;
+use super::table::Hash;
+use super::tuples::Tuples;
+
+#[derive(Debug)]
+pub(super) struct Group {
+    /// In the scenario.
+    pub index: usize,
+    pub local: Endpoints,
+    pub profile: Profile,
+    pub script: Script,
+    pub stats: PopulationMeasurements,
+    /// Connections opened that have not ended.
+    pub live: u64,
+    /// When a client opened its first connection, and how long after that one first completed.
+    pub first_attempt: Time,
+    pub first_lifetime: Option<Duration>,
+    /// The microseconds after which a wait is overdue, once the run is ending.
+    pub patience: u64,
+    /// Flows that have more to send than they have been allowed, in the order of their turns.
+    pub ready: Queue,
+    pub pacer: Option<Pacer>,
+    /// A client's, once the run has started.
+    pub opener: Option<Opener>,
+    next_hop: NextHop,
+    dscp: u8,
+}
+
+#[derive(Debug)]
+pub(super) struct Opener {
+    pub schedule: Schedule,
+    pub tuples: Tuples,
+    /// The next few tuples, whose buckets are on their way into the cache.
+    pub upcoming: [Option<(Key, Hash)>; Self::LOOK_AHEAD],
+    pub oldest: usize,
+}
+
+impl Opener {
+    pub const LOOK_AHEAD: usize = 8;
+}
+
+impl Group {
+    pub fn new<F>(team: &Team<F>, index: usize, worker: usize, ready: Queue) -> Result<Self> {
+        let (population, config) = (&team.run.scenario.populations[index], team.config());
+        let v6 = !population.local.addresses.is_v4();
+        let timestamp_offset =
+            (team.run.first_timestamp).unwrap_or_else(|| team.secret("timestamps", 0) as u32);
+        let seed = team.secret("sizes", index << 16 | worker);
+        Ok(Self {
+            index,
+            local: population.local.clone(),
+            profile: Profile::new(&population.tcp, config.mtu, v6, timestamp_offset),
+            script: Script::new(population, config.role, seed),
+            stats: PopulationMeasurements::reserved()?,
+            live: 0,
+            first_attempt: Time::NEVER,
+            first_lifetime: None,
+            patience: u64::MAX,
+            ready,
+            pacer: team.run.pacer_for(index),
+            opener: None,
+            next_hop: match (&config.kind, population.next_hop) {
+                // The other end takes whatever it is sent, so there is nothing to resolve.
+                (DeviceKind::Loopback, NextHop::OnLink | NextHop::Gateway(_)) => {
+                    NextHop::Mac(Mac([
+                        2,
+                        0,
+                        0,
+                        0,
+                        0,
+                        1 + u8::from(population.remote.is_some()),
+                    ]))
+                }
+                (_, next_hop) => next_hop,
+            },
+            dscp: population.dscp,
+        })
+    }
+
+    pub fn start<F>(&mut self, team: &Team<F>, worker: usize, ramp: Ramp) {
+        if let Some(pacer) = &mut self.pacer {
+            pacer.start(ramp.start);
+        }
+        let scenario = &team.run.scenario;
+        self.opener = scenario.populations[self.index]
+            .remote
+            .as_ref()
+            .map(|remote| {
+                let share = &team.shares[self.index][worker];
+                if share.rate.is_none() {
+                    self.script
+                        .spread_pauses(share.connections, scenario.phases.ramp_up);
+                }
+                let seed = team.secret("arrivals", self.index << 16 | worker);
+                Opener {
+                    schedule: Schedule::new(share, scenario.load.arrivals, ramp, seed),
+                    tuples: Tuples::new(
+                        &self.local,
+                        remote,
+                        team.secret("ports", self.index) as u32,
+                    ),
+                    upcoming: [None; _],
+                    oldest: 0,
+                }
+            });
+    }
+
+    /// What one of its connections needs for a call.
+    #[inline(always)]
+    pub fn context<'a>(
+        &'a mut self,
+        pools: &'a mut Pools,
+        drops: &'a mut Drops,
+        now: Time,
+    ) -> Context<'a> {
+        let (counters, rtt, _) = self.stats.split();
+        Context {
+            now,
+            profile: &self.profile,
+            pools,
+            counters,
+            rtt,
+            drops,
+        }
+    }
+
+    /// The same, for a call that may deliver data to `session`.
+    #[inline(always)]
+    pub fn lend<'a>(
+        &'a mut self,
+        session: &'a mut Session,
+        pools: &'a mut Pools,
+        drops: &'a mut Drops,
+        now: Time,
+    ) -> (Reading<'a>, Context<'a>) {
+        let (counters, rtt, stats) = self.stats.split();
+        let reading = Reading {
+            session,
+            script: &mut self.script,
+            stats,
+            now,
+            failure: None,
+        };
+        (
+            reading,
+            Context {
+                now,
+                profile: &self.profile,
+                pools,
+                counters,
+                rtt,
+                drops,
+            },
+        )
+    }
+
+    /// The bytes of new data that pacing lets a flow send now.
+    #[inline(always)]
+    pub fn allowance(&mut self, is_next: bool, smss: u32, now: Time) -> u32 {
+        self.settle_account(now);
+        match &mut self.pacer {
+            None => u32::MAX,
+            Some(pacer) if is_next || !pacer.spaces() => pacer.allowance(smss, now),
+            Some(_) => 0,
+        }
+    }
+
+    #[inline(always)]
+    pub fn settle_account(&mut self, now: Time) {
+        if let Some(pacer) = &mut self.pacer {
+            let (requests, due) = (self.script.requests_made(), self.script.responses_due());
+            pacer.settle(&self.stats.counters, requests, due, now);
+        }
+    }
+
+    /// When pacing next lets it send.
+    #[inline]
+    pub fn paced_until(&self) -> Time {
+        self.pacer.as_ref().map_or(Time(0), Pacer::next_wake)
+    }
+
+    /// The path for a new connection. A server gives the MAC address that its SYN came from.
+    #[inline(always)]
+    pub fn path_key(&self, key: &Key, sender: Option<Mac>) -> PathKey {
+        let (local, remote) = key.addresses();
+        PathKey {
+            local_prefix: local.prefix(),
+            remote_prefix: remote.prefix(),
+            hop: match self.next_hop {
+                NextHop::Mac(mac) => Hop::Known(mac),
+                NextHop::Gateway(gateway) => Hop::Neighbour(gateway),
+                NextHop::OnLink => sender.map_or(Hop::Neighbour(remote), Hop::Known),
+            },
+            dscp: self.dscp,
+        }
+    }
+}

@@ -1,0 +1,217 @@
+//! The little that a run's workers have in common.
+
+use std::hash::Hasher;
+use std::sync::Arc;
+use std::sync::atomic::AtomicU64;
+use std::time::{SystemTime, UNIX_EPOCH};
+
+use crossbeam::queue::ArrayQueue;
+use crossbeam::utils::CachePadded;
+use freshet_base::error::Result;
+use freshet_scenario::{DeviceConfig, DeviceKind, Population, Protocol, Role, Scenario};
+use siphasher::sip::SipHasher13;
+
+use super::neighbours::Neighbours;
+use super::pacer::{Account, Duty, Pacer};
+use super::plan::{Plan, Share, follow_tuples};
+use super::steering::{Owners, Steering};
+
+/// Frames that may wait for one worker.
+const INBOX: usize = 512;
+
+/// A scenario that has been planned.
+#[derive(Debug)]
+pub struct Run(Arc<Common>);
+
+#[derive(Debug)]
+pub(super) struct Common {
+    pub scenario: Scenario,
+    pub plan: Plan,
+    /// Connections established on all client workers, and on all server workers.
+    established: [CachePadded<AtomicU64>; 2],
+    /// When the ramp-down is over, on the last worker to begin its own.
+    pub closes_by: AtomicU64,
+    /// By population.
+    accounts: Vec<Account>,
+    /// The one that servers share as a [`Duty::Backstop`].
+    pub backstop: Account,
+    /// What TCP's timestamp clock reads at time zero, unless the seed picks that.
+    pub first_timestamp: Option<u32>,
+}
+
+/// A frame for another worker, with the number of workers that have looked at it.
+pub(super) type Parcel<F> = (F, u8);
+
+/// What one device's workers share.
+#[derive(Debug)]
+pub(super) struct Team<F> {
+    pub run: Arc<Common>,
+    pub device: usize,
+    pub neighbours: Neighbours,
+    pub owners: Owners,
+    /// The plan's, fitted to the tuples that each worker owns.
+    pub shares: Vec<Vec<Share>>,
+    pub inboxes: Vec<ArrayQueue<Parcel<F>>>,
+}
+
+/// One worker's place in a run.
+#[derive(Debug)]
+pub struct Seat<F> {
+    pub(super) team: Arc<Team<F>>,
+    pub(super) index: usize,
+}
+
+impl Run {
+    pub fn new(scenario: &Scenario) -> Result<Self> {
+        Self::with_timestamps(scenario, None)
+    }
+
+    /// A run whose time zero is at `date`. Its timestamps go on from those of earlier runs, so a
+    /// peer that has a tuple in TIME-WAIT accepts it again at once (RFC 9293 3.6.1).
+    pub fn dated(scenario: &Scenario, date: SystemTime) -> Result<Self> {
+        let since_epoch = date.duration_since(UNIX_EPOCH).unwrap_or_default();
+        Self::with_timestamps(scenario, Some(since_epoch.as_millis() as u32))
+    }
+
+    fn with_timestamps(scenario: &Scenario, first_timestamp: Option<u32>) -> Result<Self> {
+        Ok(Self(Arc::new(Common {
+            first_timestamp,
+            plan: Plan::new(scenario)?,
+            scenario: scenario.clone(),
+            established: Default::default(),
+            backstop: Account::default(),
+            closes_by: AtomicU64::new(0),
+            accounts: scenario
+                .populations
+                .iter()
+                .map(|_| Account::default())
+                .collect(),
+        })))
+    }
+
+    pub fn plan(&self) -> &Plan {
+        &self.0.plan
+    }
+
+    /// A seat for each of a device's workers, in the order of its queues.
+    pub fn seats<F>(&self, device: usize, steering: Steering) -> Vec<Seat<F>> {
+        let workers = self.0.scenario.devices[device].workers();
+        let owners = Owners::new(&steering, workers);
+        let mut shares = self.0.plan.shares.clone();
+        for (index, population) in self.0.scenario.populations_on(device) {
+            follow_tuples(&mut shares[index], population, &owners);
+        }
+        let team = Arc::new(Team {
+            run: self.0.clone(),
+            device,
+            neighbours: Neighbours::new(&self.0.scenario, device),
+            owners,
+            shares,
+            inboxes: (0..workers).map(|_| ArrayQueue::new(INBOX)).collect(),
+        });
+        let seat = |index| Seat {
+            team: team.clone(),
+            index,
+        };
+        (0..workers).map(seat).collect()
+    }
+}
+
+impl Common {
+    pub fn established(&self, role: Role) -> &AtomicU64 {
+        &self.established[usize::from(role == Role::Server)]
+    }
+
+    pub fn has_client(&self) -> bool {
+        self.scenario
+            .devices
+            .iter()
+            .any(|device| device.role == Role::Client)
+    }
+
+    pub fn pacer_for(&self, index: usize) -> Option<Pacer> {
+        let Scenario {
+            populations,
+            devices,
+            phases,
+            ..
+        } = &self.scenario;
+        let population = &populations[index];
+        let exchanges = |it: &&Population| !matches!(it.workload.protocol, Protocol::Bulk { .. });
+        // With a device between them, a server's payload need not be its clients'.
+        let is_joined = devices.iter().all(|it| it.kind == DeviceKind::Loopback);
+        let duty = match population.role() {
+            _ if !exchanges(&population) => Duty::Stream,
+            Role::Client if !is_joined => Duty::Requests,
+            Role::Server if is_joined => Duty::Backstop,
+            _ => Duty::Messages,
+        };
+        let (account, bits) = match duty {
+            Duty::Backstop => {
+                let shares = populations.iter().filter(exchanges);
+                let shares = shares.filter_map(|it| self.bandwidth_of(it));
+                (&self.backstop, shares.reduce(|a, b| a + b))
+            }
+            _ => (&self.accounts[index], self.bandwidth_of(population)),
+        };
+        Some(Pacer::new(duty, account.clone(), bits?, phases))
+    }
+
+    /// The bits a second that a population must hold itself to.
+    fn bandwidth_of(&self, population: &Population) -> Option<f64> {
+        let paces = |it: &&Population| {
+            let is_server = it.role() == Role::Server;
+            match it.workload.protocol {
+                Protocol::Bulk { reverse, .. } => reverse == is_server,
+                _ => is_server != self.has_client(),
+            }
+        };
+        let pacing = self.scenario.populations.iter().filter(paces);
+        let all_weight: f64 = pacing.map(|it| f64::from(it.weight)).sum();
+        let bandwidth = self
+            .scenario
+            .load
+            .bandwidth
+            .filter(|_| paces(&population))?;
+        Some(bandwidth as f64 * f64::from(population.weight) / all_weight)
+    }
+}
+
+impl<F> Team<F> {
+    pub fn config(&self) -> &DeviceConfig {
+        &self.run.scenario.devices[self.device]
+    }
+
+    /// A number that follows from the run's seed, this device, `purpose` and `index`. One of them
+    /// reveals nothing of another.
+    pub fn secret(&self, purpose: &str, index: usize) -> u64 {
+        let mut hasher = SipHasher13::new_with_keys(self.run.scenario.seed, self.device as u64);
+        hasher.write(purpose.as_bytes());
+        hasher.write_u8(u8::from(self.config().role == Role::Server));
+        hasher.write_u64(index as u64);
+        if let Some(shard) = self.run.scenario.shard {
+            hasher.write_u64(shard.index.into());
+        }
+        hasher.finish()
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_server_that_only_receives_takes_no_share_of_the_bandwidth() {
+        let line = "server --dev null --listen 198.19.0.1:80 --workload http --bandwidth 1M";
+        let mut scenario = freshet_scenario::scenario_from_args(line.split(' ')).unwrap();
+        let mut sink = scenario.populations[0].clone();
+        sink.workload.protocol = Protocol::Bulk {
+            reverse: false,
+            content: freshet_scenario::Content::Endless,
+        };
+        scenario.populations.push(sink);
+        let run = Run::new(&scenario).unwrap();
+        let shares = [0, 1].map(|index| run.0.bandwidth_of(&scenario.populations[index]));
+        assert_eq!(shares, [Some(1e6), None]);
+    }
+}

@@ -1,0 +1,228 @@
+//! The flow table's index: from a tuple's hash to its flow's number.
+//!
+//! A bucket is one cache line, probed with one vector compare. It counts the entries that passed it
+//! because it was full, so a miss ends early and a removal leaves no tombstone.
+//!
+//! A large table starts *narrow*, using only its first buckets, so that a few connections in room
+//! for millions stay in the cache.
+
+use freshet_base::error::Result;
+use freshet_base::machine;
+
+const WAYS: usize = 12;
+/// Entries for each bucket when the table is full.
+const LOAD: usize = 8;
+/// Buckets in use until the table is widened, and the entries that they are allowed.
+const NARROW: usize = 4096;
+const NARROW_ENTRIES: usize = NARROW * LOAD / 2;
+const ALL_WAYS: u32 = (1 << WAYS) - 1;
+
+#[derive(Debug, Clone, Copy, Default)]
+#[repr(C, align(64))]
+struct Bucket {
+    /// A tag for each way, zero if it is free. Then the count of entries that overflowed.
+    control: [u8; 16],
+    ids: [u32; WAYS],
+}
+
+impl Bucket {
+    #[inline]
+    fn ways_tagged(&self, tag: u8) -> impl Iterator<Item = usize> + use<> {
+        let mut bits = machine::matching(&self.control, tag) & ALL_WAYS;
+        std::iter::from_fn(move || {
+            let way = (bits != 0).then(|| (bits.trailing_zeros() as usize).min(WAYS - 1))?;
+            bits &= bits - 1;
+            Some(way)
+        })
+    }
+
+    #[inline]
+    fn overflow(&self) -> u32 {
+        self.control
+            .last_chunk()
+            .map_or(0, |count| u32::from_ne_bytes(*count))
+    }
+
+    fn add_overflow(&mut self, change: i32) {
+        let count = self.overflow().wrapping_add_signed(change);
+        self.control[WAYS..].copy_from_slice(&count.to_ne_bytes());
+    }
+}
+
+/// A tuple's place in one table.
+#[derive(Debug, Clone, Copy, Default, PartialEq, Eq)]
+pub struct Hash {
+    /// How far along the buckets in use, out of 2^32.
+    place: u32,
+    tag: u8,
+}
+
+#[derive(Debug)]
+pub struct Table {
+    buckets: Box<[Bucket]>,
+    /// How many of them are in use.
+    width: usize,
+    /// Secret, so that a peer cannot choose tuples that collide.
+    key: [u64; 3],
+    len: usize,
+}
+
+impl Table {
+    /// The caller never holds more than `capacity` entries.
+    pub fn new(capacity: usize, key: [u64; 3]) -> Result<Self> {
+        let buckets = machine::huge_table(capacity / LOAD + 1, Bucket::default())?;
+        Ok(Self {
+            width: buckets.len().min(NARROW),
+            buckets,
+            key,
+            len: 0,
+        })
+    }
+
+    pub fn memory(capacity: usize) -> usize {
+        (capacity / LOAD + 1) * size_of::<Bucket>()
+    }
+
+    pub fn entries(&self) -> usize {
+        self.len
+    }
+
+    /// Whether it must be widened before another entry goes in.
+    #[inline]
+    pub fn is_crowded(&self) -> bool {
+        self.len == NARROW_ENTRIES && self.width < self.buckets.len()
+    }
+
+    /// Empties it, and takes all its buckets into use. Hashes stay as they are.
+    pub fn widen(&mut self) {
+        self.buckets[..self.width].fill(Bucket::default());
+        (self.width, self.len) = (self.buckets.len(), 0);
+    }
+
+    #[inline(always)]
+    fn home(&self, hash: Hash) -> usize {
+        ((u64::from(hash.place) * self.width as u64) >> 32) as usize
+    }
+
+    /// Of a tuple's two words. `salt` stands for the address bits that are not in the tuple.
+    #[inline(always)]
+    pub fn hash(&self, (addresses, ports): (u64, u32), salt: u32) -> Hash {
+        let mix = |a: u64, b: u64| {
+            let product = u128::from(a) * u128::from(b);
+            product as u64 ^ (product >> 64) as u64
+        };
+        let once = mix(
+            addresses ^ self.key[0],
+            (u64::from(salt) << 32 | u64::from(ports)) ^ self.key[1],
+        );
+        let hash = mix(once ^ self.key[2], 0x9e37_79b9_7f4a_7c15);
+        Hash {
+            place: (hash >> 32) as u32,
+            tag: (hash as u8).max(1),
+        }
+    }
+
+    #[inline]
+    pub fn prefetch(&self, hash: Hash) {
+        machine::prefetch(&self.buckets[self.home(hash)]);
+    }
+
+    /// The first entry with this hash for which `matches` is true.
+    #[inline(always)]
+    pub fn find(&self, hash: Hash, mut matches: impl FnMut(u32) -> bool) -> Option<u32> {
+        let mut index = self.home(hash);
+        loop {
+            let bucket = &self.buckets[index];
+            let mut ids = bucket.ways_tagged(hash.tag).map(|way| bucket.ids[way]);
+            if let Some(id) = ids.find(|&id| matches(id)) {
+                return Some(id);
+            }
+            index = self.after(index);
+            if bucket.overflow() == 0 || index == self.home(hash) {
+                return None;
+            }
+        }
+    }
+
+    #[inline]
+    pub fn insert(&mut self, hash: Hash, id: u32) {
+        self.len += 1;
+        let mut index = self.home(hash);
+        loop {
+            let bucket = &mut self.buckets[index];
+            if let Some(way) = bucket.ways_tagged(0).next() {
+                (bucket.control[way], bucket.ids[way]) = (hash.tag, id);
+                return;
+            }
+            bucket.add_overflow(1);
+            index = self.after(index);
+        }
+    }
+
+    /// Removes an entry that was inserted with this hash.
+    #[inline]
+    pub fn remove(&mut self, hash: Hash, id: u32) {
+        self.len -= 1;
+        let mut index = self.home(hash);
+        loop {
+            let bucket = &mut self.buckets[index];
+            if let Some(way) = bucket
+                .ways_tagged(hash.tag)
+                .find(|&way| bucket.ids[way] == id)
+            {
+                bucket.control[way] = 0;
+                return;
+            }
+            assert_ne!(bucket.overflow(), 0, "flow {id} is not in the table");
+            bucket.add_overflow(-1);
+            index = self.after(index);
+        }
+    }
+
+    #[inline]
+    fn after(&self, index: usize) -> usize {
+        if index + 1 == self.width {
+            0
+        } else {
+            index + 1
+        }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use std::collections::HashSet;
+
+    use freshet_base::testing::seeded;
+    use proptest::prelude::*;
+
+    use super::*;
+
+    proptest! {
+        #![proptest_config(seeded(64))]
+
+        #[test]
+        fn finds_what_a_set_finds_even_when_hashes_collide(
+            key in any::<[u64; 3]>(),
+            distinct_hashes in 1..80u32,
+            toggles in prop::collection::vec(0..60u32, 1..400),
+        ) {
+            let mut table = Table::new(60, key).unwrap();
+            let hashes: Vec<_> = (0..60).map(|id| table.hash((0, 0), id % distinct_hashes)).collect();
+            let mut model = HashSet::new();
+            for id in toggles {
+                if model.insert(id) {
+                    table.insert(hashes[id as usize], id);
+                } else {
+                    model.remove(&id);
+                    table.remove(hashes[id as usize], id);
+                }
+                for (id, &hash) in (0..).zip(&hashes) {
+                    prop_assert_eq!(table.find(hash, |found| found == id).is_some(), model.contains(&id));
+                }
+            }
+            model.into_iter().for_each(|id| table.remove(hashes[id as usize], id));
+            prop_assert!(table.buckets.iter().all(|bucket| bucket.control == [0; 16]));
+        }
+    }
+}

@@ -1,0 +1,85 @@
+//! Which connection a frame belongs to, and whether the user asked for it.
+
+use freshet_scenario::{Addresses, Ports, network};
+use freshet_wire::{Address, Datagram, Ethernet, Protocol};
+
+/// One end of a connection.
+pub type End = (Address, u16);
+
+/// A TCP frame's IP header, its source and its destination.
+pub fn dissect(frame: &[u8]) -> Option<(Datagram, End, End)> {
+    let datagram = Datagram::parse(frame, &Ethernet::parse(frame)?).ok()?;
+    let ports = (datagram.tuple(frame)).filter(|_| datagram.protocol == Protocol::TCP)?;
+    let source = (datagram.source(frame), ports.remote_port);
+    let destination = (datagram.destination(frame), ports.local_port);
+    Some((datagram, source, destination))
+}
+
+/// Connections that have an end among some addresses, on some ports, or both.
+#[derive(Debug, Clone)]
+pub struct Filter {
+    addresses: Option<Addresses>,
+    ports: Option<Ports>,
+}
+
+impl Filter {
+    /// `ADDRS`, `ADDRS:PORTS` or `:PORTS`.
+    pub fn parse(text: &str) -> Result<Self, String> {
+        let only_ports = text.strip_prefix(':').filter(|rest| !rest.contains(':'));
+        let has_ports = text.contains("]:") || (text.contains(':') && text.contains('.'));
+        let (addresses, ports) = match only_ports {
+            Some(ports) => (None, Some(network::ports(ports)?)),
+            None if has_ports => {
+                let endpoints = network::endpoints(text)?;
+                (Some(endpoints.addresses), Some(endpoints.ports))
+            }
+            None => {
+                let hint = |problem| format!("{problem}. Give ADDRS, ADDRS:PORTS or :PORTS");
+                (Some(network::addresses(text).map_err(hint)?), None)
+            }
+        };
+        Ok(Self { addresses, ports })
+    }
+
+    /// Whether any of `filters` takes the connection. With none, all are taken.
+    pub fn admit(filters: &[Self], ends: [End; 2]) -> bool {
+        let takes = |filter: &Self| ends.iter().any(|&end| filter.matches(end));
+        filters.is_empty() || filters.iter().any(takes)
+    }
+
+    fn matches(&self, (address, port): End) -> bool {
+        (self.addresses.as_ref()).is_none_or(|it| it.contains(address))
+            && self.ports.is_none_or(|it| it.contains(port))
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use std::net::SocketAddr;
+
+    use super::*;
+
+    #[test]
+    fn one_end_must_match_in_both_address_and_port() {
+        let v4 = ["198.18.0.1:2000", "198.19.0.1:80"];
+        let v6 = ["[2001:2::1]:2000", "[2001:2::2]:80"];
+        for (filter, ends, expected) in [
+            (":80", v4, true),
+            (":81-1999", v6, false),
+            ("198.18.0.0/24", v4, true),
+            ("198.18.0.1:2000", v4, true),
+            ("198.18.0.1:80", v4, false),
+            ("2001:2::2", v6, true),
+            ("[2001:2::2]:79-80", v6, true),
+            ("2001:2::2", v4, false),
+        ] {
+            let ends = ends.map(|end| end.parse::<SocketAddr>().unwrap());
+            let ends = ends.map(|end| (end.ip().into(), end.port()));
+            let filters = [Filter::parse(filter).unwrap()];
+            assert_eq!(Filter::admit(&filters, ends), expected, "{filter}");
+        }
+        for bad in ["", ":", ":0", "port 80", "198.18.0.1:", "80"] {
+            assert!(Filter::parse(bad).is_err(), "{bad}");
+        }
+    }
+}

@@ -1,0 +1,77 @@
+//! One second's latencies, as the difference between two copies of a histogram.
+
+use freshet_scenario::Percentile;
+use freshet_stats::Percentiles;
+
+use super::sampler::LatencyCopy;
+
+/// In the order of [`freshet_stats::Latencies::named`].
+pub const NAMES: [&str; KINDS] = ["rtt", "connect", "first_byte", "transaction"];
+pub const KINDS: usize = 4;
+
+/// Pairs of a value and how often it occurred.
+pub type Counts = Vec<(u64, u64)>;
+
+/// For each kind, whether one worker's last copy was past the ramp-up, and what it held.
+#[derive(Debug, Clone, Default)]
+pub struct History([(bool, Counts); KINDS]);
+
+impl History {
+    /// Adds to `news` what the histogram has gained.
+    pub fn advance(&mut self, copy: &LatencyCopy, news: &mut Counts) {
+        let now: Counts = copy.samples.buckets().collect();
+        let (was_past_ramp, earlier) = std::mem::take(&mut self.0[copy.kind]);
+        let earlier = (was_past_ramp == copy.is_past_ramp).then_some(earlier);
+        let mut earlier = earlier.into_iter().flatten().peekable();
+        for &(value, count) in &now {
+            let known = earlier.next_if(|it| it.0 == value).map_or(0, |it| it.1);
+            news.extend((count > known).then(|| (value, count - known)));
+        }
+        self.0[copy.kind] = (copy.is_past_ramp, now);
+    }
+}
+
+/// By nearest rank, as for a whole run. `None` with no sample.
+pub fn percentiles(counts: &mut Counts) -> Option<Percentiles> {
+    counts.sort_unstable();
+    let count: u64 = counts.iter().map(|it| it.1).sum();
+    let at = |percentile: Percentile| {
+        let (rank, mut seen) = ((percentile.quantile() * count as f64).ceil() as u64, 0);
+        let reached = counts.iter().find(|it| {
+            seen += it.1;
+            seen >= rank
+        });
+        reached.map(|it| it.0)
+    };
+    Some(Percentiles {
+        count,
+        min: counts.first()?.0,
+        p50: at(Percentile::P50)?,
+        p90: at(Percentile::P90)?,
+        p99: at(Percentile::P99)?,
+        p999: at(Percentile::P999)?,
+        max: counts.last()?.0,
+    })
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_second_has_only_the_samples_that_are_new() {
+        let mut history = History::default();
+        let mut gained = |is_past_ramp, values: &mut dyn Iterator<Item = u64>| {
+            let (mut copy, mut news) = (LatencyCopy::default(), Counts::new());
+            copy.is_past_ramp = is_past_ramp;
+            values.for_each(|value| copy.samples.record(value));
+            history.advance(&copy, &mut news);
+            percentiles(&mut news).map(|it| [it.count, it.min, it.p50, it.p90, it.p999, it.max])
+        };
+        assert_eq!(gained(false, &mut (5..=5)), Some([1, 5, 5, 5, 5, 5]));
+        let thousand = Some([1000, 1, 500, 900, 999, 1000]);
+        assert_eq!(gained(false, &mut (1..=1000).chain([5])), thousand);
+        assert_eq!(gained(true, &mut (1..=1000)), thousand);
+        assert_eq!(gained(true, &mut (1..=1000)), None);
+    }
+}

@@ -1,0 +1,78 @@
+//! Whether an open loop's connections were piling up when its sustain phase ended.
+//!
+//! A peer that keeps up has the rate times a connection's lifetime in hand (Little's law). One that
+//! does not has more each second, even if a long ramp-down then lets it finish them all.
+
+use std::time::Duration;
+
+use freshet_base::stats::Counters;
+use freshet_stats::Second;
+
+use super::demand::Demand;
+use super::load::SLACK;
+use super::side::{Side, timed};
+
+/// A connection may take this many times as long as the first did, and then these seconds more.
+const SLOWER: f64 = 1.25;
+const JITTER: f64 = 0.025;
+/// A connection that takes more than this share of the run leaves no rate to be seen.
+const LONGEST_LIFE: f64 = 0.75;
+/// A backlog of fewer seconds' load, which has only just appeared, is a pause of the peer's.
+const PAUSE: f64 = 0.5;
+
+/// The connections that had piled up, or zero. `first_lifetime` is that of the first to complete.
+pub fn queued(
+    demand: &Demand,
+    side: &Side,
+    series: &[Second],
+    first_lifetime: Option<Duration>,
+) -> u64 {
+    let Some(rate) = demand.rate else {
+        return 0;
+    };
+    let sustain = &side.sustain;
+    let end = demand.ramp_up + sustain.seconds;
+    let lasts = demand.connections_last(side);
+    let pending = |open: u64, established: u64| match lasts {
+        true => open.saturating_sub(established) as f64,
+        false => open as f64,
+    };
+    let (designed, lifetime) = match lasts {
+        true => {
+            let connect = side.details.latency_us.get("connect");
+            (0.0, connect.map_or(0.0, |it| it.min as f64 / 1e6))
+        }
+        false => {
+            let first = first_lifetime.map_or(0.0, |it| it.as_secs_f64());
+            (demand.lifetime, first.max(demand.lifetime))
+        }
+    };
+    let usual = rate * (SLOWER * lifetime).min(LONGEST_LIFE * end);
+    // More than chance and `seconds` of the slack can add to `level`.
+    let exceeds = |count: f64, level: f64, seconds: f64| {
+        let level = level + rate * JITTER;
+        count > level + 3.0 * level.sqrt() + demand.workers() as f64 + SLACK * rate * seconds
+    };
+    let last = pending(sustain.connections_open_at_end, sustain.connections_at_end);
+
+    let mut so_far = Counters::default();
+    let mut earlier = Vec::new();
+    for (_, until, second) in timed(series) {
+        let Some(client) = &second.client else { break };
+        so_far += &client.counters;
+        if until >= demand.ramp_up && until <= end - PAUSE {
+            let count = pending(so_far.connections_open(), client.established);
+            earlier.push((until, count));
+        }
+    }
+    let halfway = earlier
+        .iter()
+        .rfind(|it| it.0 <= end - sustain.seconds / 2.0);
+    let is_steady = halfway.is_some_and(|&(then, count)| !exceeds(last, count, end - then));
+    let is_pause = last - usual <= rate * PAUSE
+        && (earlier.last()).is_some_and(|it| it.1 - usual <= (last - usual) / 4.0);
+    match exceeds(last, usual, end) && !is_steady && !is_pause {
+        true => (last - rate * designed) as u64,
+        false => 0,
+    }
+}

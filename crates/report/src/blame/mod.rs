@@ -1,0 +1,265 @@
+//! What held a load back. A cause is named only with a figure that shows it.
+
+mod impairment;
+mod machine;
+
+use freshet_base::stats::{Failure, Limit, Reason};
+use freshet_scenario::Variable;
+
+use super::demand::Demand;
+use super::load::{Assessment, Fault};
+use super::side::{Side, count};
+use super::verdict::{Cause, SATURATED};
+use super::work;
+use crate::figures;
+use crate::figures::{counted, percent, ratio};
+
+const MOSTLY: f64 = 0.5;
+
+/// A sentence on a limit, and its cause if the evidence names one.
+pub struct Blame {
+    pub cause: Option<Cause>,
+    pub text: String,
+}
+
+impl Blame {
+    fn on(cause: Cause, text: String) -> Option<Self> {
+        let cause = Some(cause);
+        Some(Self { cause, text })
+    }
+
+    fn unknown(why: &str) -> Option<Self> {
+        let text = format!("The evidence does not say what the limit was: {why}.");
+        Some(Self { cause: None, text })
+    }
+}
+
+/// What a verdict rests on.
+pub struct Evidence<'a> {
+    pub demand: &'a Demand,
+    /// The side that the result describes first.
+    pub side: &'a Side,
+    /// The servers that answered it, if they were freshet's.
+    pub server: Option<&'a Side>,
+}
+
+impl Evidence<'_> {
+    pub fn for_shortfall(&self, short: &Assessment) -> Option<Blame> {
+        match short.fault {
+            Fault::Unexplained => None,
+            Fault::Undone => self.for_undone_work(),
+            // A peer that takes nothing also fills the ring, the cap and the tuples.
+            Fault::HeldBack(Some(limit)) if limit != Limit::Generator && self.has_stopped() => {
+                self.for_undone_work()
+            }
+            Fault::HeldBack(Some(limit)) => self.for_waiting(limit),
+            Fault::HeldBack(None) if short.variable != Variable::Bandwidth => {
+                (self.own_limit()).or_else(|| Blame::unknown("no worker saw a connection wait"))
+            }
+            Fault::HeldBack(None) => self.for_speed(),
+        }
+    }
+
+    /// A closed loop with nothing to pace it goes as fast as something lets it.
+    pub fn for_pace(&self) -> Option<Blame> {
+        let demand = self.demand;
+        // A worker's time is known by the second, so a shorter run says too little.
+        let is_brief = self.side.sustain.seconds < 0.9;
+        match demand.rate.is_some() || demand.bandwidth.is_some() || demand.pauses || is_brief {
+            true => None,
+            false => self.for_speed(),
+        }
+    }
+
+    /// A limit on this side of the wire.
+    pub fn own_limit(&self) -> Option<Blame> {
+        (self.impaired_link())
+            .or_else(|| self.line_rate())
+            .or_else(|| self.full_cpu())
+            // A worker with no time to spare is why its ring overflows.
+            .or_else(|| self.overflow())
+    }
+
+    /// Whether most of what was open at the end of the sustain phase was then given up.
+    fn has_stopped(&self) -> bool {
+        let counters = &self.side.totals.counters;
+        let later = (counters.connections_failed)
+            .saturating_sub(self.side.sustain.counters.connections_failed);
+        let open = self.side.sustain.connections_open_at_end;
+        ratio((counters.connections_overdue + later) as f64, open as f64) >= MOSTLY
+    }
+
+    /// Connections were opened, and then failed, stalled or piled up.
+    fn for_undone_work(&self) -> Option<Blame> {
+        // A full CPU makes all connections slow. It stalls some only by losing their frames.
+        let is_speed = self.side.sustain.connections_queued > 0
+            || self.demand.loopback
+            || self.overflow().is_some();
+        (self.own_failures())
+            .or_else(|| self.refusals())
+            .or_else(|| self.own_pacing())
+            .or_else(|| match is_speed {
+                true => self.own_limit(),
+                false => self.impaired_link().or_else(|| self.line_rate()),
+            })
+            .or_else(|| self.impaired_loss(impairment::FATAL_LOSS))
+            .or_else(|| self.too_brief())
+            .or_else(|| self.black_hole())
+            .or_else(|| self.peer("did not complete the rest"))
+    }
+
+    fn for_speed(&self) -> Option<Blame> {
+        let demand = self.demand;
+        let idle = || {
+            (demand.pauses || demand.rate.is_some()).then_some(())?;
+            Blame::unknown(
+                "the workload asks too little of its connections, or the link or the peer \
+                 held them back",
+            )
+        };
+        (self.own_limit())
+            .or_else(idle)
+            .or_else(|| self.impaired_loss(0.0))
+            .or_else(|| self.impaired_delay())
+            .or_else(|| self.full_ring())
+            .or_else(|| self.no_peer())
+            .or_else(|| self.peer("set the pace, or TCP's windows did"))
+    }
+
+    /// Connections that were due had to wait for `limit`.
+    fn for_waiting(&self, limit: Limit) -> Option<Blame> {
+        let waited = self.side.held_back_seconds.get(limit.name());
+        let workers = self.side.sustain.busy.len().max(1) as f64;
+        let waited = figures::seconds(waited.copied().unwrap_or(0.0) / workers);
+        let blame = |text| Blame::on(limit.into(), text);
+        match limit {
+            Limit::Generator => self.own_limit().or_else(|| {
+                let mut why = format!("a worker was late or kept from running for {waited}");
+                if let Some(cpu) = self.busiest() {
+                    why += &format!(
+                        ", though its CPU had work only {} of the time",
+                        percent(cpu.busy)
+                    );
+                }
+                Blame::unknown(&why)
+            }),
+            Limit::Device => (self.impaired_link())
+                .or_else(|| self.line_rate())
+                .or(blame(format!(
+                    "The device was the limit: its transmit ring or buffer pool was full \
+                 for {waited}."
+                ))),
+            Limit::ConnectionCap => {
+                (self.own_pacing())
+                    .or_else(|| self.own_limit())
+                    .or(blame(format!(
+                        "For {waited} as many were open as the cap allows, so they did not \
+                 end fast enough: raise --connections."
+                    )))
+            }
+            Limit::Tuples => blame(format!(
+                "Every tuple was in use for {waited}: give more source addresses or targets."
+            )),
+        }
+    }
+
+    /// Whether these failures are most of the work that was not done.
+    fn mostly_failed_as(&self, reasons: &[Failure]) -> Option<u64> {
+        let failures = &self.side.details.failures;
+        let failed: u64 = reasons.iter().map(|&it| count(failures, it)).sum();
+        let undone = work::lost(self.side).max(self.side.sustain.connections_queued);
+        (ratio(failed as f64, undone as f64) >= MOSTLY).then_some(failed)
+    }
+
+    fn own_failures(&self) -> Option<Blame> {
+        let failed = counted(self.mostly_failed_as(&[Failure::NoBuffer])?, "connection");
+        let text = format!("freshet's own buffers were the limit: {failed} found none free.");
+        Blame::on(Cause::Device, text)
+    }
+
+    /// Failures that no want of speed or lost frame can cause.
+    fn refusals(&self) -> Option<Blame> {
+        use Failure::{BadMessage, ClosedEarly, CorruptData, Refused, Reset};
+        let failed =
+            self.mostly_failed_as(&[Refused, Reset, ClosedEarly, BadMessage, CorruptData])?;
+        let failed = counted(failed, "connection");
+        let text = format!("The peer, or the path to it, refused, ended or spoiled {failed}.");
+        Blame::on(Cause::Peer, text)
+    }
+
+    fn own_pacing(&self) -> Option<Blame> {
+        let asked = self.demand.bandwidth? as f64;
+        (self.side.sustain.goodput_bps >= 0.95 * asked).then(|| Blame {
+            cause: None,
+            text: format!(
+                "The connections need more than the {} that --bandwidth allows.",
+                figures::bit_rate(asked)
+            ),
+        })
+    }
+
+    /// Small packets cross the path, and no data does.
+    fn black_hole(&self) -> Option<Blame> {
+        let counters = &self.side.totals.counters;
+        let is_silent = match self.demand.streams {
+            true => counters.goodput_bytes() == 0,
+            // The head of a response may come in a small packet of its own.
+            false => {
+                self.demand.transacts && work::has_moved_little(counters.bytes_received, self.side)
+            }
+        };
+        (counters.connections_established > 0 && counters.transactions == 0 && is_silent)
+            .then_some(())?;
+        let text = format!(
+            "Handshakes work ({} established) and data does not, so suspect the MTU of the path, \
+             or a peer that has hung.",
+            figures::exact(counters.connections_established)
+        );
+        Blame::on(Cause::Peer, text)
+    }
+
+    /// Nothing went wrong, but the run ended before its first connections could.
+    fn too_brief(&self) -> Option<Blame> {
+        let (counters, sustain) = (&self.side.totals.counters, &self.side.sustain);
+        let handshake = self.side.details.latency_us.get("connect");
+        let least = handshake.map_or(0.0, |it| it.min as f64 / 1e6);
+        let is_whole = counters.connections_failed + counters.connections_overdue == 0;
+        (is_whole && 3.0 * least > self.demand.ramp_up + sustain.seconds).then_some(())?;
+        Blame::unknown(&format!(
+            "with a round trip of {}, the run was too short to show a rate",
+            figures::seconds(least)
+        ))
+    }
+
+    /// Both ends are freshet's, and neither has been found to be the limit.
+    fn no_peer(&self) -> Option<Blame> {
+        let busy = self.busiest().filter(|_| self.demand.loopback)?.busy;
+        Blame::unknown(&format!(
+            "both ends are freshet's, and the busier had work {} of the time, so they waited for \
+             each other",
+            percent(busy)
+        ))
+    }
+
+    fn peer(&self, did: &str) -> Option<Blame> {
+        let goodput = figures::bit_rate(self.side.sustain.goodput_bps);
+        let evidence = match self.busiest() {
+            Some(cpu) if cpu.busy < SATURATED => {
+                format!(
+                    "the generator's busiest CPU had work {} of the time",
+                    percent(cpu.busy)
+                )
+            }
+            Some(_) => "the generator was busy, but that does not stall a connection".into(),
+            None => format!("the modelled link carried {goodput} of payload"),
+        };
+        Blame::on(
+            Cause::Peer,
+            format!("The peer, or the path to it, {did}: {evidence}."),
+        )
+    }
+
+    fn sides(&self) -> impl Iterator<Item = &Side> {
+        std::iter::once(self.side).chain(self.server)
+    }
+}

@@ -1,0 +1,199 @@
+//! A result as one table, for spreadsheets. Scripts depend on every column's name.
+
+use csv::{QuoteStyle, WriterBuilder};
+use freshet_base::stats::Counters;
+use freshet_scenario::Latency;
+use freshet_stats::{Percentiles, Second, SideSecond};
+use indexmap::IndexMap;
+
+use super::compare::Comparison;
+use super::search::SearchReport;
+use super::side::{Counts, Side, part_of};
+use super::text::plain;
+use super::{Report, Saved};
+use crate::figures::{ratio, spread};
+
+/// Cells by their columns' names. A cell that is not there is empty.
+type Row = IndexMap<String, String>;
+
+/// Counters that follow the latencies, so that the columns of format 1 keep their places.
+const LAST_COLUMNS: [&str; 3] = [
+    "connections_overdue",
+    "transactions_unfinished",
+    "transactions_overdue",
+];
+
+pub fn table(saved: &Saved) -> Vec<u8> {
+    let (columns, rows) = match saved {
+        Saved::Run(report) => run(report),
+        Saved::Search(search) => trials(search),
+        Saved::Comparison(comparison) => figures(comparison),
+    };
+    let mut builder = WriterBuilder::new();
+    // In quotes, a semicolon cannot start a cell where that is the separator.
+    let mut out = (builder.quote_style(QuoteStyle::NonNumeric)).from_writer(Vec::new());
+    let cells = |row: &Row| -> Vec<String> {
+        let cell = |column| row.get(column).cloned().unwrap_or_default();
+        columns.iter().map(cell).collect()
+    };
+    for line in std::iter::once(columns.clone()).chain(rows.iter().map(cells)) {
+        out.write_record(line).expect("the rows are of one length");
+    }
+    out.into_inner().expect("memory takes every write")
+}
+
+/// A spreadsheet takes a cell for a formula by its first character, unless an apostrophe is before.
+fn text(text: &str) -> String {
+    let text = plain(text);
+    match text.trim_start().starts_with(['=', '+', '-', '@']) {
+        true => format!("'{text}"),
+        false => text,
+    }
+}
+
+fn row<const N: usize>(cells: [(&str, String); N]) -> Row {
+    cells.map(|(column, cell)| (column.into(), cell)).into()
+}
+
+/// `first`, and then those of the counters and the latencies.
+fn columns(first: &str) -> Vec<String> {
+    let nothing = Percentiles::default();
+    let latencies = Latency::ALL.map(|latency| (latency.name(), &nothing));
+    let mut shared = Vec::from_iter(measured(&Counters::default(), latencies).into_keys());
+    shared.sort_by_key(|name| LAST_COLUMNS.iter().position(|it| it == name));
+    first.split(' ').map(String::from).chain(shared).collect()
+}
+
+fn measured<'a>(
+    counters: &Counters,
+    latencies: impl IntoIterator<Item = (&'a str, &'a Percentiles)>,
+) -> Row {
+    let counted = counters.named().map(|(name, count)| (name.into(), count));
+    let timed = latencies.into_iter().flat_map(|(latency, samples)| {
+        spread(samples).map(|(name, value)| (format!("{latency}_{name}_us"), value))
+    });
+    let cells = counted.chain(timed);
+    cells.map(|(name, it)| (name, it.to_string())).collect()
+}
+
+fn run(report: &Report) -> (Vec<String>, Vec<Row>) {
+    let mut rows = Vec::new();
+    for side in report.sides() {
+        let first = rows.len();
+        let seconds = report.series.iter();
+        rows.extend(seconds.filter_map(|it| Some(second(it, part_of(it, side.role)?))));
+        rows.extend([sustain(side), total(report, side)]);
+        for (name, member) in &side.populations {
+            let mut cells = measured(&member.totals, member.details.sampled());
+            cells.retain(|column, _| !column.starts_with("packets_"));
+            cells.extend(row([
+                ("record", "population".into()),
+                ("population", text(name)),
+            ]));
+            rows.push(cells);
+        }
+        for cells in &mut rows[first..] {
+            cells.insert("side".into(), side.role.name().into());
+        }
+    }
+    let first = "record side population second span phase goodput_bps established asked_rate \
+                 asked_connections asked_bandwidth drops busy";
+    (columns(first), rows)
+}
+
+fn second(second: &Second, side: &SideSecond) -> Row {
+    let latencies = (side.latency_us.iter()).map(|(name, it)| (name.as_str(), it));
+    let goodput = ratio(side.counters.goodput_bytes() as f64 * 8.0, second.span);
+    let phase = serde_json::to_value(second.phase).unwrap_or_default();
+    let mut cells = measured(&side.counters, latencies);
+    cells.extend(row([
+        ("record", "second".into()),
+        ("second", second.second.to_string()),
+        ("span", second.span.to_string()),
+        ("phase", phase.as_str().unwrap_or_default().into()),
+        ("goodput_bps", goodput.to_string()),
+        ("established", side.established.to_string()),
+        ("asked_rate", optional(side.asked.rate)),
+        ("asked_connections", optional(side.asked.connections)),
+        ("asked_bandwidth", optional(side.asked.bandwidth)),
+        ("drops", side.drops.values().sum::<u64>().to_string()),
+        ("busy", busiest(&side.busy)),
+    ]));
+    cells
+}
+
+fn sustain(side: &Side) -> Row {
+    let sustain = &side.sustain;
+    let mut cells = measured(&sustain.counters, []);
+    cells.extend(row([
+        ("record", "sustain".into()),
+        ("span", sustain.seconds.to_string()),
+        ("goodput_bps", sustain.goodput_bps.to_string()),
+        ("established", sustain.connections_at_end.to_string()),
+        ("busy", busiest(&sustain.busy)),
+    ]));
+    cells
+}
+
+fn total(report: &Report, side: &Side) -> Row {
+    let sum = |counts: &Counts| counts.values().sum::<u64>().to_string();
+    let mut cells = measured(&side.totals.counters, side.details.sampled());
+    cells.extend(row([
+        ("record", "total".into()),
+        ("span", report.seconds.to_string()),
+        ("drops", sum(&side.drops)),
+    ]));
+    cells
+}
+
+fn trials(search: &SearchReport) -> (Vec<String>, Vec<Row>) {
+    let rows = (1..).zip(&search.trials).map(|(number, trial)| {
+        let (side, sustain) = (&trial.result.side, &trial.result.side.sustain);
+        let mut cells = total(&trial.result, side);
+        cells.extend(row([
+            ("trial", format!("{number}")),
+            ("load", trial.load.to_string()),
+            ("achieved", optional(trial.achieved)),
+            ("purpose", trial.purpose.name().into()),
+            ("set_aside", trial.set_aside.to_string()),
+            ("passed", trial.passed.to_string()),
+            ("reasons", text(&trial.reasons.join("; "))),
+            ("goodput_bps", sustain.goodput_bps.to_string()),
+            (
+                "connections_per_second",
+                sustain.connections_per_second.to_string(),
+            ),
+            (
+                "transactions_per_second",
+                sustain.transactions_per_second.to_string(),
+            ),
+        ]));
+        cells
+    });
+    let first = "trial load passed reasons goodput_bps connections_per_second \
+                 transactions_per_second drops";
+    let last = ["achieved", "purpose", "set_aside"].map(String::from);
+    ([&columns(first)[..], &last].concat(), rows.collect())
+}
+
+fn figures(comparison: &Comparison) -> (Vec<String>, Vec<Row>) {
+    let rows = comparison.comparison.iter().map(|figure| {
+        row([
+            ("key", text(&figure.key)),
+            ("unit", figure.unit.clone()),
+            ("before", optional(figure.before)),
+            ("after", optional(figure.after)),
+            ("change", optional(figure.change)),
+        ])
+    });
+    let columns = ["key", "unit", "before", "after", "change"];
+    (columns.map(String::from).into(), rows.collect())
+}
+
+fn busiest(shares: &[f64]) -> String {
+    optional(shares.iter().copied().reduce(f64::max))
+}
+
+fn optional(figure: Option<f64>) -> String {
+    figure.map(|it| it.to_string()).unwrap_or_default()
+}

@@ -1,0 +1,157 @@
+//! What judging needs to know of a scenario.
+//!
+//! It is read from the result's copy, so that a saved result is judged as a fresh one is, on a
+//! machine that lacks the scenario's files and in a version that lacks some of its keys.
+
+use freshet_scenario::{Variable, units};
+use serde_json::Value;
+
+use super::origin::Origin;
+use super::side::Side;
+
+#[derive(Debug, Clone, Copy, Default, PartialEq)]
+pub struct Demand {
+    pub rate: Option<f64>,
+    /// What a closed loop holds. The cap of an open loop is left out.
+    pub connections: Option<u64>,
+    pub total: Option<u64>,
+    pub bandwidth: Option<u64>,
+    /// Seconds until the sustain phase.
+    pub ramp_up: f64,
+    /// Clients pause between transactions.
+    pub pauses: bool,
+    /// The seconds that the longest-lived connections take by design, which may be infinite.
+    pub lifetime: f64,
+    /// Some clients make requests, and some move a `bulk` stream that is not empty.
+    pub transacts: bool,
+    pub streams: bool,
+    /// `max_left_open` is set, and so it alone judges what was left.
+    pub bounds_left_open: bool,
+    /// By role.
+    pub links: [Link; 2],
+    /// Both ends are freshet's, with only memory between them.
+    pub loopback: bool,
+    /// No device leads to anything that could run on freshet's CPUs.
+    pub self_contained: bool,
+}
+
+/// What `--impair` does to the frames that one side sends.
+#[derive(Debug, Clone, Copy, Default, PartialEq)]
+pub struct Link {
+    /// Bits a second.
+    pub rate: Option<f64>,
+    /// In seconds.
+    pub delay: f64,
+    pub workers: u64,
+}
+
+impl Link {
+    fn of(device: &Value) -> Self {
+        let impair = &device["impair"];
+        Self {
+            rate: impair["rate"].as_f64(),
+            delay: seconds(&impair["delay"]),
+            workers: device["cores"].as_array().map_or(1, Vec::len) as u64,
+        }
+    }
+
+    /// Both side by side.
+    fn with(self, other: Self) -> Self {
+        Self {
+            rate: self.rate.zip(other.rate).map(|(a, b)| a + b),
+            delay: self.delay.max(other.delay),
+            workers: self.workers + other.workers,
+        }
+    }
+}
+
+fn seconds(value: &Value) -> f64 {
+    let span = value.as_str().and_then(|text| units::time(text).ok());
+    span.unwrap_or_default().as_secs_f64()
+}
+
+/// The seconds for which a workload keeps a connection open, with a peer that takes no time.
+fn lifetime(workload: &Value) -> f64 {
+    let has = |key: &str| !workload[key].is_null();
+    match workload["requests"].as_f64() {
+        Some(requests) => (requests - 1.0).max(0.0) * seconds(&workload["think"]),
+        None if has("bytes") || has("file") => 0.0,
+        None => f64::INFINITY,
+    }
+}
+
+impl Demand {
+    pub fn of(origin: &Origin) -> Self {
+        let scenario = &origin.scenario;
+        let tables = |key: &str| scenario[key].as_array().into_iter().flatten();
+        let clients = || tables("population").filter(|it| !it["to"].is_null());
+        let workloads = || clients().map(|it| &it["workload"]);
+        let links = [true, false].map(|wanted| {
+            let is_clients = |device: &Value| clients().any(|it| it["device"] == device["name"]);
+            let devices = tables("device").filter(|it| is_clients(it) == wanted);
+            devices.map(Link::of).reduce(Link::with).unwrap_or_default()
+        });
+        let load = &scenario["load"];
+        let rate = load["rate"].as_f64().map(|rate| rate.clamp(0.0, 1e12));
+        Self {
+            rate,
+            connections: load["connections"].as_u64().filter(|_| rate.is_none()),
+            total: load["total"].as_u64(),
+            bandwidth: load["bandwidth"].as_u64(),
+            ramp_up: seconds(&scenario["phases"]["ramp_up"]),
+            pauses: tables("population").any(|it| seconds(&it["workload"]["think"]) > 0.0),
+            lifetime: workloads().map(lifetime).fold(0.0, f64::max),
+            transacts: workloads().any(|it| it["kind"] != "bulk"),
+            streams: workloads().any(|it| it["kind"] == "bulk" && it["bytes"] != 0),
+            bounds_left_open: !scenario["thresholds"]["max_left_open"].is_null(),
+            links,
+            loopback: tables("device").all(|it| it["dev"] == "loopback"),
+            self_contained: tables("device")
+                .all(|it| it["dev"] == "loopback" || it["dev"] == "null"),
+        }
+    }
+
+    /// Of both sides.
+    pub fn workers(&self) -> u64 {
+        self.links.iter().map(|it| it.workers).sum()
+    }
+
+    /// Whether connections are meant to last for so much of the run that a rate of them is done
+    /// once they are established, and not when they complete.
+    pub fn connections_last(&self, side: &Side) -> bool {
+        2.0 * self.lifetime >= self.ramp_up + side.sustain.seconds
+    }
+
+    pub fn get(&self, variable: Variable) -> Option<f64> {
+        match variable {
+            Variable::Rate => self.rate,
+            Variable::Connections => self.connections.map(|count| count as f64),
+            Variable::Bandwidth => self.bandwidth.map(|bits| bits as f64),
+        }
+    }
+
+    /// The kinds of load that it asks for.
+    pub fn kinds(&self) -> [bool; 3] {
+        Variable::ALL.map(|variable| self.get(variable).is_some())
+    }
+
+    /// That of both runs together, in the kinds of load that both ask for.
+    pub fn with(self, other: Self) -> Self {
+        let sum = |a: Option<u64>, b: Option<u64>| Some(a?.saturating_add(b?));
+        Self {
+            rate: self.rate.zip(other.rate).map(|(a, b)| a + b),
+            connections: sum(self.connections, other.connections),
+            total: sum(self.total, other.total),
+            bandwidth: sum(self.bandwidth, other.bandwidth),
+            ramp_up: self.ramp_up.max(other.ramp_up),
+            pauses: self.pauses || other.pauses,
+            lifetime: self.lifetime.max(other.lifetime),
+            transacts: self.transacts || other.transacts,
+            streams: self.streams || other.streams,
+            bounds_left_open: self.bounds_left_open || other.bounds_left_open,
+            links: [0, 1].map(|role| self.links[role].with(other.links[role])),
+            loopback: self.loopback && other.loopback,
+            self_contained: self.self_contained && other.self_contained,
+        }
+    }
+}

@@ -1,0 +1,51 @@
+//! The page of a comparison.
+
+use maud::{Markup, html};
+
+use super::chart::{AMBER, BLUE, Chart, Mark, Point};
+use super::series::{Timeline, by_percentile, main_latency, tail};
+use super::{card, header, table};
+use crate::Report;
+use crate::compare::{Comparison, Difference, Figure};
+use crate::figures::{bit_rate, rounded};
+
+pub fn body(both: &Comparison) -> Markup {
+    let about = format!("before: {}, after: {}", both.before, both.after);
+    let figures = both.comparison.iter().map(Figure::cells);
+    let differences = both.differences.iter().map(Difference::cells);
+    html! {
+        (header("comparison", &about, None, ""))
+        div.grid { @for chart in charts(both) { (chart.figure()) } }
+        (card("Figures", table(&["", "before", "after", "change"], true, figures)))
+        @if !both.differences.is_empty() {
+            (card("What differs", table(&["", "before", "after"], false, differences)))
+        }
+    }
+}
+
+fn charts(both: &Comparison) -> [Chart; 4] {
+    let overlay = |chart: Chart, points: &dyn Fn(&Report) -> Vec<Point>| {
+        let [before, after] =
+            (both.runs.each_ref()).map(|run| run.iter().flat_map(points).collect());
+        (chart.plot("before", Mark::Line, BLUE, before)).plot("after", Mark::Line, AMBER, after)
+    };
+    let latency = both.runs[0].as_ref().map_or("rtt", main_latency);
+    [
+        overlay(Chart::new("Goodput", bit_rate), &|run| {
+            Timeline(run).goodput()
+        }),
+        overlay(
+            by_percentile(format!("Latency by percentile: {latency}")),
+            &|run| {
+                let buckets = run.side.details.histograms.get(latency);
+                buckets.map(tail).unwrap_or_default()
+            },
+        ),
+        overlay(Chart::new("Connections per second", rounded), &|run| {
+            Timeline(run).rate(|it| it.connections_established)
+        }),
+        overlay(Chart::new("Open connections", rounded), &|run| {
+            Timeline(run).established()
+        }),
+    ]
+}

@@ -1,0 +1,189 @@
+//! The page of a run.
+
+use maud::{Markup, html};
+
+use super::series::{self, main_latency};
+use super::{News, card, header, provenance, table, traces};
+use crate::figures::{bit_rate, bytes, counted, exact, micros, percent, ratio, rounded, seconds};
+use crate::side::Side;
+use crate::summary::SPREAD;
+use crate::text::plain;
+use crate::thresholds::Check;
+use crate::{Report, summary, work};
+
+pub fn body(report: &Report) -> Markup {
+    let origin = &report.origin;
+    let mut about = format!("{}, {}", seconds(report.seconds), origin.describe());
+    if !report.parts.is_empty() {
+        about += &format!(
+            ", merged from {}",
+            counted(report.parts.len() as u64, "result")
+        );
+    }
+    if report.interrupted {
+        about += ", interrupted";
+    }
+    let missed = report.thresholds.iter().filter(|it| !it.passed).count();
+    let verdict = match (missed, &report.verdict.text) {
+        (0, text) => text.clone(),
+        (_, text) => format!("It missed {}. {text}", counted(missed as u64, "threshold")),
+    };
+    let news = match report.passed && report.is_troubled() {
+        true => News::Mixed,
+        false => report.passed.into(),
+    };
+    let status = Some((report.status(), news));
+    html! {
+        (header("report", &about, status, &verdict))
+        (findings(report))
+        h2 { "What was run" }
+        @for line in report.devices.iter().filter_map(summary::nic) { p.card { (plain(&line)) } }
+        @for part in &report.parts {
+            (provenance(&format!("{}: {}", part.file, part.origin.describe()), &part.origin))
+        }
+        @if report.parts.is_empty() { (provenance("The scenario and the machine", origin)) }
+    }
+}
+
+/// All that was measured.
+pub fn findings(report: &Report) -> Markup {
+    let statuses = summary::statuses(&report.side.details);
+    html! {
+        @for fault in report.shown_faults() { p.note.bad { (plain(&fault)) } }
+        @for note in &report.notes { p.note { (plain(note)) } }
+        (tiles(report))
+        @if !statuses.is_empty() { p.card { "HTTP statuses: " (plain(&statuses)) } }
+        (thresholds(&report.thresholds))
+        (series::charts(report))
+        (traces::section(&report.traces))
+        @for side in report.sides() {
+            h2 { (summary::title(side)) }
+            (figures(report, side))
+        }
+    }
+}
+
+fn tiles(report: &Report) -> Markup {
+    let (side, sustain) = (&report.side, &report.side.sustain);
+    let counters = &side.totals.counters;
+    let rate = |rate: f64| (rate > 0.0).then(|| rounded(rate));
+    let latency = main_latency(report);
+    let tail = side.details.sampled().find(|it| it.0 == latency);
+    let share = |part: u64, whole: u64| Some(percent(ratio(part as f64, whole as f64)));
+    let both = |count: fn(&Side) -> u64| report.sides().map(count).sum();
+    let resent = both(|side| side.totals.counters.retransmits);
+    let peak = match report.parts.len() > 1 {
+        true => "open at once, at most",
+        false => "open at once",
+    };
+    let any = |count: u64| (count > 0).then(|| exact(count));
+    let unexpected = side.details.unexpected_responses();
+    let tiles = [
+        ("goodput", Some(bit_rate(sustain.goodput_bps))),
+        ("connections/s", rate(sustain.connections_per_second)),
+        ("transactions/s", rate(sustain.transactions_per_second)),
+        (peak, Some(rounded(side.totals.connections_peak as f64))),
+        (
+            &format!("{latency} p99"),
+            tail.map(|it| micros(it.1.p99 as f64)),
+        ),
+        (
+            "packets resent",
+            share(resent, both(|it| it.totals.counters.packets_sent)),
+        ),
+        (
+            "connections failed",
+            share(counters.connections_failed, counters.connections_opened),
+        ),
+        ("connections overdue", any(work::overdue(side))),
+        ("requests unfinished", any(counters.transactions_unfinished)),
+        (
+            "unexpected statuses",
+            share(unexpected, side.details.responses()).filter(|_| unexpected > 0),
+        ),
+    ];
+    html! {
+        dl.tiles {
+            @for (label, value) in tiles {
+                @if let Some(value) = value { div { dt { (label) } dd { (value) } } }
+            }
+        }
+    }
+}
+
+fn thresholds(checks: &[Check]) -> Markup {
+    // The limit is in the middle of the bar.
+    let width = |check: &Check| match check.measured.unwrap_or(0.0) {
+        measured if measured > 0.0 => (measured / check.limit * 50.0).min(100.0),
+        _ => 0.0,
+    };
+    let rows = html! {
+        div.scroll { table.thresholds { tbody {
+            @for check in checks {
+                tr.bad[!check.passed] {
+                    td { strong { (if check.passed { "pass" } else { "FAIL" }) } }
+                    th scope="row" { (plain(&check.key)) }
+                    td { (check.show_measured()) }
+                    td.bar { div { div style=(format!("width:{:.1}%", width(check))) {} } }
+                    td { (if check.is_floor() { "at least " } else { "at most " }) (check.show_limit()) }
+                }
+            }
+        } } }
+    };
+    html! { @if !checks.is_empty() { (card("Thresholds", rows)) } }
+}
+
+fn figures(report: &Report, side: &Side) -> Markup {
+    let details = &side.details;
+    let more = [
+        ("http statuses", summary::statuses(details)),
+        ("tcp", details.tcp.to_string()),
+    ];
+    let totals = summary::totals(report, side).into_iter();
+    let rows = totals.chain(summary::faults(side)).chain(more);
+    let rows = (rows.filter(|row| !row.1.is_empty())).map(|(label, text)| [label.into(), text]);
+    let spreads = summary::distributions(details).into_iter();
+    let spreads = spreads.map(|(name, cells)| [vec![name], cells].concat());
+    html! {
+        div.grid {
+            (card("Totals", table(&[], false, rows)))
+            (card("Distributions", table(&[&[""], &SPREAD[..]].concat(), true, spreads)))
+        }
+        @if side.populations.len() > 1 { (card("Populations", populations(side))) }
+    }
+}
+
+fn populations(side: &Side) -> Markup {
+    let heads = [
+        "",
+        "opened",
+        "completed",
+        "failed",
+        "left open",
+        "transactions",
+        "unfinished",
+        "statuses",
+        "payload",
+        "resent",
+        "latency",
+        "tcp",
+    ];
+    let rows = side.populations.iter().map(|(name, member)| {
+        let totals = &member.totals;
+        [
+            name.clone(),
+            exact(totals.connections_opened),
+            exact(totals.connections_completed),
+            exact(totals.connections_failed),
+            exact(totals.connections_open()),
+            exact(totals.transactions),
+            exact(totals.transactions_unfinished),
+            summary::statuses(&member.details),
+            bytes(totals.goodput_bytes()).replace(' ', "\u{a0}"),
+            exact(totals.retransmits),
+            summary::tails(&member.details),
+            member.details.tcp.to_string(),
+        ]
+    });
+    table(&heads, false, rows)
+}

@@ -1,0 +1,73 @@
+//! What a run showed, for people and for scripts.
+//!
+//! A [`Report`] is made from a run or read from a file, and every output is made from it.
+#![doc(hidden)]
+
+mod backlog;
+pub mod bisection;
+mod blame;
+mod buckets;
+pub mod compare;
+pub mod console;
+mod csv;
+mod demand;
+pub mod figures;
+pub mod files;
+mod html;
+pub mod json;
+mod load;
+pub mod merge;
+pub mod origin;
+pub mod output;
+pub mod plan;
+pub mod progress;
+pub mod read;
+mod result;
+pub mod search;
+mod side;
+pub mod summary;
+pub mod text;
+mod thresholds;
+mod usage;
+pub mod verdict;
+mod work;
+
+pub use result::Report;
+use schemars::JsonSchema;
+use serde::Serialize;
+
+/// What freshet's `--json` writes. Later versions add keys, so a reader ignores those it does not
+/// know.
+#[derive(Debug, Clone, PartialEq, Serialize, JsonSchema)]
+#[serde(untagged)]
+#[schemars(title = "freshet result")]
+pub enum Saved {
+    Run(Box<Report>),
+    Search(Box<search::SearchReport>),
+    Comparison(Box<compare::Comparison>),
+}
+
+impl Saved {
+    pub fn passed(&self) -> bool {
+        match self {
+            Self::Run(report) => report.passed,
+            Self::Search(search) => search.passed,
+            Self::Comparison(_) => true,
+        }
+    }
+
+    pub fn summary(&self) -> String {
+        match self {
+            Self::Run(report) => summary::summary(report),
+            Self::Search(search) => search.summary(),
+            Self::Comparison(comparison) => comparison.summary(),
+        }
+    }
+}
+
+#[cfg(test)]
+mod saved_tests;
+#[cfg(test)]
+mod tests;
+#[cfg(test)]
+mod verdict_tests;

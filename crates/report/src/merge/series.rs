@@ -1,0 +1,72 @@
+//! Several runs' records, second by second from each one's start.
+
+use std::collections::BTreeMap;
+
+use freshet_stats::{Asked, Percentiles, Second, SideSecond};
+
+pub fn merge(all: Vec<&[Second]>) -> Vec<Second> {
+    // A long run's records cover several seconds, and the others' are joined to match.
+    let firsts = all.iter().filter_map(|series| series.first());
+    let step = firsts.map(|first| first.second).fold(1, u64::max);
+    let mut merged = BTreeMap::new();
+    for (slot, record) in all.into_iter().flat_map(|series| in_steps(series, step)) {
+        let entry = merged.entry(slot);
+        entry.and_modify(|sum| add(sum, &record)).or_insert(record);
+    }
+    merged.into_values().collect()
+}
+
+fn in_steps(series: &[Second], step: u64) -> BTreeMap<u64, Second> {
+    let mut slots = BTreeMap::<u64, Second>::new();
+    for record in series {
+        let entry = slots.entry(record.second.saturating_sub(1) / step);
+        let entry = entry.and_modify(|earlier| earlier.extend(record));
+        entry.or_insert_with(|| record.clone());
+    }
+    slots
+}
+
+fn add(sum: &mut Second, other: &Second) {
+    sum.second = sum.second.max(other.second);
+    sum.span = sum.span.max(other.span);
+    // The phases are the clients'. A server alone is always sustaining.
+    if other.client.is_some() || sum.client.is_none() {
+        sum.phase = sum.phase.min(other.phase);
+    }
+    for sides in [
+        (&mut sum.client, &other.client),
+        (&mut sum.server, &other.server),
+    ] {
+        match sides {
+            (Some(side), Some(more)) => add_side(side, more),
+            (side @ None, more) => side.clone_from(more),
+            (Some(_), None) => {}
+        }
+    }
+}
+
+fn add_side(sum: &mut SideSecond, other: &SideSecond) {
+    let both = |a: Option<f64>, b: Option<f64>| a.into_iter().chain(b).reduce(|a, b| a + b);
+    sum.counters += &other.counters;
+    add_by_name(&mut sum.drops, &other.drops, |sum, more| *sum += more);
+    add_by_name(&mut sum.failures, &other.failures, |sum, more| *sum += more);
+    add_by_name(&mut sum.latency_us, &other.latency_us, Percentiles::widen);
+    sum.established += other.established;
+    sum.asked = Asked {
+        rate: both(sum.asked.rate, other.asked.rate),
+        connections: both(sum.asked.connections, other.asked.connections),
+        bandwidth: both(sum.asked.bandwidth, other.asked.bandwidth),
+    };
+    sum.busy.extend(&other.busy);
+}
+
+fn add_by_name<T: Copy>(
+    sums: &mut BTreeMap<String, T>,
+    more: &BTreeMap<String, T>,
+    add: impl Fn(&mut T, &T),
+) {
+    for (name, more) in more {
+        let entry = sums.entry(name.clone());
+        entry.and_modify(|sum| add(sum, more)).or_insert(*more);
+    }
+}

@@ -1,0 +1,195 @@
+//! What a scenario will do and what it needs, in words.
+
+use freshet_engine::memory::{Tables, most};
+use freshet_engine::{DevicePlan, Plan};
+use freshet_scenario::{
+    Arrivals, Content, DeviceConfig, Endpoints, Exchange, Experiment, NextHop, Population,
+    Protocol, Role, Scenario, Sizes, Variable,
+};
+
+use super::console::Sheet;
+use super::side::Tcp;
+use crate::figures;
+use crate::figures::{bit_rate, counted, exact, memory, time};
+
+/// `buffers` is the bytes of the devices' packet buffers.
+pub fn plan(experiment: &Experiment, plan: &Plan, buffers: u64) -> String {
+    let scenario = &experiment.scenario;
+    let mut sheet = Sheet::default();
+    for (index, (config, needs)) in scenario.devices.iter().zip(&plan.devices).enumerate() {
+        device(&mut sheet, config, needs);
+        for (_, member) in scenario.populations_on(index) {
+            population(&mut sheet, member);
+        }
+    }
+    sheet.heading("Run");
+    sheet.row("load", load(scenario));
+    sheet.row("phases", phases(scenario));
+    let keys: Vec<&str> = experiment.thresholds.iter().map(|t| &*t.key).collect();
+    sheet.row("thresholds", keys.join(", "));
+    if let Some(search) = &experiment.search {
+        let [min, max] = [search.min, search.max].map(|v| figures::load(search.vary, v as f64));
+        let precision = figures::percent(search.precision);
+        sheet.row(
+            "search",
+            format!("from {min} to {max}, to within {precision}"),
+        );
+    }
+    sheet.row("memory", needs(scenario, plan.memory(), buffers));
+    sheet.finish()
+}
+
+pub fn needs(scenario: &Scenario, tables: Tables, buffers: u64) -> String {
+    format!(
+        "at most {}: {} of tables at the start, {} of packet buffers, and pools that fill under loss",
+        memory(most(scenario, tables, buffers)),
+        memory(tables.at_start),
+        memory(buffers),
+    )
+}
+
+/// One line on what is about to run.
+pub fn headline(scenario: &Scenario) -> String {
+    let first = (scenario.populations.iter()).find(|p| p.role() == scenario.leading_role());
+    let place = match first.map(|first| (&first.local, &first.remote)) {
+        _ if scenario.populations.len() > 2 => {
+            counted(scenario.populations.len() as u64, "population")
+        }
+        Some((local, Some(remote))) => format!("From {} to {remote}", local.addresses),
+        // The runner says where, once it is ready to answer.
+        Some((_, None)) => "Server".into(),
+        None => String::new(),
+    };
+    let parts = [load(scenario), phases(scenario)];
+    let parts: Vec<String> = parts.into_iter().filter(|part| !part.is_empty()).collect();
+    format!("{place}: {}", parts.join("; "))
+}
+
+fn device(sheet: &mut Sheet, device: &DeviceConfig, needs: &DevicePlan) {
+    let (name, role) = (&device.name, device.role.name());
+    sheet.heading(format!("Device {name}: {role} on {}", device.kind));
+    let workers = counted(device.workers() as u64, "worker");
+    let cpus: Vec<String> = device.cores.iter().map(usize::to_string).collect();
+    match cpus.is_empty() {
+        true => sheet.row("cores", format!("{workers}, on a CPU chosen at the start")),
+        false => sheet.row("cores", format!("{workers}, on CPU {}", cpus.join(", "))),
+    }
+    let (room, tables) = (
+        counted(needs.room, "connection"),
+        memory(needs.memory.at_start),
+    );
+    sheet.row("memory", format!("{tables}, with room for {room}"));
+    if let Some(tuples) = needs.tuples {
+        sheet.row("tuples", large(tuples));
+    }
+}
+
+fn population(sheet: &mut Sheet, population: &Population) {
+    let (name, local) = (&population.name, &population.local);
+    let via = match population.next_hop {
+        NextHop::OnLink => String::new(),
+        NextHop::Gateway(gateway) => format!(", through {gateway}"),
+        NextHop::Mac(mac) => format!(", through {mac}"),
+    };
+    match &population.remote {
+        Some(remote) => {
+            let weight = population.weight;
+            let route = format!("{name}, weight {weight}: {local} to {remote}{via}");
+            sheet.row("population", route);
+            let tuples = large(local.count().saturating_mul(remote.count()));
+            let (sources, targets) = (factors(local, "source"), factors(remote, "target"));
+            sheet.row("", format!("{sources} x {targets} = {tuples} tuples"));
+        }
+        None => sheet.row("population", format!("{name}: listens on {local}{via}")),
+    }
+    let (workload, tcp) = (workload(population), Tcp::of(population));
+    sheet.row("", format!("{workload}; TCP {tcp}"));
+}
+
+fn factors(endpoints: &Endpoints, noun: &str) -> String {
+    let ports = counted(endpoints.ports.count().into(), "port");
+    match endpoints.addresses.count() {
+        1 => format!("1 {noun} x {ports}"),
+        count => format!("{} {noun}s x {ports}", large(count)),
+    }
+}
+
+/// A count that stops at `u64::MAX`.
+fn large(count: u64) -> String {
+    match count {
+        u64::MAX => "at least 2^64".into(),
+        _ => exact(count),
+    }
+}
+
+fn workload(population: &Population) -> String {
+    match &population.workload.protocol {
+        Protocol::Bulk { reverse, content } => {
+            let sender = if *reverse { "server" } else { "client" };
+            let amount = match content {
+                Content::Endless => "until the end".into(),
+                Content::Bytes(count) => counted(*count, "byte"),
+                Content::File(path, _) => path.display().to_string(),
+            };
+            format!("bulk, the {sender} sends {amount}")
+        }
+        Protocol::Rr(shape) => {
+            let (out, back) = (sizes(&shape.request_size), sizes(&shape.response_size));
+            format!("rr, {out} out and {back} back{}", requests(shape))
+        }
+        Protocol::Http(shape, http) => {
+            let (message, body) = match population.role() {
+                Role::Client => (
+                    format!("{} {}", http.method, http.path),
+                    &shape.request_size,
+                ),
+                Role::Server => ("responses".into(), &shape.response_size),
+            };
+            format!(
+                "http, {message} with {} of body{}",
+                sizes(body),
+                requests(shape)
+            )
+        }
+    }
+}
+
+fn sizes(sizes: &Sizes) -> String {
+    let each: Vec<String> = sizes.0.iter().map(|&(size, _)| exact(size)).collect();
+    each.join(" or ") + " B"
+}
+
+fn requests(exchange: &Exchange) -> String {
+    (exchange.requests).map_or(String::new(), |count| {
+        format!(", {} a connection", counted(count.into(), "request"))
+    })
+}
+
+fn load(scenario: &Scenario) -> String {
+    let load = &scenario.load;
+    let rate = load.rate.map(|rate| match load.arrivals {
+        Arrivals::Even => figures::load(Variable::Rate, rate),
+        Arrivals::Poisson => figures::load(Variable::Rate, rate) + " (Poisson)",
+    });
+    let cap = if rate.is_some() { "at most " } else { "" };
+    let parts = [
+        rate,
+        (load.connections).map(|count| format!("{cap}{} open", counted(count, "connection"))),
+        load.total.map(|count| format!("{} in all", exact(count))),
+        load.bandwidth.map(|bits| bit_rate(bits as f64)),
+    ];
+    parts.into_iter().flatten().collect::<Vec<_>>().join(", ")
+}
+
+fn phases(scenario: &Scenario) -> String {
+    let phases = &scenario.phases;
+    let sustain = match (phases.sustain, scenario.load.total) {
+        (Some(span), _) => format!("for {}", time(span)),
+        (None, Some(_)) => "until all have ended".into(),
+        (None, None) => "until Ctrl-C".into(),
+    };
+    match phases.ramp_up.is_zero() {
+        true => sustain,
+        false => format!("up in {}, then {sustain}", time(phases.ramp_up)),
+    }
+}

@@ -1,0 +1,396 @@
+//! What one side measured, as a result holds it. Scripts depend on every key here.
+
+use freshet_base::stats::{Counters, Reason, Tally};
+use freshet_scenario::{LEAST_ERROR_STATUS, Population, Role, Scenario};
+use freshet_stats::{Measurements, Percentiles, PopulationMeasurements, Second, SideSecond};
+use indexmap::IndexMap;
+use schemars::JsonSchema;
+use serde::{Deserialize, Deserializer, Serialize, Serializer};
+
+use super::buckets::Buckets;
+use super::usage::Usage;
+use crate::figures::ratio;
+
+/// A count for each name. Names from a later version are kept.
+pub type Counts = IndexMap<String, u64>;
+
+#[derive(Debug, Clone, PartialEq, Serialize, Deserialize, JsonSchema)]
+pub struct Side {
+    pub role: Role,
+    /// Counters for the whole run.
+    pub totals: Totals,
+    #[serde(flatten)]
+    pub details: Details,
+    pub sustain: Sustained,
+    /// Frames, by reason.
+    pub drops: Counts,
+    /// Connections that an open loop called for, opened or not.
+    pub connections_scheduled: u64,
+    /// For how long each limit kept a due connection waiting, summed over workers.
+    pub held_back_seconds: IndexMap<String, f64>,
+    /// How long after its tick each timer fired.
+    pub timer_lateness_us: Percentiles,
+    /// The speeds of this side's links together, if every device tells its own.
+    pub link_bps: Option<u64>,
+    /// By name.
+    pub populations: IndexMap<String, Member>,
+}
+
+#[derive(Debug, Clone, Default, PartialEq, Serialize, Deserialize, JsonSchema)]
+pub struct Totals {
+    #[serde(flatten)]
+    pub counters: Counters,
+    /// Those left unfinished at the end.
+    pub connections_open: u64,
+    /// The most that were established at once. In a merged result, the sum of the runs' peaks.
+    pub connections_peak: u64,
+}
+
+/// One population.
+#[derive(Debug, Clone, PartialEq, Serialize, Deserialize, JsonSchema)]
+pub struct Member {
+    /// As a side's, without the packets and the peak.
+    #[serde(serialize_with = "own_totals", deserialize_with = "read_own_totals")]
+    pub totals: Counters,
+    #[serde(flatten)]
+    pub details: Details,
+}
+
+/// What a side and each of its populations have alike.
+#[derive(Debug, Clone, PartialEq, Serialize, Deserialize, JsonSchema)]
+pub struct Details {
+    /// For `rtt`, `connect`, `first_byte` and `transaction`.
+    pub latency_us: IndexMap<String, Percentiles>,
+    /// Connections, by reason.
+    pub failures: Counts,
+    /// Responses, for each status that occurred.
+    pub http_statuses: Counts,
+    /// Those of them that were not a success, by `expect_status`. Without this key, all from 400.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub unexpected_statuses: Option<Counts>,
+    /// The payload that each `bulk` connection moved, in bytes.
+    pub connection_bytes: Percentiles,
+    pub tcp: Tcp,
+    /// Every sample of each latency, of `connection_bytes`, and for a side of `timer_lateness`.
+    pub histograms: IndexMap<String, Buckets>,
+}
+
+#[derive(Debug, Clone, PartialEq, Serialize, Deserialize, JsonSchema)]
+pub struct Tcp {
+    /// `mixed` if populations differ.
+    pub preset: String,
+    /// The timers are faster than RFC 6298 allows, or computed another way.
+    pub outside_rfc6298: bool,
+    /// Only if a setting differs from the preset's.
+    #[serde(default, skip_serializing_if = "std::ops::Not::not")]
+    pub changed: bool,
+}
+
+/// The sustain phase alone.
+#[derive(Debug, Clone, Default, PartialEq, Serialize, Deserialize, JsonSchema)]
+pub struct Sustained {
+    pub seconds: f64,
+    /// Completed.
+    pub connections_per_second: f64,
+    pub transactions_per_second: f64,
+    /// Payload acknowledged plus payload received.
+    pub goodput_bps: f64,
+    pub packets_sent_per_second: f64,
+    pub packets_received_per_second: f64,
+    /// Established when the phase ended.
+    pub connections_at_end: u64,
+    /// The same, with those that were opening or closing.
+    pub connections_open_at_end: u64,
+    /// Those of them that had piled up, because an open loop's peer fell ever further behind.
+    #[serde(default)]
+    pub connections_queued: u64,
+    /// For each worker, the share of the phase in which it had work. Empty in virtual time.
+    pub busy: Vec<f64>,
+    /// The highest such share of a CPU of this side's, with all the workers that it carried.
+    pub busiest_cpu: Option<f64>,
+    /// Of that CPU's work in the whole run, the share that was the kernel's network stack's.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub softirq_share: Option<f64>,
+    /// The share of the whole run in which other tasks had that CPU.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub away_share: Option<f64>,
+    /// The longest that a worker had senders waiting for its transmit ring.
+    pub ring_full_seconds: f64,
+    /// What was counted within the phase.
+    pub counters: Counters,
+}
+
+impl Side {
+    pub fn new(scenario: &Scenario, role: Role, side: &Measurements, usage: &Usage) -> Self {
+        let all = scenario.populations.iter().enumerate();
+        let members = all.filter(|(_, population)| population.role() == role);
+        let nothing = PopulationMeasurements::default();
+        let member = |(index, population): (usize, &Population)| {
+            let measured = side.populations.get(&index).unwrap_or(&nothing);
+            let mut details = Details::new(measured, Tcp::of(population));
+            details.unexpected_statuses = Some(details.statuses(|it| population.rejects(it)));
+            let member = Member {
+                totals: measured.counters,
+                details,
+            };
+            (population.name.clone(), member)
+        };
+        let tcp = members.clone().map(|(_, population)| Tcp::of(population));
+        let tcp = tcp.reduce(|all, more| all.with(&more));
+        let mut details = Details::new(&side.all, tcp.expect("a side has a population"));
+        (details.histograms).insert(LATENESS.into(), Buckets::of(&side.timer_lateness));
+        let populations: IndexMap<String, Member> = members.map(member).collect();
+        let unexpected = populations.values().map(|it| it.details.unexpected());
+        details.unexpected_statuses = unexpected.reduce(with_statuses);
+
+        let held_back = side.held_back.iter();
+        let mut side = Self {
+            role,
+            totals: Totals {
+                counters: side.all.counters,
+                connections_peak: side.connections_peak,
+                ..Totals::default()
+            },
+            details,
+            sustain: Sustained {
+                seconds: side.sustain.span.as_secs_f64(),
+                connections_at_end: side.sustain.established,
+                connections_open_at_end: side.sustain.open,
+                busy: usage.busy(role),
+                busiest_cpu: usage.busiest_cpu(role),
+                softirq_share: usage.softirq_share(role),
+                away_share: usage.away_share(role),
+                ring_full_seconds: side.sustain.ring_full.as_secs_f64(),
+                counters: side.sustain.counters,
+                ..Sustained::default()
+            },
+            drops: counts(&side.drops),
+            connections_scheduled: side.connections_scheduled,
+            held_back_seconds: (held_back.map(|(it, ns)| (it.name().into(), ns as f64 / 1e9)))
+                .collect(),
+            timer_lateness_us: Percentiles::default(),
+            link_bps: usage.link_bps(role),
+            populations,
+        };
+        side.derive();
+        side
+    }
+
+    /// Takes in a side that ran beside this one.
+    pub fn add(&mut self, other: &Self) {
+        self.totals.counters += &other.totals.counters;
+        self.totals.connections_peak += other.totals.connections_peak;
+        self.details.add(&other.details);
+        self.sustain.add(&other.sustain);
+        add_each(&mut self.drops, &other.drops);
+        self.connections_scheduled += other.connections_scheduled;
+        add_each(&mut self.held_back_seconds, &other.held_back_seconds);
+        self.link_bps = self.link_bps.zip(other.link_bps).map(|(a, b)| a + b);
+        for (name, more) in &other.populations {
+            let entry = self.populations.entry(name.clone());
+            let entry = entry.and_modify(|member| {
+                member.totals += &more.totals;
+                member.details.add(&more.details);
+            });
+            entry.or_insert_with(|| more.clone());
+        }
+        self.derive();
+    }
+
+    /// Works out the figures that follow from others.
+    fn derive(&mut self) {
+        self.totals.connections_open = self.totals.counters.connections_open();
+        self.timer_lateness_us = self.details.percentiles(LATENESS);
+        let sustain = &mut self.sustain;
+        let counters = sustain.counters;
+        sustain.connections_per_second = sustain.per_second(counters.connections_completed);
+        sustain.transactions_per_second = sustain.per_second(counters.transactions);
+        sustain.goodput_bps = sustain.per_second(counters.goodput_bytes()) * 8.0;
+        sustain.packets_sent_per_second = sustain.per_second(counters.packets_sent);
+        sustain.packets_received_per_second = sustain.per_second(counters.packets_received);
+    }
+}
+
+const LATENESS: &str = "timer_lateness";
+const BYTES: &str = "connection_bytes";
+
+impl Details {
+    fn new(measured: &PopulationMeasurements, tcp: Tcp) -> Self {
+        let latencies = measured.latency.named();
+        let all = (latencies.into_iter()).chain([(BYTES, &measured.connection_bytes)]);
+        let statuses = measured.statuses.iter().enumerate();
+        let statuses = statuses.filter(|(_, count)| **count > 0);
+        let mut details = Self {
+            latency_us: (latencies.map(|(name, _)| (name.into(), Percentiles::default()))).into(),
+            failures: counts(&measured.failures),
+            http_statuses: (statuses.map(|(code, count)| (code.to_string(), *count))).collect(),
+            unexpected_statuses: None,
+            connection_bytes: Percentiles::default(),
+            tcp,
+            histograms: (all.map(|(name, it)| (name.into(), Buckets::of(it)))).collect(),
+        };
+        details.derive();
+        details
+    }
+
+    fn add(&mut self, other: &Self) {
+        add_each(&mut self.failures, &other.failures);
+        self.unexpected_statuses = Some(with_statuses(self.unexpected(), other.unexpected()));
+        self.http_statuses = with_statuses(self.http_statuses.clone(), other.http_statuses.clone());
+        self.tcp = self.tcp.with(&other.tcp);
+        for (name, more) in &other.histograms {
+            self.histograms.entry(name.clone()).or_default().add(more);
+        }
+        self.latency_us.extend(other.latency_us.clone());
+        self.derive();
+    }
+
+    fn derive(&mut self) {
+        let names = self.latency_us.keys();
+        self.latency_us = (names.map(|name| (name.clone(), self.percentiles(name)))).collect();
+        self.connection_bytes = self.percentiles(BYTES);
+    }
+
+    fn percentiles(&self, name: &str) -> Percentiles {
+        let buckets = self.histograms.get(name);
+        buckets.map(Buckets::percentiles).unwrap_or_default()
+    }
+
+    /// The statuses that were not a success.
+    pub fn unexpected(&self) -> Counts {
+        let errors = || self.statuses(|status| status >= LEAST_ERROR_STATUS);
+        self.unexpected_statuses.clone().unwrap_or_else(errors)
+    }
+
+    pub fn unexpected_responses(&self) -> u64 {
+        self.unexpected().values().sum()
+    }
+
+    /// Final responses.
+    pub fn responses(&self) -> u64 {
+        self.statuses(|status| status >= 200).values().sum()
+    }
+
+    fn statuses(&self, is_wanted: impl Fn(u16) -> bool) -> Counts {
+        let mut statuses = self.http_statuses.clone();
+        statuses.retain(|status, _| status.parse().is_ok_and(&is_wanted));
+        statuses
+    }
+
+    /// The latencies that have samples.
+    pub fn sampled(&self) -> impl Iterator<Item = (&str, &Percentiles)> {
+        let sampled = self.latency_us.iter().filter(|(_, it)| it.count > 0);
+        sampled.map(|(name, it)| (name.as_str(), it))
+    }
+}
+
+impl Tcp {
+    pub fn of(population: &Population) -> Self {
+        let preset = population.tcp.preset;
+        Self {
+            preset: preset.name().into(),
+            outside_rfc6298: population.tcp.is_outside_rfc6298(),
+            changed: population.tcp != freshet_tcp::Config::preset(preset),
+        }
+    }
+
+    fn with(&self, other: &Self) -> Self {
+        Self {
+            preset: match self.preset == other.preset {
+                true => self.preset.clone(),
+                false => "mixed".into(),
+            },
+            outside_rfc6298: self.outside_rfc6298 || other.outside_rfc6298,
+            changed: self.changed || other.changed,
+        }
+    }
+}
+
+impl std::fmt::Display for Tcp {
+    fn fmt(&self, out: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
+        out.write_str(&self.preset)?;
+        if self.changed {
+            out.write_str(" with changes")?;
+        }
+        if self.outside_rfc6298 {
+            out.write_str(" (outside RFC 6298)")?;
+        }
+        Ok(())
+    }
+}
+
+impl Sustained {
+    pub fn per_second(&self, count: u64) -> f64 {
+        ratio(count as f64, self.seconds)
+    }
+
+    fn add(&mut self, other: &Self) {
+        self.seconds = self.seconds.max(other.seconds);
+        self.connections_at_end += other.connections_at_end;
+        self.connections_open_at_end += other.connections_open_at_end;
+        self.busy.extend(&other.busy);
+        self.connections_queued += other.connections_queued;
+        if other.busiest_cpu > self.busiest_cpu {
+            self.busiest_cpu = other.busiest_cpu;
+            (self.softirq_share, self.away_share) = (other.softirq_share, other.away_share);
+        }
+        self.ring_full_seconds = self.ring_full_seconds.max(other.ring_full_seconds);
+        self.counters += &other.counters;
+    }
+}
+
+/// Zero for a reason that the result does not name.
+pub fn count(counts: &Counts, reason: impl Reason) -> u64 {
+    counts.get(reason.name()).copied().unwrap_or(0)
+}
+
+pub fn part_of(second: &Second, role: Role) -> Option<&SideSecond> {
+    match role {
+        Role::Client => second.client.as_ref(),
+        Role::Server => second.server.as_ref(),
+    }
+}
+
+/// Each record, with the times at which it begins and ends.
+pub fn timed(series: &[Second]) -> impl Iterator<Item = (f64, f64, &Second)> {
+    series.iter().scan(0.0, |clock, second| {
+        let from = std::mem::replace(clock, *clock + second.span);
+        Some((from, *clock, second))
+    })
+}
+
+fn counts<R: Reason, const N: usize>(tally: &Tally<R, N>) -> Counts {
+    let named = |(reason, count): (R, u64)| (reason.name().into(), count);
+    tally.iter().map(named).collect()
+}
+
+fn with_statuses(mut all: Counts, more: Counts) -> Counts {
+    add_each(&mut all, &more);
+    all.sort_keys();
+    all
+}
+
+fn add_each<T>(sums: &mut IndexMap<String, T>, more: &IndexMap<String, T>)
+where
+    T: std::ops::AddAssign + Default + Copy,
+{
+    for (name, amount) in more {
+        *sums.entry(name.clone()).or_default() += *amount;
+    }
+}
+
+/// A count of packets is no key of a population's, so it is ignored like any other.
+fn read_own_totals<'a, D: Deserializer<'a>>(input: D) -> Result<Counters, D::Error> {
+    Ok(Counters {
+        packets_sent: 0,
+        packets_received: 0,
+        packets_handed_off: 0,
+        ..Counters::deserialize(input)?
+    })
+}
+
+fn own_totals<S: Serializer>(counters: &Counters, out: S) -> Result<S::Ok, S::Error> {
+    // Packets belong to a worker.
+    let own = counters.named().filter(|it| !it.0.starts_with("packets_"));
+    out.collect_map(own.chain([("connections_open", counters.connections_open())]))
+}

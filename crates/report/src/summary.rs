@@ -1,0 +1,260 @@
+//! The summary at the end of a run.
+
+use freshet_base::stats::{Counters, DropReason, Reason};
+use freshet_scenario::Role;
+use serde_json::Value;
+
+use super::Report;
+use super::side::{Counts, Details, Side};
+use super::text::Page;
+use crate::figures::{bit_rate, bytes, counted, exact, list, micros, rounded, seconds, spread};
+
+pub fn summary(report: &Report) -> String {
+    let mut page = Page::default();
+    parts(&mut page, report);
+    for (place, side) in report.sides().enumerate() {
+        page.heading(title(side));
+        for (label, text) in totals(report, side) {
+            page.row(label, text);
+        }
+        if place == 0 {
+            page.row("sustained", sustained(side));
+            details(&mut page, &side.details);
+        }
+        for (label, text) in faults(side) {
+            page.row(label, text);
+        }
+        match side.populations.len() {
+            1 if place == 0 => page.row("tcp", side.details.tcp.to_string()),
+            1 => {}
+            _ => populations(&mut page, side),
+        }
+    }
+    verdict(&mut page, report);
+    page.finish()
+}
+
+pub(super) fn title(side: &Side) -> &'static str {
+    match side.role {
+        Role::Client => "Client",
+        Role::Server => "Server",
+    }
+}
+
+fn parts(page: &mut Page, report: &Report) {
+    if !report.parts.is_empty() {
+        let count = counted(report.parts.len() as u64, "result");
+        page.heading(format!("Merged from {count}"));
+    }
+    for part in &report.parts {
+        let about = format!("{}: {}", part.file, part.origin.describe());
+        page.row(part.role.name(), about);
+    }
+}
+
+/// Labels, each with a text that may be empty.
+pub(super) type Rows<const N: usize> = [(&'static str, String); N];
+
+pub(super) fn totals(report: &Report, side: &Side) -> Rows<3> {
+    let counters = &side.totals.counters;
+    let bound = if report.parts.len() > 1 {
+        "at most "
+    } else {
+        ""
+    };
+    let peak = format!("{bound}{} at once", exact(side.totals.connections_peak));
+    let [sent, received] = [counters.packets_sent, counters.packets_received].map(exact);
+    [
+        ("connections", format!("{}; {peak}", connections(counters))),
+        ("payload", payload(counters)),
+        ("packets", format!("{sent} sent, {received} received")),
+    ]
+}
+
+fn connections(counters: &Counters) -> String {
+    let overdue = match counters.connections_overdue {
+        0 => String::new(),
+        count => format!(" ({} overdue)", exact(count)),
+    };
+    format!(
+        "{} opened, {} completed, {} failed, {} left open{overdue}",
+        exact(counters.connections_opened),
+        exact(counters.connections_completed),
+        exact(counters.connections_failed),
+        exact(counters.connections_open()),
+    )
+}
+
+fn payload(counters: &Counters) -> String {
+    let (acked, received) = (bytes(counters.bytes_acked), bytes(counters.bytes_received));
+    let moved = format!("{acked} acknowledged, {received} received");
+    let transactions = counted(counters.transactions, "transaction");
+    match (counters.transactions, counters.transactions_unfinished) {
+        (0, 0) => moved,
+        (_, 0) => format!("{moved}, in {transactions}"),
+        (_, more) => format!("{moved}, in {transactions}, and {} unfinished", exact(more)),
+    }
+}
+
+fn sustained(side: &Side) -> String {
+    let sustain = &side.sustain;
+    let mut parts = vec![format!("{} goodput", bit_rate(sustain.goodput_bps))];
+    for (rate, what) in [
+        (sustain.connections_per_second, "connections"),
+        (sustain.transactions_per_second, "transactions"),
+    ] {
+        if rate > 0.0 {
+            parts.push(format!("{} {what}/s", rounded(rate)));
+        }
+    }
+    format!("{}, for {}", parts.join(", "), seconds(sustain.seconds))
+}
+
+pub(super) const SPREAD: [&str; 7] = ["min", "p50", "p90", "p99", "p999", "max", "samples"];
+
+/// The name of each distribution that has samples, and its cells under [`SPREAD`].
+pub(super) fn distributions(details: &Details) -> Vec<(String, Vec<String>)> {
+    let time: fn(u64) -> String = |value| micros(value as f64);
+    let latencies = details.sampled().map(|(name, it)| (name, it, time));
+    let moved = ("bytes each", &details.connection_bytes, bytes as _);
+    let rows = latencies.chain([moved]).filter(|row| row.1.count > 0);
+    Vec::from_iter(rows.map(|(name, samples, show)| {
+        let cells = spread(samples).into_iter().map(|(_, value)| show(value));
+        let cells = cells.chain([rounded(samples.count as f64)]);
+        (name.replace('_', " "), cells.collect())
+    }))
+}
+
+fn details(page: &mut Page, details: &Details) {
+    let cell = |text: &str| format!("{text:>9} ");
+    for (index, (name, cells)) in distributions(details).into_iter().enumerate() {
+        if index == 0 {
+            page.row("", SPREAD.map(cell).concat());
+        }
+        page.row(&name, cells.iter().map(|it| cell(it)).collect::<String>());
+    }
+    page.row("http statuses", statuses(details));
+}
+
+pub(super) fn statuses(details: &Details) -> String {
+    let unexpected = details.unexpected();
+    let each = details.http_statuses.iter().map(|(status, &count)| {
+        match unexpected.get(status).copied() {
+            None => format!("{status}: {}", exact(count)),
+            Some(all) if all == count => format!("{status}: {} (unexpected)", exact(count)),
+            Some(some) => format!("{status}: {} ({} unexpected)", exact(count), exact(some)),
+        }
+    });
+    each.collect::<Vec<_>>().join(", ")
+}
+
+pub(super) fn faults(side: &Side) -> Rows<4> {
+    let counters = &side.totals.counters;
+    let causes = list([
+        ("timeouts", counters.timeouts),
+        ("fast retransmits", counters.fast_retransmits),
+        ("loss probes", counters.loss_probes),
+        ("SYNs again", counters.syn_retransmits),
+        ("limited transmits", counters.limited_transmits),
+        ("recoveries undone", counters.recoveries_undone),
+        (
+            "recoveries without a scoreboard",
+            counters.recovery_fallbacks,
+        ),
+    ]);
+    let mut resent = counted(counters.retransmits, "segment");
+    if !causes.is_empty() {
+        resent = format!("{resent}; {causes}");
+    }
+    let drops = |wanted| {
+        let chosen = side.drops.iter().filter(|it| is_chatter(it.0) == wanted);
+        list(chosen.map(|(reason, count)| (reason, *count)))
+    };
+    let mut chatter = drops(true);
+    if !chatter.is_empty() {
+        chatter = format!("other traffic on the link ({chatter})");
+    }
+    [
+        ("retransmitted", resent),
+        ("failures", reasons(&side.details.failures)),
+        ("drops", drops(false)),
+        ("ignored", chatter),
+    ]
+}
+
+fn is_chatter(name: &str) -> bool {
+    (DropReason::ALL.iter()).any(|reason| reason.name() == name && reason.is_chatter())
+}
+
+fn populations(page: &mut Page, side: &Side) {
+    for (name, member) in &side.populations {
+        let (counters, details) = (&member.totals, &member.details);
+        page.row("population", format!("{name}: {}", details.tcp));
+        page.row("", connections(counters));
+        let retransmits = counted(counters.retransmits, "retransmission");
+        page.row("", format!("{}; {retransmits}", payload(counters)));
+        page.row("", tails(details));
+        page.row("", statuses(details));
+        page.row("", reasons(&details.failures));
+    }
+}
+
+pub(super) fn tails(details: &Details) -> String {
+    let tails = details.sampled().map(|(name, samples)| {
+        let tail = micros(samples.p99 as f64);
+        format!("{} p99 {tail}", name.replace('_', " "))
+    });
+    tails.collect::<Vec<_>>().join(", ")
+}
+
+/// How it ended, after how long, and how it can be told from other runs.
+pub(super) fn ending(report: &Report) -> String {
+    let how = match report.interrupted {
+        true => ", interrupted after",
+        false => " in",
+    };
+    let mut text = format!("{}{how} {}", report.status(), seconds(report.seconds));
+    if let Some(shard) = report.origin.shard {
+        text += &format!(", as shard {shard}");
+    }
+    if report.parts.is_empty() {
+        text += &format!(", with seed {}", report.origin.seed);
+    }
+    text
+}
+
+fn verdict(page: &mut Page, report: &Report) {
+    page.heading(ending(report));
+    page.row("verdict", &report.verdict.text);
+    for check in &report.thresholds {
+        let label = if check.passed { "pass" } else { "FAIL" };
+        page.row(label, check.to_string());
+    }
+    for fault in report.shown_faults() {
+        page.row("FAIL", fault);
+    }
+    for line in report.devices.iter().filter_map(nic) {
+        page.row("nic", line);
+    }
+    for note in &report.notes {
+        page.row("note", note);
+    }
+}
+
+pub(super) fn reasons(counts: &Counts) -> String {
+    list(counts.iter().map(|(reason, count)| (reason, *count)))
+}
+
+/// A PCI device's offloads, and its own counters of what it lost.
+pub(super) fn nic(device: &Value) -> Option<String> {
+    let nic = &device["nic"];
+    let offloads = nic["offloads"].as_array()?.iter().filter_map(Value::as_str);
+    let offloads = match offloads.collect::<Vec<_>>().join(", ") {
+        none if none.is_empty() => "no offloads".into(),
+        some => some,
+    };
+    let counters = nic["counters"].as_object()?.iter();
+    let counters: String = counters.map(|(name, n)| format!("; {name}: {n}")).collect();
+    let (dev, driver) = (device["dev"].as_str()?, device["driver"].as_str()?);
+    Some(format!("{dev} ({driver}): {offloads}{counters}"))
+}

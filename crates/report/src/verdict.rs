@@ -1,0 +1,86 @@
+//! What was asked, what became of it and what held it back, in words.
+
+use freshet_base::stats::Limit;
+use schemars::JsonSchema;
+use serde::{Deserialize, Serialize};
+
+use super::blame::{Blame, Evidence};
+use super::load::Assessment;
+use super::work;
+use crate::figures;
+
+/// A CPU that had work for this share of the time had none to spare.
+pub const SATURATED: f64 = 0.9;
+
+#[derive(Debug, Clone, Default, PartialEq, Serialize, Deserialize, JsonSchema)]
+pub struct Verdict {
+    /// Whether all the load that was asked for was completed. Null if none was asked.
+    pub reached: Option<bool>,
+    /// What held the load back. In a closed loop that reached it, what set the pace. Null where
+    /// the evidence does not say.
+    pub limit: Option<Cause>,
+    /// The same in words, which may change from one version to the next.
+    pub text: String,
+}
+
+#[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize, Deserialize, JsonSchema)]
+#[serde(rename_all = "snake_case")]
+pub enum Cause {
+    /// freshet's own work filled a CPU.
+    Generator,
+    /// The NIC's link, its rings or a buffer pool were full.
+    Device,
+    /// As many were open as `--connections` or the flow table allows.
+    ConnectionCap,
+    /// Every tuple was in use.
+    Tuples,
+    /// The peer, or the path to it.
+    Peer,
+    /// freshet's own `--impair`.
+    Impairment,
+    /// One that only a later version knows.
+    #[serde(other)]
+    Other,
+}
+
+impl From<Limit> for Cause {
+    fn from(limit: Limit) -> Self {
+        match limit {
+            Limit::Generator => Self::Generator,
+            Limit::Device => Self::Device,
+            Limit::ConnectionCap => Self::ConnectionCap,
+            Limit::Tuples => Self::Tuples,
+        }
+    }
+}
+
+impl Verdict {
+    pub(super) fn new(evidence: &Evidence, load: &[Assessment]) -> Self {
+        let short = || load.iter().filter(|it| !it.attainment.reached);
+        let (reached, what, blame) = if let Some(first) = short().next() {
+            let complaints: Vec<&str> = short().map(|it| it.complaint.as_str()).collect();
+            (
+                Some(false),
+                complaints.join(" "),
+                evidence.for_shortfall(first),
+            )
+        } else if load.is_empty() {
+            let what = "A server asks for no load, and answers what comes.";
+            (None, what.into(), evidence.own_limit())
+        } else {
+            let amount = |it: &Assessment| figures::load(it.variable, it.attainment.asked);
+            let amounts: Vec<String> = load.iter().map(amount).collect();
+            let what = format!("The load was reached: {}, as asked.", amounts.join(" and "));
+            (Some(true), what, evidence.for_pace())
+        };
+        let limit = blame.as_ref().and_then(|it| it.cause);
+        let mut sentences = vec![what];
+        sentences.extend(work::outcome(evidence.side));
+        sentences.extend(blame.map(|it: Blame| it.text));
+        Self {
+            reached,
+            limit,
+            text: sentences.join(" "),
+        }
+    }
+}

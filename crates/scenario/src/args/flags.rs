@@ -1,0 +1,216 @@
+//! The flags that are a short way to write a scenario key.
+
+use std::path::Path;
+
+use clap::{Arg, ArgAction, ArgMatches};
+use freshet_base::error::Result;
+
+use crate::{Document, Node};
+
+/// A command whose scenario comes from flags.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub enum Mode {
+    Client,
+    Server,
+    /// `loopback` and `sim`.
+    Pair,
+}
+
+use Mode::{Client, Pair, Server};
+
+const ALL: &[Mode] = &[Client, Server, Pair];
+const CLIENTS: &[Mode] = &[Client, Pair];
+const ONE_SIDE: &[Mode] = &[Client, Server];
+
+struct Flag {
+    /// Its name, then a space and its value's name unless it is a switch. `...` lets it repeat.
+    usage: &'static str,
+    key: &'static str,
+    modes: &'static [Mode],
+    help: &'static str,
+}
+
+macro_rules! flags {
+    ($($heading:literal { $($usage:literal => $key:literal, $modes:expr, $help:literal;)* })*) => {
+        &[$(($heading, &[$(Flag { usage: $usage, key: $key, modes: $modes, help: $help },)*]),)*]
+    };
+}
+
+const FLAGS: &[(&str, &[Flag])] = flags! {
+    "Device" {
+        "dev DEV" => "device.dev", ONE_SIDE,
+            "A PCI address (0000:3b:00.0), af_packet:IFACE, af_xdp:IFACE, tap:NAME, memif:SOCKET, \
+             vhost:SOCKET, virtio:SOCKET, null, or DPDK's own net_xxx0,key=value";
+        "cores CPUS" => "device.cores", ALL,
+            "One worker on each of these CPUs, as in 2-5,8 [default: one worker]";
+        "vlan ID" => "device.vlan", ALL, "Tag every frame with this VLAN";
+        "mtu N" => "device.mtu", ALL, "The largest IP packet, up to 9000 [default: 1500]";
+        "impair FAULTS..." => "device.impair", ALL,
+            "Damage what is sent: any of loss=1%, delay=10ms, jitter=1ms, reorder=1%, \
+             duplicate=1%, corrupt=0.1%, mark=1%, rate=100M and queue=64, with commas between";
+        "eal ARGS..." => "eal", ALL, "More arguments for DPDK's EAL";
+    }
+    "Addresses" {
+        "local ADDRS" => "population.client.local", CLIENTS,
+            "Source addresses: an address, a range (198.18.0.1-198.18.0.200), a CIDR block, \
+             or a comma list";
+        "local-ports PORTS" => "population.client.local_ports", CLIENTS,
+            "Source ports [default: 1024-65535]";
+        "to ADDRS:PORTS" => "population.client.to", CLIENTS,
+            "Targets, as in 198.19.0.1:80 or [2001:2::1]:80-89. A URL, as in \
+             http://198.19.0.1:8080/a, also sets the workload and the path";
+        "listen ADDRS:PORTS" => "population.server.listen", &[Server],
+            "What to answer on, as in 198.19.0.0/24:80 or [2001:2::1]:80-89";
+        "gateway ADDR" => "population.gateway", ONE_SIDE,
+            "Send through this router [default: the peer is on the link]";
+        "gateway-mac MAC" => "population.gateway_mac", ONE_SIDE,
+            "Send to this MAC address, with no ARP or ND";
+        "dscp N" => "population.dscp", ALL, "The DSCP of every packet, from 0 to 63";
+    }
+    "Workload" {
+        "workload KIND" => "workload.kind", ALL, "bulk, rr or http [default: bulk]";
+        "reverse" => "workload.reverse", ALL, "bulk: the server sends";
+        "bytes SIZE" => "workload.bytes", ALL,
+            "bulk: send, or expect, this much on each connection [default: no end]";
+        "file FILE" => "workload.file", ALL, "bulk: send, or expect, this file on each connection";
+        "request-size SIZES" => "workload.request_size", ALL,
+            "rr: each request [default: 1]. http: its body [default: 0]. A size, or a weighted \
+             mix such as 1k:9,64k:1";
+        "response-size SIZES" => "workload.response_size", ALL,
+            "rr: each response [default: 1]. http: the body that the server sends [default: 64]";
+        "requests N" => "workload.requests", ALL,
+            "rr, http: transactions on each connection [default: no limit]";
+        "think TIME" => "workload.think", CLIENTS, "rr, http: the pause between transactions";
+        "timeout TIME" => "workload.timeout", CLIENTS,
+            "rr, http: a transaction that is not over in this time fails its connection \
+             [default: none]";
+        "method METHOD" => "workload.method", CLIENTS,
+            "http: the method [default: GET, or POST with a body]";
+        "path PATH" => "workload.path", CLIENTS, "http: what to ask for [default: /]";
+        "header LINE..." => "workload.headers", CLIENTS, "http: add 'Name: value' to each request";
+        "header LINE..." => "workload.response_headers", &[Server],
+            "http: add 'Name: value' to each response";
+        "expect-status CODES" => "workload.expect_status", CLIENTS,
+            "http: the statuses that are a success, as in 200,304 [default: those under 400]";
+        "verify" => "workload.verify", ALL, "Check every received byte";
+        "close-by SIDE" => "workload.close_by", ALL,
+            "client or server [default: the first to know that the work is done]";
+        "close-with HOW" => "workload.close_with", ALL, "fin or rst [default: fin]";
+    }
+    "Load" {
+        "connections N" => "load.connections", CLIENTS,
+            "Keep N open, replacing each that ends [default: 1]. With --rate, a cap";
+        "connections N" => "device.room", &[Server], "Make room for N connections";
+        "rate N" => "load.rate", CLIENTS, "Open N connections a second, whatever the peer does";
+        "arrivals HOW" => "load.arrivals", CLIENTS,
+            "Space --rate's connections: even or poisson [default: even]";
+        "total N" => "load.total", CLIENTS,
+            "Stop when N connections have ended [default: --connections, with --bytes or --file \
+             and no --duration]";
+        "bandwidth BITS" => "load.bandwidth", ALL,
+            "Pace all connections together to this many bits of payload a second";
+        "ramp-up TIME" => "phases.ramp_up", ALL, "The time before the sustain phase [default: 0]";
+        "duration TIME" => "phases.duration", CLIENTS,
+            "The sustain phase [default: 10s, or no end with --total]";
+        "duration TIME" => "phases.duration", &[Server], "Stop after this [default: on Ctrl-C]";
+        "ramp-down TIME" => "phases.ramp_down", ALL,
+            "The longest that closing may take; what is left is reset [default: 5s]";
+    }
+    "TCP" {
+        "tcp PRESET" => "tcp.preset", ALL,
+            "modern, rfc6298, rfc2988, bsd, rfc793, rfc9411 or datacenter [default: modern]. \
+             --set tcp.KEY=VALUE changes one thing in it";
+    }
+    "Result" {
+        "threshold KEY=VALUE..." => "thresholds", ALL,
+            "Exit with status 1 unless this is met, as in max_failed=0.1%, min_goodput=1G or \
+             max_latency.connect.p99=5ms";
+    }
+};
+
+impl Flag {
+    fn name(&self) -> &'static str {
+        self.usage.split(' ').next().unwrap_or(self.usage)
+    }
+
+    fn arg(&self, mode: Mode) -> Arg {
+        let needed = mode != Pair && matches!(self.name(), "dev" | "local" | "to" | "listen");
+        let arg = Arg::new(self.name()).long(self.name()).help(self.help);
+        let arg = arg.required(needed).hide(!self.modes.contains(&mode));
+        let Some((_, value)) = self.usage.split_once(' ') else {
+            return arg.action(ArgAction::SetTrue);
+        };
+        let arg = arg.allow_hyphen_values(self.name() == "eal");
+        let arg = arg.allow_negative_numbers(true);
+        match value.strip_suffix("...") {
+            Some(value) => arg.value_name(value).action(ArgAction::Append),
+            None => arg.value_name(value),
+        }
+    }
+
+    fn node(&self, matches: &ArgMatches) -> Option<Node> {
+        let (id, flag) = (self.name(), format!("--{}", self.name()));
+        if !self.usage.contains(' ') {
+            return matches.get_flag(id).then(|| Node::flag(&flag, "true"));
+        }
+        let mut values = matches.get_many::<String>(id)?.map(String::as_str);
+        match self.usage.ends_with("...") {
+            true => Some(Node::repeated_flag(&flag, values)),
+            false => Some(Node::flag(&flag, values.next()?)),
+        }
+    }
+}
+
+/// A server also takes a client's load and workload flags, unlisted, to say why they have no effect.
+fn accepted(mode: Mode) -> impl Iterator<Item = (&'static str, &'static Flag)> {
+    let all = || {
+        (FLAGS.iter()).flat_map(|&(heading, flags)| flags.iter().map(move |flag| (heading, flag)))
+    };
+    let offered = move |name| all().any(|(_, f)| f.name() == name && f.modes.contains(&mode));
+    all().filter(move |&(heading, flag)| {
+        flag.modes.contains(&mode)
+            || matches!(heading, "Workload" | "Load") && !offered(flag.name())
+    })
+}
+
+pub fn args(mode: Mode) -> impl Iterator<Item = Arg> {
+    accepted(mode).map(move |(heading, flag)| flag.arg(mode).help_heading(heading))
+}
+
+/// The flags that also lie over a scenario's file.
+fn over_a_file() -> impl Iterator<Item = &'static Flag> {
+    let flags = FLAGS.iter().flat_map(|group| group.1);
+    flags.filter(|flag| flag.name() == "threshold")
+}
+
+pub fn file_args() -> impl Iterator<Item = Arg> {
+    over_a_file().map(|flag| flag.arg(Pair))
+}
+
+/// The document in a file, with the flags in `matches` over it.
+pub fn file(path: &Path, matches: &ArgMatches) -> Result<Document> {
+    lay_over(Document::read(path)?, over_a_file(), matches)
+}
+
+/// The document that the flags in `matches` stand for.
+pub fn document(mode: Mode, matches: &ArgMatches) -> Result<Document> {
+    let document = match mode {
+        Pair => Document::pair()?,
+        Client => Document::side("client")?,
+        Server => Document::side("server")?,
+    };
+    lay_over(document, accepted(mode).map(|it| it.1), matches)
+}
+
+fn lay_over(
+    mut document: Document,
+    flags: impl Iterator<Item = &'static Flag>,
+    matches: &ArgMatches,
+) -> Result<Document> {
+    for flag in flags {
+        if let Some(node) = flag.node(matches) {
+            document.set(&node.under(flag.key))?;
+        }
+    }
+    Ok(document)
+}

@@ -1,0 +1,421 @@
+//! Every key of a scenario, with its kind and its bounds. Flags and files both fill this in.
+
+use std::path::Path;
+
+use freshet_base::error::{Error, Result};
+use freshet_tcp::config::{Congestion, Estimator, Preset};
+use schemars::generate::SchemaSettings;
+
+use super::kinds::*;
+use super::section::{Entry, Field, Key, Several, section};
+use super::syntax::{Node, file, quote, suggest};
+use super::{Arrivals, Content, Role, Scenario, Variable};
+
+const MILLISECOND: u64 = 1000;
+const SECOND: u64 = 1000 * MILLISECOND;
+const HOUR: u64 = 3600 * SECOND;
+const DAY: u64 = 24 * HOUR;
+const YEAR: u64 = 365 * DAY;
+
+type Connections = Count<1, { Scenario::MAX_CONNECTIONS }>;
+type Rto = Span<1, { freshet_tcp::Config::LONGEST_RTO.as_secs() * SECOND }>;
+
+section! {
+    /// A scenario for freshet, the TCP traffic generator.
+    #[schemars(title = "freshet scenario", extend("required" = ["format"]))]
+    Document {
+        /// The version of this file's format: 1.
+        format: Key<Format>,
+        /// Makes every random choice repeatable. Default: drawn from the system.
+        seed: Key<Count<0, { u64::MAX }>>,
+        /// More arguments for DPDK's EAL.
+        eal: Key<Words>,
+        /// "I/N": run the Ith of N disjoint shares of the addresses and the load, from 1.
+        shard: Key<Part>,
+        /// When the load starts: RFC 3339, or seconds since 1970. Default: as soon as all is ready.
+        start_at: Key<Date>,
+        /// A port to send and receive on, or a list of them.
+        device: Several<Device>,
+        /// Connections that share addresses, a workload and a TCP, or a list of such groups.
+        population: Several<Population>,
+        /// What connections say, unless their population says otherwise.
+        workload: Workload,
+        /// How TCP behaves, unless a population says otherwise.
+        tcp: Tcp,
+        /// The load of all clients together.
+        load: Load,
+        /// How long the run lasts.
+        phases: Phases,
+        /// What the run must meet for exit status 0.
+        thresholds: Thresholds,
+        /// What `freshet search` varies.
+        search: Search,
+    }
+}
+
+section! {
+    Device {
+        /// What populations call it. Needed where there are several devices.
+        name: Key<Name>,
+        /// A PCI address, af_packet:IFACE, af_xdp:IFACE, tap:NAME, memif:SOCKET, vhost:SOCKET,
+        /// virtio:SOCKET, null, loopback, or DPDK's own net_xxx0,key=value.
+        dev: Key<Dev>,
+        /// The workers' CPUs, such as "2-5,8". Default: one worker.
+        cores: Key<Cores>,
+        /// An 802.1Q tag for every frame.
+        vlan: Key<Count<1, 4094>>,
+        /// The largest IP packet. Default: 1500.
+        mtu: Key<Bytes<576, 9000>>,
+        /// On a server, how many connections to make room for.
+        room: Key<Connections>,
+        /// Faults applied to what this device sends.
+        impair: Impair,
+        /// PCI: let the NIC verify TCP checksums. Default: where it can.
+        rx_checksum: Key<Switch>,
+        /// PCI: let the NIC fill in TCP checksums. Default: where it can.
+        tx_checksum: Key<Switch>,
+        /// PCI: let the NIC cut data into segments. Default: where it can, and messages are long.
+        tso: Key<Switch>,
+        /// PCI: let the driver free sent buffers unchecked. Default: where it can, without TSO.
+        fast_free: Key<Switch>,
+        /// PCI: let the NIC spread received frames over the workers. Default: where it can.
+        rss: Key<Switch>,
+        /// PCI: the slots in each ring, fitted to the NIC's limits. Default: 1024.
+        descriptors: Key<Count<128, 32768>>,
+    }
+}
+
+section! {
+    Impair {
+        /// The share of frames that are lost, such as "1%".
+        loss: Key<Share>,
+        /// Added to every frame, such as "10ms".
+        delay: Key<Span<0, HOUR>>,
+        /// How much the delay varies.
+        jitter: Key<Span<0, HOUR>>,
+        /// The share of frames that arrive out of order.
+        reorder: Key<Share>,
+        /// The share of frames that arrive twice.
+        duplicate: Key<Share>,
+        /// The share of frames that are damaged.
+        corrupt: Key<Share>,
+        /// The share of ECN-capable packets that are marked Congestion Experienced.
+        mark: Key<Share>,
+        /// The link's bits a second, such as "100M".
+        rate: Key<BitRate>,
+        /// How many frames may wait for `rate`.
+        queue: Key<Count<1, 1_000_000>>,
+    }
+}
+
+section! {
+    Population {
+        /// Its name in the result.
+        name: Key<Name>,
+        /// Its device's name. Needed where there are several devices.
+        device: Key<Name>,
+        /// A client's share of the load. Default: 1.
+        weight: Key<Count<1, 1_000_000>>,
+        /// A client's source addresses: an address, a range, a CIDR block or a list.
+        local: Key<Hosts>,
+        /// A client's source ports. Default: "1024-65535".
+        local_ports: Key<PortRange>,
+        /// A client's targets, as ADDRS:PORTS, or as a URL, which also sets the workload and its path.
+        to: Key<Services>,
+        /// What a server answers on, as ADDRS:PORTS, or as a URL, which also sets the workload.
+        listen: Key<Services>,
+        /// The router to send through. Default: the peer is on the link.
+        gateway: Key<Host>,
+        /// The MAC address to send to, with no ARP or ND.
+        gateway_mac: Key<MacAddress>,
+        /// The DSCP of every packet. Default: 0.
+        dscp: Key<Count<0, 63>>,
+        /// Keys that replace those of the scenario's `workload`.
+        workload: Workload,
+        /// Keys that replace those of the scenario's `tcp`.
+        tcp: Tcp,
+    }
+}
+
+section! {
+    Workload {
+        /// Default: bulk.
+        kind: Key<WorkloadKind>,
+        /// bulk: the server sends.
+        reverse: Key<Switch>,
+        /// bulk: the bytes to send, or to expect, on each connection. Default: no end.
+        bytes: Key<Bytes<0, { Content::MAX_BYTES }>>,
+        /// bulk: the file to send, or to expect, on each connection.
+        file: Key<Payload>,
+        /// rr: a request. http: its body. A size, or weights by size. Default: 1 and 0.
+        request_size: Key<Mix>,
+        /// rr: a response. http: its body. A size, or weights by size. Default: 1 and 64.
+        response_size: Key<Mix>,
+        /// rr, http: transactions on each connection. Default: no limit.
+        requests: Key<Count<1, { u32::MAX as u64 }>>,
+        /// rr, http: a client's pause between transactions.
+        think: Key<Span<0, DAY>>,
+        /// rr, http: a transaction that is not over in this time fails its connection.
+        timeout: Key<Span<MILLISECOND, HOUR>>,
+        /// http: default GET, or POST where requests have a body.
+        method: Key<Method>,
+        /// http: default "/".
+        path: Key<Target>,
+        /// http: more headers for each request.
+        headers: Key<Headers>,
+        /// http: more headers for each response.
+        response_headers: Key<Headers>,
+        /// http: the statuses that are a success, such as [200, 304]. Default: those under 400.
+        expect_status: Key<Statuses>,
+        /// Check every received byte.
+        verify: Key<Switch>,
+        /// Who closes first. Default: the side that first knows that the work is done.
+        close_by: Key<Role>,
+        /// Default: fin.
+        close_with: Key<CloseWith>,
+    }
+}
+
+section! {
+    Tcp {
+        /// The personality that the other keys start from. Default: modern.
+        preset: Key<Preset>,
+        /// The congestion controller.
+        congestion: Key<Congestion>,
+        /// How the retransmission timeout follows from round trips.
+        estimator: Key<Estimator>,
+        /// The timeout before a round trip has been measured.
+        initial_rto: Key<Rto>,
+        /// The shortest timeout.
+        min_rto: Key<Rto>,
+        /// The longest timeout.
+        max_rto: Key<Rto>,
+        /// The step of the retransmission clock, G in RFC 6298.
+        clock: Key<Span<64, SECOND>>,
+        /// Retransmissions by the timer, or unanswered window probes, before a connection fails.
+        retries: Key<Count<0, 254>>,
+        /// Forget SRTT and RTTVAR after this many timeouts in a row, or "off".
+        clear_rtt_after: Key<OrOff<Count<1, 254>>>,
+        /// The first congestion window, in segments.
+        initial_window: Key<Count<1, 65535>>,
+        /// The first slow-start threshold in bytes, or "off" for no bound.
+        initial_ssthresh: Key<OrOff<Bytes<1, { freshet_tcp::Config::MAX_WINDOW as u64 }>>>,
+        /// The most segments that one ACK adds in slow start.
+        slow_start_limit: Key<Count<1, 65535>>,
+        /// RFC 3042.
+        limited_transmit: Key<Switch>,
+        /// Selective acknowledgements, with RFC 6675 recovery.
+        sack: Key<Switch>,
+        /// RACK-TLP (RFC 8985). Needs `sack`.
+        rack: Key<Switch>,
+        /// Proportional rate reduction (RFC 6937). Needs `sack`.
+        prr: Key<Switch>,
+        /// Undo a recovery that proves to be spurious.
+        undo: Key<Switch>,
+        /// Timestamps and PAWS (RFC 7323).
+        timestamps: Key<Switch>,
+        /// Window scaling (RFC 7323).
+        window_scaling: Key<Switch>,
+        /// Explicit congestion notification (RFC 3168).
+        ecn: Key<Switch>,
+        /// Obey ICMP source quench.
+        source_quench: Key<Switch>,
+        /// A cap on the segment size that the MTU allows, or "off".
+        mss: Key<OrOff<Bytes<{ freshet_tcp::Config::MIN_MSS as u64 }, 65535>>>,
+        /// The window to offer, in bytes.
+        receive_window: Key<Bytes<1, { freshet_tcp::Config::MAX_WINDOW as u64 }>>,
+        /// The longest wait before an ACK, or "off".
+        delayed_ack: Key<OrOff<Span<0, { 500 * MILLISECOND }>>>,
+        /// One ACK for a whole receive burst, instead of one for every second segment.
+        stretch_acks: Key<Switch>,
+        /// The idle time before the first keepalive probe, or "off".
+        keepalive: Key<OrOff<Span<MILLISECOND, DAY>>>,
+        /// The time between keepalive probes.
+        keepalive_interval: Key<Span<MILLISECOND, DAY>>,
+        /// Unanswered keepalive probes before a connection fails.
+        keepalive_probes: Key<Count<1, 254>>,
+        /// How long a silent peer may leave a connection in FIN-WAIT-2.
+        fin_wait: Key<Span<MILLISECOND, DAY>>,
+        /// The length of TIME-WAIT, or "off".
+        time_wait: Key<OrOff<Span<0, DAY>>>,
+    }
+}
+
+section! {
+    Load {
+        /// Connections to keep open, or with `rate` a cap. Default: one for each client population.
+        connections: Key<Connections>,
+        /// Connections to open a second, whatever the peer does.
+        rate: Key<Rate>,
+        /// How `rate` spaces them. Default: even.
+        arrivals: Key<Arrivals>,
+        /// Stop when this many connections have ended.
+        total: Key<Count<1, { 1 << 60 }>>,
+        /// Bits of payload a second, over all connections.
+        bandwidth: Key<BitRate>,
+    }
+}
+
+section! {
+    Phases {
+        /// The time in which the load rises. Default: 0.
+        ramp_up: Key<Span<0, YEAR>>,
+        /// The sustain phase. Default: "10s" for a client with no `total`, and otherwise no end.
+        duration: Key<Span<MILLISECOND, YEAR>>,
+        /// The longest that closing may take. Default: "5s".
+        ramp_down: Key<Span<0, YEAR>>,
+    }
+}
+
+section! {
+    Thresholds {
+        /// The share of opened connections that may fail.
+        max_failed: Key<Share>,
+        /// The share of opened connections that may still be open when the ramp-down ends.
+        max_left_open: Key<Share>,
+        /// The share of transactions that may be lost with a failed connection.
+        max_failed_transactions: Key<Share>,
+        /// The share of opened connections that may be refused, or reset unexpectedly.
+        max_resets: Key<Share>,
+        /// The share of HTTP responses that may have a status of 400 or more.
+        max_http_errors: Key<Share>,
+        /// The share of sent packets that may be retransmissions.
+        max_retransmits: Key<Share>,
+        /// How far the connections established a second may be from `load.rate`.
+        rate_tolerance: Key<Share>,
+        /// How far the connections held may be from `load.connections`.
+        concurrency_tolerance: Key<Share>,
+        /// How far goodput may be from `load.bandwidth`.
+        bandwidth_tolerance: Key<Share>,
+        /// The fewest connections completed a second in the sustain phase.
+        min_connections_per_second: Key<Rate>,
+        /// The fewest transactions a second in the sustain phase.
+        min_transactions_per_second: Key<Rate>,
+        /// The fewest bits of payload a second in the sustain phase.
+        min_goodput: Key<BitRate>,
+        /// Bounds on latency, such as `max_latency.connect.p99 = "5ms"`.
+        max_latency: Latencies,
+    }
+}
+
+section! {
+    Latencies {
+        /// TCP's round trips.
+        rtt: Percentiles,
+        /// From a connection's scheduled start until it is established.
+        connect: Percentiles,
+        /// From a transaction's start until its response begins.
+        first_byte: Percentiles,
+        /// From a transaction's start until its response ends.
+        transaction: Percentiles,
+    }
+}
+
+section! {
+    Percentiles {
+        p50: Key<Span<1, HOUR>>,
+        p90: Key<Span<1, HOUR>>,
+        p99: Key<Span<1, HOUR>>,
+        p999: Key<Span<1, HOUR>>,
+        max: Key<Span<1, HOUR>>,
+    }
+}
+
+section! {
+    Search {
+        /// The key of `load` to vary. Its value there, if any, is the first trial.
+        vary: Key<Variable>,
+        /// The lowest load to try.
+        min: Key<Quantity>,
+        /// The highest load to try.
+        max: Key<Quantity>,
+        /// Stop when a failing load is within this share of a passing one. Default: "1%".
+        precision: Key<Share>,
+        /// The pause between trials. Default: "2s".
+        settle: Key<Span<0, DAY>>,
+        /// What that pause may grow to, for a device that has not recovered. Default: "3m", or four
+        /// times `settle` if that is longer.
+        max_settle: Key<Span<0, DAY>>,
+    }
+}
+
+impl Document {
+    pub fn read(path: &Path) -> Result<Self> {
+        Self::from_file(&file::read(path)?)
+    }
+
+    /// As [`Document::read`], for a file that is in memory.
+    pub fn parse(path: &Path, bytes: &[u8]) -> Result<Self> {
+        Self::from_file(&file::parse(path, bytes)?)
+    }
+
+    fn from_file(root: &Node) -> Result<Self> {
+        let mut document = Self::default();
+        // First, because another format may have other keys.
+        let entries = root.entries().unwrap_or_default();
+        let Some((_, format)) = entries.iter().find(|(key, _)| key == "format") else {
+            return Err(root.source.error("a scenario begins with `format = 1`"));
+        };
+        document.format.assign(format)?;
+        document.assign(root)?;
+        Ok(document)
+    }
+
+    /// Lays a table of values over those given so far.
+    pub fn set(&mut self, table: &Node) -> Result<()> {
+        self.assign(table)
+    }
+
+    /// The JSON Schema of a scenario file.
+    pub fn schema() -> serde_json::Value {
+        let generator = SchemaSettings::draft07().into_generator();
+        generator.into_root_schema_for::<Self>().to_value()
+    }
+}
+
+impl Entry for Device {
+    const MAX: usize = 32;
+
+    fn name(&self) -> Option<String> {
+        self.name.get()
+    }
+
+    fn has_key(key: &str) -> bool {
+        Self::KEYS.contains(&key)
+    }
+}
+
+impl Entry for Population {
+    const MAX: usize = Scenario::MAX_POPULATIONS;
+
+    fn name(&self) -> Option<String> {
+        self.name.get()
+    }
+
+    fn has_key(key: &str) -> bool {
+        Self::KEYS.contains(&key)
+    }
+}
+
+/// Names the table that the key belongs in, or else the nearest key of this one.
+fn unknown_key(key: &str, value: &Node, keys: &[&str]) -> Error {
+    let tables = [
+        ("load", Load::KEYS),
+        ("phases", Phases::KEYS),
+        ("workload", Workload::KEYS),
+        ("population", Population::KEYS),
+        ("device", Device::KEYS),
+        ("tcp", Tcp::KEYS),
+        ("thresholds", Thresholds::KEYS),
+    ];
+    let hint = match tables.iter().find(|table| table.1.contains(&key)) {
+        Some((table, _)) => format!("did you mean `{table}.{key}`?"),
+        None if Document::KEYS.contains(&key) => "it goes at the top, before any table".into(),
+        None => suggest(key, keys),
+    };
+    (value.source).error(format!("unknown key {}: {hint}", quote(key)))
+}
+
+#[cfg(test)]
+#[path = "document_tests.rs"]
+mod tests;

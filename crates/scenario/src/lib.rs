@@ -1,0 +1,36 @@
+//! Flags and TOML into one validated value.
+//!
+//! [`syntax`] reads text into [`Node`]s, a [`Document`] gives each its key and type, and
+//! [`Document::resolve`] checks the keys against each other and makes the [`Experiment`].
+#![doc(hidden)]
+
+mod addresses;
+pub mod args;
+mod document;
+mod experiment;
+mod kinds;
+mod model;
+mod pair;
+mod public;
+mod resolve;
+mod section;
+mod shard;
+mod syntax;
+mod written;
+
+pub use addresses::{Addresses, Endpoints, Ports};
+pub use args::{experiment_from_args, scenario_from_args};
+pub use document::Document;
+pub use experiment::{Experiment, Latency, Metric, Percentile, Search, Threshold, Variable};
+pub use model::*;
+pub use resolve::Options;
+pub use shard::Shard;
+pub use syntax::group::rfc3339;
+pub use syntax::saved::{ResultText, is_json, with_plain_counts};
+pub use syntax::{Node, network, units};
+
+/// The device that a flag names, outside any scenario.
+pub fn device(flag: &str, text: &str) -> freshet_base::error::Result<DeviceKind> {
+    let node = Node::flag(flag, text);
+    <kinds::Dev as kinds::Kind>::parse(&node).map_err(|problem| node.source.error(problem))
+}

@@ -1,0 +1,321 @@
+//! The validated value. Everything below the command line relies on the bounds stated here.
+
+use std::path::PathBuf;
+use std::sync::Arc;
+use std::time::{Duration, SystemTime};
+
+use freshet_wire::{Address, Mac};
+use schemars::JsonSchema;
+use serde::{Deserialize, Serialize};
+
+use super::{Endpoints, Shard};
+
+#[derive(Debug, Clone, PartialEq)]
+pub struct Scenario {
+    /// Every random choice follows from it. Drawn from the system if the user gave none.
+    pub seed: u64,
+    pub devices: Vec<DeviceConfig>,
+    /// At most [`Scenario::MAX_POPULATIONS`]. Every device has at least one.
+    pub populations: Vec<Population>,
+    pub load: Load,
+    pub phases: Phases,
+    /// More arguments for DPDK's EAL.
+    pub eal: Vec<String>,
+    /// Which share of a larger scenario this is. The populations' addresses, the load and the
+    /// experiment's thresholds are already this share's alone.
+    pub shard: Option<Shard>,
+    /// When the load starts, from 1970 to 9999. `None` is as soon as all is ready.
+    pub start_at: Option<SystemTime>,
+}
+
+impl Scenario {
+    pub const MAX_POPULATIONS: usize = 255;
+    /// The most connections on one device.
+    pub const MAX_CONNECTIONS: u64 = 1_000_000_000;
+    /// The most addresses that one device resolves by ARP or ND.
+    pub const MAX_NEIGHBOURS: u64 = 16384;
+
+    /// The populations on a device, each with its index in the scenario.
+    pub fn populations_on(&self, device: usize) -> impl Iterator<Item = (usize, &Population)> {
+        let all = self.populations.iter().enumerate();
+        all.filter(move |(_, population)| population.device == device)
+    }
+
+    /// The side that a result describes first: the client, if there is one.
+    pub fn leading_role(&self) -> Role {
+        match self.populations.iter().any(|p| p.role() == Role::Client) {
+            true => Role::Client,
+            false => Role::Server,
+        }
+    }
+}
+
+#[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize, Deserialize, JsonSchema)]
+#[serde(rename_all = "snake_case")]
+pub enum Role {
+    Client,
+    Server,
+}
+
+impl Role {
+    pub fn name(self) -> &'static str {
+        match self {
+            Self::Client => "client",
+            Self::Server => "server",
+        }
+    }
+}
+
+#[derive(Debug, Clone, PartialEq, Eq)]
+pub enum DeviceKind {
+    /// A full PCI address, with any driver arguments after a comma.
+    Pci(String),
+    AfPacket(String),
+    AfXdp(String),
+    Tap(String),
+    Memif(PathBuf),
+    Vhost(PathBuf),
+    Virtio(PathBuf),
+    Null,
+    /// DPDK's own `net_xxx0,key=value`.
+    Vdev(String),
+    /// One end of a crossed pair of rings, or of the simulator's link. A scenario has none, or one
+    /// for each role with the same number of cores.
+    Loopback,
+}
+
+#[derive(Debug, Clone, PartialEq)]
+pub struct DeviceConfig {
+    pub name: String,
+    pub kind: DeviceKind,
+    /// The role of all its populations.
+    pub role: Role,
+    /// One worker for each, all different. Empty is one worker on a CPU chosen at the start.
+    /// Devices that name the same CPU share its thread.
+    pub cores: Vec<usize>,
+    pub vlan: Option<u16>,
+    /// From 576, or 1280 with IPv6, to 9000.
+    pub mtu: u16,
+    /// Applied to what this device sends.
+    pub impair: Option<Impairment>,
+    /// On a server, how many connections to make room for. `None` leaves it to the engine.
+    pub room: Option<u64>,
+    /// All off, unless it is a PCI device.
+    pub nic: NicConfig,
+}
+
+/// What to ask of a NIC. Software does whatever the NIC does not offer.
+#[derive(Debug, Clone, Copy, Default, PartialEq, Eq)]
+pub struct NicConfig {
+    pub rx_checksum: bool,
+    /// Never where frames are corrupted on purpose, which it would mend.
+    pub tx_checksum: bool,
+    /// Only with `tx_checksum`, and never on an impaired device.
+    pub tso: bool,
+    /// It gives way to `tso`.
+    pub fast_free: bool,
+    pub rss: bool,
+    pub descriptors: Option<u16>,
+    /// A population uses IPv6, whose neighbour discovery is by multicast.
+    pub multicast: bool,
+}
+
+impl DeviceConfig {
+    pub fn workers(&self) -> usize {
+        self.cores.len().max(1)
+    }
+}
+
+/// The link model's settings. Probabilities are from 0 to 1.
+#[derive(Debug, Clone, Copy, Default, PartialEq)]
+pub struct Impairment {
+    pub loss: f64,
+    pub delay: Duration,
+    pub jitter: Duration,
+    pub reorder: f64,
+    pub duplicate: f64,
+    pub corrupt: f64,
+    /// Of the ECN-capable packets, the share marked Congestion Experienced.
+    pub mark: f64,
+    /// Bits a second.
+    pub rate: Option<u64>,
+    /// Frames that may wait for `rate`.
+    pub queue: Option<u32>,
+}
+
+/// Where a population's frames go.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub enum NextHop {
+    /// A client resolves each target. A server answers the MAC address that a SYN came from.
+    OnLink,
+    /// Of the population's own family.
+    Gateway(Address),
+    Mac(Mac),
+}
+
+/// Connections that share addresses, a workload and a TCP.
+#[derive(Debug, Clone, PartialEq)]
+pub struct Population {
+    pub name: String,
+    /// An index into the scenario's devices.
+    pub device: usize,
+    /// A client population's share of the load, at least 1.
+    pub weight: u32,
+    /// A client's sources, or what a server listens on. A server's populations do not overlap.
+    pub local: Endpoints,
+    /// A client's targets, of the same family as `local`. `None` on a server.
+    pub remote: Option<Endpoints>,
+    pub next_hop: NextHop,
+    /// Below 64.
+    pub dscp: u8,
+    pub workload: Workload,
+    pub tcp: freshet_tcp::Config,
+}
+
+impl Population {
+    pub fn role(&self) -> Role {
+        match self.remote {
+            Some(_) => Role::Client,
+            None => Role::Server,
+        }
+    }
+}
+
+#[derive(Debug, Clone, PartialEq)]
+pub struct Workload {
+    pub protocol: Protocol,
+    /// Check every received byte of payload.
+    pub verify: bool,
+    /// Who closes first when a connection's work is done. `None` is whichever side first knows.
+    pub close_by: Option<Role>,
+    /// Close with a reset instead of a FIN, and take the peer's reset as a close.
+    pub close_with_reset: bool,
+}
+
+#[derive(Debug, Clone, PartialEq)]
+pub enum Protocol {
+    Bulk {
+        /// The server sends.
+        reverse: bool,
+        /// What the sender sends, and what the receiver expects.
+        content: Content,
+    },
+    Rr(Exchange),
+    Http(Exchange, Http),
+}
+
+#[derive(Debug, Clone, PartialEq)]
+pub enum Content {
+    /// The pattern, until the run ends. A receiver takes any amount.
+    Endless,
+    /// At most [`Content::MAX_BYTES`] of the pattern.
+    Bytes(u64),
+    File(PathBuf, Arc<Vec<u8>>),
+}
+
+impl Content {
+    pub const MAX_BYTES: u64 = 1 << 45;
+}
+
+/// The shape of a request workload.
+#[derive(Debug, Clone, PartialEq)]
+pub struct Exchange {
+    /// In `rr` the whole request, at least 1 byte. In `http` the body that a client sends.
+    pub request_size: Sizes,
+    /// In `rr` the whole response, at least 1 byte. In `http` the body that a server sends.
+    pub response_size: Sizes,
+    /// Transactions on a connection, at least 1. `None` is unlimited.
+    pub requests: Option<u32>,
+    /// A client's pause between transactions, at most a day.
+    pub think: Duration,
+    /// A client's transaction that is not over in this time fails its connection. From 1 ms to an
+    /// hour.
+    pub timeout: Option<Duration>,
+}
+
+/// From 1 to [`Sizes::MAX_CHOICES`] pairs of a size, up to [`Sizes::MAX_BYTES`], and a weight
+/// of at least 1.
+#[derive(Debug, Clone, PartialEq, Eq)]
+pub struct Sizes(pub Vec<(u64, u32)>);
+
+impl Sizes {
+    pub const MAX_CHOICES: usize = 32;
+    pub const MAX_BYTES: u64 = 1 << 36;
+
+    pub fn fixed(size: u64) -> Self {
+        Self(vec![(size, 1)])
+    }
+}
+
+/// None of these strings holds a control character. Together they are at most
+/// [`Http::MAX_HEAD`] bytes.
+#[derive(Debug, Clone, PartialEq, Eq)]
+pub struct Http {
+    /// A client's. A token.
+    pub method: String,
+    /// A client's. It holds no space.
+    pub path: String,
+    /// Names and values added to what this side sends. Never `Content-Length` or
+    /// `Transfer-Encoding`, and `Connection` only as `keep-alive`. A `Host` replaces the client's own.
+    pub headers: Vec<(String, String)>,
+    /// The statuses that a client takes as a success, rising, each from 200 to 999. Empty is those
+    /// under 400.
+    pub expect_status: Vec<u16>,
+}
+
+impl Http {
+    pub const MAX_HEAD: usize = 16 << 10;
+}
+
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub enum Arrivals {
+    Even,
+    Poisson,
+}
+
+/// The load of all client populations together, shared among them by weight.
+#[derive(Debug, Clone, Copy, PartialEq)]
+pub struct Load {
+    /// Connections to keep open, or with `rate` a cap. Set wherever a client has no `rate`, and at
+    /// least the number of client populations.
+    pub connections: Option<u64>,
+    /// Connections to open a second, above zero.
+    pub rate: Option<f64>,
+    pub arrivals: Arrivals,
+    /// Connections to open in all, at least 1.
+    pub total: Option<u64>,
+    /// Bits of payload a second, at least 1. Clients pace it, except that in a reversed `bulk`
+    /// run, or with no client in the scenario, servers do.
+    pub bandwidth: Option<u64>,
+}
+
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub struct Phases {
+    pub ramp_up: Duration,
+    /// `None` lasts until `total` is reached or the run is interrupted.
+    pub sustain: Option<Duration>,
+    /// The longest that closing may take.
+    pub ramp_down: Duration,
+}
+
+impl Phases {
+    pub const DEFAULT_RAMP_DOWN: Duration = Duration::from_secs(5);
+}
+
+impl Population {
+    /// Whether an HTTP response with this status is one that its client counts as an error.
+    pub fn rejects(&self, status: u16) -> bool {
+        match &self.workload.protocol {
+            Protocol::Http(_, http) if self.role() == Role::Client && status >= 200 => {
+                match http.expect_status.is_empty() {
+                    true => status >= LEAST_ERROR_STATUS,
+                    false => !http.expect_status.contains(&status),
+                }
+            }
+            _ => false,
+        }
+    }
+}
+
+/// RFC 9110 15.5.
+pub const LEAST_ERROR_STATUS: u16 = 400;

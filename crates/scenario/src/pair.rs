@@ -1,0 +1,91 @@
+//! The documents that commands with flags start from, and the addresses of `loopback` and `sim`.
+
+use freshet_base::error::Result;
+use freshet_wire::Address;
+
+use super::kinds::WorkloadKind;
+use super::{Addresses, Document, Endpoints, Node, Ports};
+
+/// The first source and the target in 198.18.0.0/15.
+const V4: (u32, u32) = (0xc612_0001, 0xc613_0001);
+/// The first source and the target in 2001:2::/48.
+const V6: (u128, u128) = (0x2001_0002 << 96 | 1, 0x2001_0002 << 96 | 1 << 16 | 1);
+/// The sources stay below the target.
+const MAX_SOURCES: u64 = 65534;
+/// An open loop gets a tuple for each connection that it opens in the run, or at least in this time.
+const OPEN_LOOP_SECONDS: f64 = 10.0;
+/// More than an open loop ever has room for, unless it is given `connections`.
+const OPEN_LOOP_TUPLES: u64 = 1 << 25;
+
+impl Document {
+    /// One device with one population, both called `name`.
+    pub fn side(name: &str) -> Result<Self> {
+        let mut document = Self::default();
+        for key in ["device.name", "population.name"] {
+            document.set(&Node::flag("the command", name).under(key))?;
+        }
+        Ok(document)
+    }
+
+    /// Two loopback devices with a population each, named `client` and `server`.
+    pub fn pair() -> Result<Self> {
+        let mut document = Self::default();
+        for tables in [
+            "device = [{name='client', dev='loopback'}, {name='server', dev='loopback'}]",
+            "population = [{name='client', device='client'}, {name='server', device='server'}]",
+        ] {
+            document.set(&Node::assignment("the built-in", tables)?)?;
+        }
+        Ok(document)
+    }
+
+    /// Gives a [`Document::pair`] the addresses that it has not been given: enough for its load.
+    pub fn address_pair(&mut self) {
+        let [client, server] = &mut self.population.0[..] else {
+            return;
+        };
+        let service = client.to.get().or(server.listen.get());
+        if service.as_ref().is_some_and(|service| service.is_url) {
+            for side in [&mut *client, &mut *server] {
+                (side.workload.kind).default_to("the URL's workload", WorkloadKind::Http);
+            }
+        }
+        let to = service.map(|service| service.endpoints);
+        let known = (client.local.get()).or(to.clone().map(|to| to.addresses));
+        let (source, target) = match known.is_none_or(|addresses| addresses.is_v4()) {
+            true => (Address::v4(V4.0), Address::v4(V4.1)),
+            false => (Address(V6.0), Address(V6.1)),
+        };
+        let to = to.unwrap_or(Endpoints {
+            addresses: Addresses::single(target),
+            ports: Ports {
+                first: 80,
+                last: 80,
+            },
+        });
+
+        // Twice the connections, so that a tuple rests between one connection and the next.
+        let held = 2 * self.load.connections.get().unwrap_or(1);
+        let ramp_up = self.phases.ramp_up.get().unwrap_or_default().as_secs_f64();
+        let sustain = (self.phases.duration.get()).map_or(0.0, |span| span.as_secs_f64());
+        let opened = self.load.rate.get().map_or(0, |rate| {
+            let in_time = (rate * (ramp_up + sustain.max(OPEN_LOOP_SECONDS))) as u64;
+            let total = self.load.total.get().unwrap_or(0);
+            in_time.max(total).min(OPEN_LOOP_TUPLES)
+        });
+        let ports = client.local_ports.get().unwrap_or(Ports::EPHEMERAL).count();
+        let shards = self.shard.get().map_or(1, |shard| shard.count.into());
+        let count = (held.max(opened).div_ceil(ports.into())).next_multiple_of(shards);
+        let count = u128::from(count.min(MAX_SOURCES));
+        let sources = [source, target].into_iter().find_map(|first| {
+            Addresses::new(vec![(first, Address(first.0 + count - 1))])
+                .filter(|sources| sources.first_shared(&to.addresses).is_none())
+        });
+
+        if let Some(sources) = sources {
+            client.local.default_to("the default --local", sources);
+        }
+        client.to.default_to("the default --to", to.clone().into());
+        server.listen.default_to("the default --to", to.into());
+    }
+}

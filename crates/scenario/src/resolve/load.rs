@@ -1,0 +1,169 @@
+//! The load, the phases and the range of a search.
+
+use std::time::Duration;
+
+use freshet_base::error::Result;
+
+use super::error_at;
+use crate::document::Document;
+use crate::kinds::Quantity;
+use crate::section::Key;
+use crate::syntax::units;
+use crate::{
+    Arrivals, Content, DeviceKind, Load, Phases, Population, Protocol, Role, Scenario, Search,
+    Variable, kinds,
+};
+
+const DEFAULT_DURATION: Duration = Duration::from_secs(10);
+const DEFAULT_PRECISION: f64 = 0.01;
+const DEFAULT_SETTLE: Duration = Duration::from_secs(2);
+/// Linux tracks a closed connection for two minutes.
+const DEFAULT_MAX_SETTLE: Duration = Duration::from_secs(180);
+const LONGEST_SETTLE: Duration = Duration::from_secs(24 * 3600);
+
+pub fn resolve(
+    document: &Document,
+    populations: &[Population],
+    search: Option<&Search>,
+) -> Result<(Load, Phases)> {
+    let mut load = load(document, populations, search)?;
+    let duration = document.phases.duration.get();
+    let has_clients = clients(populations).next().is_some();
+    if duration.is_none() && search.is_none() && has_clients && clients(populations).all(is_finite)
+    {
+        load.total = load.total.or(load.connections);
+    }
+    let keys = &document.phases;
+    let phases = Phases {
+        ramp_up: keys.ramp_up.get().unwrap_or_default(),
+        sustain: duration.or((has_clients && load.total.is_none()).then_some(DEFAULT_DURATION)),
+        ramp_down: keys.ramp_down.get().unwrap_or(Phases::DEFAULT_RAMP_DOWN),
+    };
+    Ok((load, phases))
+}
+
+fn load(document: &Document, populations: &[Population], search: Option<&Search>) -> Result<Load> {
+    const NO_CLIENT: &str = "a server takes what comes, and only a client sets the load";
+    let keys = &document.load;
+    let count = clients(populations).count() as u64;
+    let idle_pacer = match count {
+        0 => "this server only receives, so set it on the client",
+        _ => "the server sends in a reversed run, so set it there",
+    };
+    let mut load = Load {
+        connections: keys.connections.get_if(count > 0, NO_CLIENT),
+        rate: keys.rate.get_if(count > 0, NO_CLIENT),
+        arrivals: Arrivals::Even,
+        total: keys.total.get_if(count > 0, NO_CLIENT),
+        bandwidth: keys.bandwidth.get_if(can_pace(populations), idle_pacer),
+    };
+    if let Some(search) = search.filter(|search| search.vary.get(&load).is_none()) {
+        search.vary.set(&mut load, search.min as f64);
+    }
+    let arrivals = (keys.arrivals).get_if(load.rate.is_some(), "it spaces a rate, and none is set");
+    load.arrivals = arrivals.unwrap_or(Arrivals::Even);
+    if load.rate.is_none() && count > 0 {
+        let shards = document.shard.get().map_or(1, |shard| shard.count);
+        load.connections.get_or_insert(count * u64::from(shards));
+    }
+    match load.connections {
+        Some(connections) if connections < count => Err(keys.connections.error(format!(
+            "{count} client populations need at least {count} connections"
+        ))),
+        _ => Ok(load),
+    }
+}
+
+pub fn search(document: &Document, populations: &[Population]) -> Result<Option<Search>> {
+    let keys = &document.search;
+    if keys.source.is_none() {
+        return Ok(None);
+    }
+    let missing = || error_at(&keys.source, "a search needs `vary`, `min` and `max`");
+    let vary = keys.vary.get().ok_or_else(missing)?;
+    let count = clients(populations).count() as u64;
+    if count == 0 || (vary == Variable::Bandwidth && !can_pace(populations)) {
+        let problem = "nothing in this scenario sets that load: search on the side that does";
+        return Err(keys.vary.error(problem));
+    }
+    let bound = |key: &Key<Quantity>| {
+        let text = key.get().ok_or_else(missing)?;
+        let value = match vary {
+            Variable::Bandwidth => kinds::bit_rate(&text),
+            Variable::Rate => kinds::rate(&text)
+                .and_then(|rate| kinds::within(rate, 1.0, f64::MAX, " a second"))
+                .map(|rate| rate as u64),
+            Variable::Connections => units::count(&text)
+                .and_then(|value| kinds::within(value, count, Scenario::MAX_CONNECTIONS, "")),
+        };
+        value.map_err(|problem| key.error(problem))
+    };
+    let settle = keys.settle.get().unwrap_or(DEFAULT_SETTLE);
+    let patient = (settle * 4).clamp(DEFAULT_MAX_SETTLE, LONGEST_SETTLE);
+    let search = Search {
+        vary,
+        min: bound(&keys.min)?,
+        max: bound(&keys.max)?,
+        precision: keys.precision.get().unwrap_or(DEFAULT_PRECISION),
+        settle,
+        max_settle: keys.max_settle.get().unwrap_or(patient),
+    };
+    if search.max_settle < settle {
+        return Err(keys.max_settle.error("this must be at least search.settle"));
+    }
+    if search.min >= search.max {
+        return Err(keys.max.error("this must be above search.min"));
+    }
+    if search.precision == 0.0 {
+        return Err(keys.precision.error("this must be above 0%"));
+    }
+    Ok(Some(search))
+}
+
+/// Refuses a run that waits for `total` connections to end, where neither side would end one.
+pub fn require_an_end(document: &Document, scenario: &Scenario) -> Result<()> {
+    let is_direct = |it: &Population| scenario.devices[it.device].kind == DeviceKind::Loopback;
+    let is_endless = |it: &Population| match &it.workload.protocol {
+        Protocol::Bulk { content, .. } => *content == Content::Endless,
+        Protocol::Rr(exchange) | Protocol::Http(exchange, _) => exchange.requests.is_none(),
+    };
+    let endless = || (scenario.populations.iter()).filter(|it| is_direct(it) && is_endless(it));
+    let never_ends = |client: &&Population| {
+        let kind = |it: &Population| std::mem::discriminant(&it.workload.protocol);
+        let mut servers =
+            endless().filter(|it| it.role() == Role::Server && kind(it) == kind(client));
+        (client.remote.as_ref()).is_some_and(|to| servers.any(|it| it.local.overlaps(to)))
+    };
+    let client = endless().find(never_ends);
+    let Some(client) = client.filter(|_| scenario.phases.sustain.is_none()) else {
+        return Ok(());
+    };
+    let cure = match client.workload.protocol {
+        Protocol::Bulk { .. } => "--bytes, --file",
+        _ => "--requests",
+    };
+    Err(document.load.total.error(format!(
+        "no connection would ever end, so neither would the run: add {cure} or --duration"
+    )))
+}
+
+fn clients(populations: &[Population]) -> impl Iterator<Item = &Population> {
+    populations.iter().filter(|p| p.role() == Role::Client)
+}
+
+fn is_finite(population: &Population) -> bool {
+    matches!(&population.workload.protocol,
+        Protocol::Bulk { content, .. } if !matches!(content, Content::Endless))
+}
+
+/// Whether any population would pace a bandwidth, by the rule on [`Load::bandwidth`].
+fn can_pace(populations: &[Population]) -> bool {
+    let has_clients = clients(populations).next().is_some();
+    populations.iter().any(|population| {
+        let is_server = population.role() == Role::Server;
+        match population.workload.protocol {
+            Protocol::Bulk { reverse, .. } => reverse == is_server,
+            _ => is_server != has_clients,
+        }
+    })
+}

@@ -1,0 +1,93 @@
+//! Checks a document's keys against each other, fills in the defaults, and makes the experiment.
+
+mod devices;
+mod files;
+mod load;
+mod nic;
+mod populations;
+mod shard;
+mod tcp;
+mod thresholds;
+mod workload;
+
+use std::fmt::Display;
+use std::rc::Rc;
+
+use freshet_base::error::{Error, Result};
+
+use super::section::Field;
+use super::syntax::Source;
+use super::{Document, Experiment, Scenario};
+
+/// What only the command line can say.
+#[derive(Debug, Clone, Copy, Default)]
+pub struct Options {
+    pub allow_public: bool,
+    /// The modelled link takes the place of the devices, and of all that is between them.
+    pub simulate: bool,
+}
+
+impl Document {
+    pub fn resolve(&self, options: Options) -> Result<Experiment> {
+        self.format.get();
+        let mut populations = populations::resolve(self, options)?;
+        files::load(self, &mut populations)?;
+        let devices = devices::resolve(self, &mut populations, options)?;
+        let search = load::search(self, &populations)?;
+        let (load, phases) = load::resolve(self, &populations, search.as_ref())?;
+        let eal = (self.eal).get_if(!options.simulate, "the simulator does not start DPDK");
+        let scenario = Scenario {
+            seed: self.seed.get().unwrap_or_else(random_seed),
+            devices,
+            populations,
+            load,
+            phases,
+            eal: eal.unwrap_or_default(),
+            shard: self.shard.get(),
+            start_at: (self.start_at).get_if(!options.simulate, "virtual time has no date"),
+        };
+        let thresholds = thresholds::resolve(&self.thresholds, &scenario);
+        let mut notes = Vec::new();
+        self.require_used(&mut notes)?;
+        load::require_an_end(self, &scenario)?;
+        let mut experiment = Experiment {
+            scenario,
+            thresholds,
+            search,
+            notes,
+        };
+        if let Some(shard) = experiment.scenario.shard {
+            shard::narrow(self, &mut experiment, shard)?;
+        }
+        Ok(experiment)
+    }
+}
+
+/// Small enough to type again, and to survive a JSON reader that holds numbers as doubles.
+fn random_seed() -> u64 {
+    use std::hash::{BuildHasher, RandomState};
+    RandomState::new().hash_one(0) >> 16
+}
+
+/// An error that points at a table.
+fn error_at(table: &Option<Rc<Source>>, problem: impl Display) -> Error {
+    match table {
+        Some(source) => source.error(problem),
+        None => Error::Usage(problem.to_string()),
+    }
+}
+
+/// `role`, with a number after it if there are several of that role.
+fn default_name(roles: &[super::Role], index: usize) -> String {
+    let role = roles[index];
+    let count = |roles: &[super::Role]| roles.iter().filter(|&&other| other == role).count();
+    match count(roles) {
+        1 => role.name().into(),
+        _ => format!("{}-{}", role.name(), count(&roles[..=index])),
+    }
+}
+
+#[cfg(test)]
+mod http_tests;
+#[cfg(test)]
+mod tests;

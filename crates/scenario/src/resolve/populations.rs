@@ -1,0 +1,166 @@
+//! Populations: their roles, devices and addresses.
+
+use freshet_base::error::Result;
+
+use super::{Options, default_name, error_at, tcp, workload};
+use crate::document::Document;
+use crate::kinds::Kind;
+use crate::public::first_public;
+use crate::section::Key;
+use crate::syntax::{quote, suggest};
+use crate::{Addresses, Endpoints, NextHop, Population, Ports, Role, document};
+
+const CLIENTS_ONLY: &str = "only a client opens connections";
+
+pub fn resolve(document: &Document, options: Options) -> Result<Vec<Population>> {
+    let tables = &document.population.0;
+    if tables.is_empty() {
+        let cure = "add [population] with `local` and `to`, or with `listen`";
+        let problem = format!("there is no population: {cure}");
+        return Err(error_at(&document.source, problem));
+    }
+    let roles: Vec<Role> = tables.iter().map(role).collect::<Result<_>>()?;
+    let mut populations = Vec::new();
+    for (index, (keys, &role)) in tables.iter().zip(&roles).enumerate() {
+        let (mut local, remote) = endpoints(keys, role, options)?;
+        let weight = keys.weight.get_if(role == Role::Client, CLIENTS_ONLY);
+        let population = Population {
+            name: (keys.name.get()).unwrap_or_else(|| default_name(&roles, index)),
+            device: device(document, keys)?,
+            weight: weight.unwrap_or(1) as u32,
+            next_hop: next_hop(keys, &mut local.addresses, options)?,
+            local,
+            remote,
+            dscp: keys.dscp.get().unwrap_or(0) as u8,
+            workload: workload::resolve(keys, &document.workload, role)?,
+            tcp: tcp::resolve(&keys.tcp, &document.tcp)?,
+        };
+        for earlier in &populations {
+            require_distinct(keys, &population, earlier)?;
+        }
+        populations.push(population);
+    }
+    Ok(populations)
+}
+
+fn role(keys: &document::Population) -> Result<Role> {
+    keys.listen.exclude(&keys.to)?;
+    match (keys.to.is_set(), keys.listen.is_set()) {
+        (true, _) => Ok(Role::Client),
+        (_, true) => Ok(Role::Server),
+        _ => Err(error_at(
+            &keys.source,
+            "give `to` for a client, or `listen` for a server: there is no default target",
+        )),
+    }
+}
+
+fn device(document: &Document, keys: &document::Population) -> Result<usize> {
+    let devices = &document.device.0;
+    let names: Vec<String> = devices.iter().filter_map(|d| d.name.get()).collect();
+    let names: Vec<&str> = names.iter().map(String::as_str).collect();
+    match (keys.device.get(), devices.len()) {
+        (_, 0) => Err(error_at(
+            &document.source,
+            "there is no device: add [device] with `dev`",
+        )),
+        (None, 1) => Ok(0),
+        (None, _) => Err(error_at(
+            &keys.source,
+            "there are several devices: give each a `name`, and this population a `device`",
+        )),
+        (Some(name), _) => (devices.iter())
+            .position(|device| device.name.get().as_ref() == Some(&name))
+            .ok_or_else(|| {
+                let hint = suggest(&name, &names);
+                (keys.device).error(format!("no device is named {}: {hint}", quote(&name)))
+            }),
+    }
+}
+
+fn endpoints(
+    keys: &document::Population,
+    role: Role,
+    options: Options,
+) -> Result<(Endpoints, Option<Endpoints>)> {
+    let key = keys.to.or(&keys.listen);
+    let service = key.get().ok_or_else(|| key.error("missing"))?.endpoints;
+    guard(key, &service.addresses, options)?;
+    if role == Role::Server {
+        keys.local.skip("a server's addresses are in `listen`");
+        keys.local_ports.skip("a server's ports are in `listen`");
+        return Ok((service, None));
+    }
+    let missing = || key.error("a client also needs `local` (--local), its source addresses");
+    let addresses = keys.local.get().ok_or_else(missing)?;
+    guard(&keys.local, &addresses, options)?;
+    require_family(key, &service.addresses, &addresses)?;
+    let addresses = addresses.without(&service.addresses).ok_or_else(|| {
+        let shared = addresses.first();
+        let problem = format!("{shared} is both a source and a target: give another source");
+        keys.local.error(problem)
+    })?;
+    let ports = keys.local_ports.get().unwrap_or(Ports::EPHEMERAL);
+    Ok((Endpoints { addresses, ports }, Some(service)))
+}
+
+/// A gateway inside the `local` block is taken out of it.
+fn next_hop(
+    keys: &document::Population,
+    local: &mut Addresses,
+    options: Options,
+) -> Result<NextHop> {
+    keys.gateway.exclude(&keys.gateway_mac)?;
+    let Some(gateway) = keys.gateway.get() else {
+        return Ok(keys.gateway_mac.get().map_or(NextHop::OnLink, NextHop::Mac));
+    };
+    let addresses = Addresses::single(gateway);
+    guard(&keys.gateway, &addresses, options)?;
+    require_family(&keys.gateway, &addresses, local)?;
+    *local = local.without(&addresses).ok_or_else(|| {
+        let problem = format!("{gateway} is this side's only address: give the router's");
+        keys.gateway.error(problem)
+    })?;
+    Ok(NextHop::Gateway(gateway))
+}
+
+fn guard<K: Kind>(key: &Key<K>, addresses: &Addresses, options: Options) -> Result<()> {
+    match first_public(addresses).filter(|_| !options.allow_public) {
+        Some(address) => Err(key.error(format!(
+            "{address} is a public address: use 198.18.0.0/15, 2001:2::/48 or a private block, \
+             or pass --allow-public if the network is yours to load"
+        ))),
+        None => Ok(()),
+    }
+}
+
+fn require_family<K: Kind>(key: &Key<K>, addresses: &Addresses, local: &Addresses) -> Result<()> {
+    match addresses.is_v4() == local.is_v4() {
+        true => Ok(()),
+        false => Err(key.error(format!(
+            "{} cannot be reached from {}: use IPv4 for both, or IPv6 for both",
+            addresses.first(),
+            local.first()
+        ))),
+    }
+}
+
+fn require_distinct(keys: &document::Population, new: &Population, old: &Population) -> Result<()> {
+    let name = quote(&old.name);
+    if new.name == old.name {
+        let problem = format!("two populations are named {name}");
+        return Err(error_at(&keys.source, problem));
+    }
+    if new.device != old.device || !new.local.overlaps(&old.local) {
+        return Ok(());
+    }
+    match (&new.remote, &old.remote) {
+        (None, None) => Err(keys.listen.error(format!(
+            "population {name} listens there too: give each its own addresses or ports"
+        ))),
+        (Some(new), Some(old)) if new.overlaps(old) => Err(keys.local.error(format!(
+            "population {name} uses the same tuples: give each its own sources, ports or targets"
+        ))),
+        _ => Ok(()),
+    }
+}

@@ -1,0 +1,343 @@
+//! An experiment as a document again, with every default spelled out.
+//!
+//! The values are taken apart field by field, so a new setting does not compile until it is here.
+
+use std::time::Duration;
+
+use serde_json::{Map, Value, json};
+
+use super::kinds::Choice;
+use super::{
+    Content, DeviceConfig, DeviceKind, Exchange, Experiment, Impairment, Load, Metric, NextHop,
+    NicConfig, Phases, Population, Protocol, Role, Scenario, Search, Sizes, Threshold, Workload,
+};
+
+impl Experiment {
+    /// The keys that resolve to this experiment. A shard's are those of its share alone.
+    pub fn written(&self) -> Value {
+        let Scenario {
+            seed,
+            devices,
+            populations,
+            load,
+            phases,
+            eal,
+            shard: _,
+            start_at: _,
+        } = &self.scenario;
+        let quoted = |word: &String| shlex::try_quote(word).map_or(word.clone(), String::from);
+        let members = populations.iter().map(|it| population(it, devices));
+        without_nulls(json!({
+            "format": 1,
+            "seed": seed,
+            "eal": (!eal.is_empty()).then(|| eal.iter().map(quoted).collect::<Vec<_>>()),
+            "device": devices.iter().map(device).collect::<Value>(),
+            "population": members.collect::<Value>(),
+            "load": self::load(load),
+            "phases": self::phases(phases),
+            "thresholds": thresholds(&self.thresholds),
+            "search": self.search.as_ref().map(search),
+        }))
+    }
+}
+
+fn device(device: &DeviceConfig) -> Value {
+    let DeviceConfig {
+        name,
+        kind,
+        role: _,
+        cores,
+        vlan,
+        mtu,
+        impair,
+        room,
+        nic,
+    } = device;
+    let NicConfig {
+        rx_checksum,
+        tx_checksum,
+        tso,
+        fast_free,
+        rss,
+        descriptors,
+        multicast: _,
+    } = *nic;
+    // A switch that could have no effect is left out.
+    let switch = |is_on, is_free| (is_free && matches!(kind, DeviceKind::Pci(_))).then_some(is_on);
+    json!({
+        "name": name,
+        "dev": kind.to_string(),
+        "cores": (!cores.is_empty()).then_some(cores),
+        "vlan": vlan,
+        "mtu": mtu,
+        "room": room,
+        "impair": impair.map(impairment),
+        "rx_checksum": switch(rx_checksum, true),
+        "tx_checksum": switch(tx_checksum, impair.is_none_or(|it| it.corrupt == 0.0)),
+        "tso": switch(tso, tx_checksum && impair.is_none()),
+        "fast_free": switch(fast_free, true),
+        "rss": switch(rss, true),
+        "descriptors": descriptors,
+    })
+}
+
+fn impairment(impairment: Impairment) -> Value {
+    let Impairment {
+        loss,
+        delay,
+        jitter,
+        reorder,
+        duplicate,
+        corrupt,
+        mark,
+        rate,
+        queue,
+    } = impairment;
+    let often = |share| (share > 0.0).then(|| percentage(share));
+    let long = |span: Duration| (!span.is_zero()).then(|| time(span));
+    json!({
+        "loss": often(loss),
+        "delay": long(delay),
+        "jitter": long(jitter),
+        "reorder": often(reorder),
+        "duplicate": often(duplicate),
+        "corrupt": often(corrupt),
+        "mark": often(mark),
+        "rate": rate,
+        "queue": queue,
+    })
+}
+
+fn population(population: &Population, devices: &[DeviceConfig]) -> Value {
+    let Population {
+        name,
+        device,
+        weight,
+        local,
+        remote,
+        next_hop,
+        dscp,
+        workload,
+        tcp,
+    } = population;
+    let mut keys = json!({ "name": name, "device": devices[*device].name });
+    match remote {
+        Some(remote) => {
+            keys["weight"] = json!(weight);
+            keys["local"] = local.addresses.to_string().into();
+            keys["local_ports"] = local.ports.to_string().into();
+            keys["to"] = remote.to_string().into();
+        }
+        None => keys["listen"] = local.to_string().into(),
+    }
+    match next_hop {
+        NextHop::OnLink => {}
+        NextHop::Gateway(gateway) => keys["gateway"] = gateway.to_string().into(),
+        NextHop::Mac(mac) => keys["gateway_mac"] = mac.to_string().into(),
+    }
+    keys["dscp"] = json!(dscp);
+    keys["workload"] = self::workload(workload, population.role());
+    keys["tcp"] = self::tcp(tcp);
+    keys
+}
+
+fn workload(workload: &Workload, role: Role) -> Value {
+    let Workload {
+        protocol,
+        verify,
+        close_by,
+        close_with_reset,
+    } = workload;
+    let (mut keys, receives) = match protocol {
+        Protocol::Bulk { reverse, content } => {
+            (bulk(*reverse, content), *reverse == (role == Role::Client))
+        }
+        Protocol::Rr(shape) => (exchange("rr", shape, role), true),
+        Protocol::Http(shape, http) => {
+            let mut keys = exchange("http", shape, role);
+            let lines = (http.headers.iter()).map(|(name, value)| format!("{name}: {value}"));
+            match role {
+                Role::Client => {
+                    keys["response_size"] = Value::Null;
+                    keys["method"] = json!(http.method);
+                    keys["path"] = json!(http.path);
+                    keys["headers"] = lines.collect();
+                    if !http.expect_status.is_empty() {
+                        keys["expect_status"] = json!(http.expect_status);
+                    }
+                }
+                Role::Server => {
+                    keys["request_size"] = Value::Null;
+                    keys["response_headers"] = lines.collect();
+                }
+            }
+            (keys, true)
+        }
+    };
+    keys["verify"] = json!(receives.then_some(verify));
+    keys["close_by"] = json!(close_by.map(word));
+    keys["close_with"] = json!(if *close_with_reset { "rst" } else { "fin" });
+    keys
+}
+
+fn bulk(reverse: bool, content: &Content) -> Value {
+    let mut keys = json!({ "kind": "bulk", "reverse": reverse });
+    match content {
+        Content::Endless => {}
+        Content::Bytes(count) => keys["bytes"] = json!(count),
+        Content::File(path, _) => keys["file"] = path.to_string_lossy().into(),
+    }
+    keys
+}
+
+fn exchange(kind: &str, shape: &Exchange, role: Role) -> Value {
+    let Exchange {
+        request_size,
+        response_size,
+        requests,
+        think,
+        timeout,
+    } = shape;
+    let may_pause = role == Role::Client && *requests != Some(1);
+    json!({
+        "kind": kind,
+        "request_size": sizes(request_size),
+        "response_size": sizes(response_size),
+        "requests": requests,
+        "think": may_pause.then(|| time(*think)),
+        "timeout": timeout.map(time),
+    })
+}
+
+fn sizes(sizes: &Sizes) -> Value {
+    if let [(size, 1)] = sizes.0[..] {
+        return size.into();
+    }
+    let each = (sizes.0.iter()).map(|(size, weight)| format!("{size}:{weight}"));
+    each.collect::<Vec<_>>().join(",").into()
+}
+
+fn tcp(config: &freshet_tcp::Config) -> Value {
+    macro_rules! keys {
+        ($($($key:ident),* => $write:expr;)*) => {{
+            let freshet_tcp::Config { $($($key,)*)* } = config.clone();
+            Value::from_iter([$($((stringify!($key), json!($write($key))),)*)*])
+        }};
+    }
+    let mut keys = keys! {
+        preset, congestion, estimator => word;
+        initial_rto, min_rto, max_rto, clock, delayed_ack, fin_wait, time_wait => time;
+        retries, initial_window, slow_start_limit, receive_window => Value::from;
+        clear_rtt_after, initial_ssthresh, mss => or_off;
+        limited_transmit, sack, rack, prr, undo, timestamps, window_scaling, ecn, source_quench,
+        stretch_acks => Value::from;
+        keepalive => |idle: Option<Duration>| or_off(idle.map(time));
+        keepalive_interval => |interval| config.keepalive.map(|_| time(interval));
+        keepalive_probes => |probes| config.keepalive.map(|_| probes);
+    };
+    // A preset's own switch may stay on without SACK, but a key may not ask for that.
+    for (key, is_on) in [("rack", config.rack), ("prr", config.prr)] {
+        if is_on && !config.sack {
+            keys[key] = Value::Null;
+        }
+    }
+    keys
+}
+
+fn load(load: &Load) -> Value {
+    let Load {
+        connections,
+        rate,
+        arrivals,
+        total,
+        bandwidth,
+    } = *load;
+    json!({
+        "connections": connections,
+        "rate": rate,
+        "arrivals": rate.map(|_| word(arrivals)),
+        "total": total,
+        "bandwidth": bandwidth,
+    })
+}
+
+fn phases(phases: &Phases) -> Value {
+    let Phases {
+        ramp_up,
+        sustain,
+        ramp_down,
+    } = *phases;
+    json!({ "ramp_up": time(ramp_up), "duration": sustain.map(time), "ramp_down": time(ramp_down) })
+}
+
+fn thresholds(thresholds: &[Threshold]) -> Value {
+    let mut keys = Value::Object(Map::new());
+    for Threshold { key, metric, limit } in thresholds {
+        let place = key.split('.').fold(&mut keys, |table, key| &mut table[key]);
+        *place = match metric {
+            Metric::Latency(..) => time(Duration::from_micros(*limit as u64)).into(),
+            Metric::Goodput => (limit.ceil() as u64).into(),
+            _ if metric.is_floor() => (*limit).into(),
+            _ => percentage(*limit).into(),
+        };
+    }
+    keys
+}
+
+fn search(search: &Search) -> Value {
+    let Search {
+        vary,
+        min,
+        max,
+        precision,
+        settle,
+        max_settle,
+    } = *search;
+    json!({
+        "vary": word(vary),
+        "min": min,
+        "max": max,
+        "precision": percentage(precision),
+        "settle": time(settle),
+        "max_settle": time(max_settle),
+    })
+}
+
+fn word<C: Choice>(choice: C) -> Option<&'static str> {
+    let found = C::choices().into_iter().find(|it| it.1 == choice);
+    found.map(|it| it.0)
+}
+
+fn or_off(value: Option<impl Into<Value>>) -> Value {
+    value.map_or("off".into(), Into::into)
+}
+
+/// In the largest unit that loses nothing.
+fn time(span: Duration) -> String {
+    let nanos = span.as_nanos();
+    let units = [(1_000_000_000, "s"), (1_000_000, "ms"), (1000, "us")];
+    let whole = units.into_iter().find(|it| nanos.is_multiple_of(it.0));
+    let (size, unit) = whole.unwrap_or((1, "ns"));
+    format!("{}{unit}", nanos / size)
+}
+
+/// Moves the decimal point, because multiplying would turn 7% into 7.000000000000001%.
+fn percentage(share: f64) -> String {
+    let moved = format!("{share}e2").parse::<f64>();
+    format!("{}%", moved.unwrap_or(share * 100.0))
+}
+
+fn without_nulls(value: Value) -> Value {
+    match value {
+        Value::Object(keys) => (keys.into_iter())
+            .filter(|(_, value)| !value.is_null())
+            .map(|(key, value)| (key, without_nulls(value)))
+            .collect(),
+        Value::Array(items) => items.into_iter().map(without_nulls).collect(),
+        plain => plain,
+    }
+}
+
+#[cfg(test)]
+#[path = "written_tests.rs"]
+mod tests;

@@ -1,0 +1,72 @@
+//! An experiment that is written and read again is the same experiment.
+
+use serde_json::json;
+
+use crate::{Experiment, experiment_from_args};
+
+#[track_caller]
+fn assert_survives(line: &str) {
+    let original = experiment_from_args(shlex::split(line).unwrap()).unwrap();
+    let file = tempfile::NamedTempFile::new().unwrap();
+    let result = json!({ "scenario": original.written() });
+    std::fs::write(&file, result.to_string()).unwrap();
+    let again = experiment_from_args(["run", file.path().to_str().unwrap()]).expect(line);
+    let notes = Vec::new();
+    assert_eq!(again, Experiment { notes, ..original }, "{line}");
+}
+
+#[test]
+fn every_example_survives() {
+    let folder = std::fs::read_dir("config").unwrap();
+    let paths = folder.map(|entry| entry.unwrap().path().display().to_string());
+    let paths: Vec<String> = paths.filter(|path| path.ends_with(".toml")).collect();
+    assert!(!paths.is_empty());
+    for path in paths {
+        assert_survives(&format!("check {path}"));
+    }
+}
+
+#[test]
+fn every_preset_survives_with_and_without_sack() {
+    for preset in freshet_tcp::config::Preset::ALL {
+        for sack in [true, false] {
+            let name = preset.name();
+            assert_survives(&format!("sim --tcp {name} --set tcp.sack={sack}"));
+        }
+    }
+}
+
+#[test]
+fn awkward_values_survive() {
+    for line in [
+        "sim --rate 1.2340 --arrivals poisson --total 7 --connections 3 --bytes 0 --reverse",
+        "sim --seed 18446744073709551615 --file Cargo.toml --verify --vlan 7 --mtu 9000 --dscp 46",
+        "sim --impair loss=7%,delay=1500ns,jitter=1.5ms,reorder=0.000001%,rate=1.5M,queue=9",
+        "sim --impair duplicate=100%,corrupt=0.29%,mark=57% --bandwidth 1G --ramp-up 1h",
+        "sim --workload rr --request-size 1:2,1:3,9k:1 --think 1ms --close-by server",
+        "sim --workload http --request-size 5 --header 'A: 1' --header 'A: \"2\", 3' --path /x,y",
+        "sim --workload http --requests 1 --response-size 7:7 --close-with rst --method PUT",
+        "sim --workload http --timeout 1500us --expect-status 404,200",
+        "sim --set tcp=keepalive=1m,keepalive_probes=3,mss=100,delayed_ack=off,time_wait=0",
+        "sim --threshold max_failed=0.07%,min_goodput=1.5G,min_connections_per_second=2.1250",
+        "sim --threshold max_latency.rtt.p50=1.5ms,max_latency.rtt.max=2s",
+        "loopback --cores 3,1 --eal \"--file-prefix 'a b' -m 64\"",
+        "client --dev null --local 2001:2::1,2001:2::5-2001:2::9 --to [2001:2::a,2001:2::c]:1-9",
+        "client --dev memif:a.sock --local 198.18.0.0/24 --to 198.19.0.1:80 --gateway 198.18.0.9",
+        "server --dev 3b:00.0,x=1 --listen 198.19.0.0/30:80 --workload http --header 'A: b'",
+        "server --dev 3b:00.0 --listen 198.19.0.1:80 --reverse --set device.descriptors=256",
+        "server --dev 3b:00.0 --listen 198.19.0.1:80 --impair corrupt=1% --set device.rss=off",
+        "server --dev null --listen 198.19.0.1:80 --connections 9 --reverse --bandwidth 1M",
+    ] {
+        assert_survives(line);
+    }
+}
+
+#[test]
+fn a_shard_is_written_as_its_share_alone() {
+    let line = "sim --connections 7 --shard 2/2 --local 198.18.0.1-198.18.0.4";
+    let written = experiment_from_args(line.split(' ')).unwrap().written();
+    assert_eq!(written["load"], json!({ "connections": 3 }));
+    assert_eq!(written["population"][0]["local"], "198.18.0.3-198.18.0.4");
+    assert!(written.get("shard").is_none());
+}

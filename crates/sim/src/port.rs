@@ -1,0 +1,157 @@
+//! The simulator's network port: a queue pair and a pool in ordinary memory.
+
+use std::collections::VecDeque;
+use std::sync::Arc;
+
+use freshet_base::timer::Time;
+use freshet_engine::device::{Device, Frame, RxChecksum};
+use freshet_monitor::capture::Tracer;
+use freshet_wire::Mac;
+
+use super::link::Line;
+
+/// What a buffer holds before it is written, so that a byte left unwritten shows.
+const STALE: u8 = 0xa5;
+
+#[derive(Debug)]
+pub struct Buffer {
+    bytes: Vec<u8>,
+    /// Held while it counts against a port's pool.
+    _loan: Option<Arc<()>>,
+}
+
+impl From<Vec<u8>> for Buffer {
+    fn from(bytes: Vec<u8>) -> Self {
+        Self { bytes, _loan: None }
+    }
+}
+
+impl Frame for Buffer {
+    fn bytes(&self) -> &[u8] {
+        &self.bytes
+    }
+
+    fn bytes_mut(&mut self) -> &mut [u8] {
+        &mut self.bytes
+    }
+
+    fn reset(&mut self, len: usize) -> &mut [u8] {
+        self.bytes.clear();
+        self.bytes.resize(len, STALE);
+        &mut self.bytes
+    }
+
+    fn rx_checksum(&self) -> RxChecksum {
+        RxChecksum::Unknown
+    }
+}
+
+/// A port's sizes.
+#[derive(Debug, Clone, Copy)]
+pub struct Hardware {
+    /// Bits a second.
+    pub line_rate: u64,
+    /// Frames that may wait for the line.
+    pub ring: usize,
+    /// Buffers to send in. Each is free again when its frame leaves the ring.
+    pub pool: usize,
+    /// The most frames that one call receives.
+    pub burst: usize,
+}
+
+pub struct Port {
+    mac: Mac,
+    hardware: Hardware,
+    line: Line,
+    /// Has one more reference for each buffer that is allocated and not yet in the ring.
+    pool: Arc<()>,
+    /// It has refused a frame or a buffer since the last receive.
+    refused: bool,
+    /// The frames that the ring had no room for, which will be offered again.
+    left: usize,
+    /// Frames for the worker to receive.
+    pub arrived: VecDeque<Buffer>,
+    /// Frames for the link, each with the time at which its last bit leaves.
+    pub departing: Vec<(Time, Buffer)>,
+    /// Is shown what the worker has dealt with, and what it sends.
+    pub tracer: Option<Box<Tracer>>,
+}
+
+impl Port {
+    pub fn new(mac: Mac, hardware: Hardware) -> Self {
+        Self {
+            mac,
+            hardware,
+            line: Line::new(hardware.line_rate, hardware.ring),
+            pool: Arc::new(()),
+            refused: false,
+            left: 0,
+            arrived: VecDeque::new(),
+            departing: Vec::new(),
+            tracer: None,
+        }
+    }
+
+    /// Buffers that were allocated, and have been neither sent nor freed.
+    pub fn lent(&self) -> usize {
+        Arc::strong_count(&self.pool) - 1
+    }
+
+    /// If the worker is waiting for a buffer or for the ring, when one comes free.
+    pub fn blocked_until(&self) -> Option<Time> {
+        self.line.next_turn().filter(|_| self.refused)
+    }
+}
+
+impl Device for Port {
+    type Frame = Buffer;
+
+    fn mac(&self) -> Mac {
+        self.mac
+    }
+
+    fn receive(&mut self, now: Time, frames: &mut Vec<Buffer>) {
+        self.line.advance(now);
+        self.refused = false;
+        let count = self.arrived.len().min(self.hardware.burst);
+        frames.extend(self.arrived.drain(..count));
+    }
+
+    fn recycle(&mut self, frames: &mut Vec<Buffer>) {
+        if let Some(tracer) = &mut self.tracer {
+            frames.iter().for_each(|frame| tracer.received(frame));
+        }
+        frames.clear();
+    }
+
+    fn reserve(&mut self, wanted: usize) -> usize {
+        let free = (self.hardware.pool).saturating_sub(self.lent() + self.line.waiting());
+        self.refused |= free < wanted;
+        free.min(wanted)
+    }
+
+    fn allocate(&mut self) -> Option<Buffer> {
+        (self.reserve(1) == 1).then(|| Buffer {
+            bytes: Vec::new(),
+            _loan: Some(Arc::clone(&self.pool)),
+        })
+    }
+
+    fn transmit(&mut self, now: Time, frames: &mut Vec<Buffer>) {
+        if let Some(tracer) = &mut self.tracer {
+            (frames.iter().skip(self.left)).for_each(|frame| tracer.sent(&frame.bytes));
+        }
+        let mut taken = 0;
+        for frame in frames.iter_mut() {
+            let Some(gone) = self.line.admit(now, frame.bytes.len()) else {
+                self.refused = true;
+                break;
+            };
+            let bytes = std::mem::take(&mut frame.bytes);
+            self.departing.push((gone, bytes.into()));
+            taken += 1;
+        }
+        frames.drain(..taken);
+        self.left = frames.len();
+    }
+}

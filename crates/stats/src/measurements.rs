@@ -1,0 +1,201 @@
+//! What a worker measured. Every type here merges exactly with `+=`.
+
+use std::ops::AddAssign;
+use std::time::Duration;
+
+use freshet_base::error::Result;
+use freshet_base::stats::{Counters, Distribution, Drops, Failures, Limits};
+
+/// In microseconds.
+#[derive(Debug, Clone, Default, PartialEq)]
+pub struct Latencies {
+    pub rtt: Distribution,
+    /// From a connection's scheduled start until it is established.
+    pub connect: Distribution,
+    /// From a transaction's start until its response begins. A connection's first transaction
+    /// starts with the connection.
+    pub first_byte: Distribution,
+    /// From a transaction's start until its response ends.
+    pub transaction: Distribution,
+}
+
+impl Latencies {
+    pub fn named(&self) -> [(&'static str, &Distribution); 4] {
+        [
+            ("rtt", &self.rtt),
+            ("connect", &self.connect),
+            ("first_byte", &self.first_byte),
+            ("transaction", &self.transaction),
+        ]
+    }
+
+    fn each_mut(&mut self) -> [&mut Distribution; 4] {
+        [
+            &mut self.rtt,
+            &mut self.connect,
+            &mut self.first_byte,
+            &mut self.transaction,
+        ]
+    }
+
+    pub fn clear(&mut self) {
+        self.each_mut().into_iter().for_each(Distribution::clear);
+    }
+}
+
+impl AddAssign<&Self> for Latencies {
+    fn add_assign(&mut self, other: &Self) {
+        self.rtt += &other.rtt;
+        self.connect += &other.connect;
+        self.first_byte += &other.first_byte;
+        self.transaction += &other.transaction;
+    }
+}
+
+/// The sustain phase alone.
+#[derive(Debug, Clone, Copy, Default, PartialEq)]
+pub struct Sustain {
+    pub span: Duration,
+    /// The longest that a worker's senders waited for its transmit ring, in all.
+    pub ring_full: Duration,
+    pub counters: Counters,
+    /// Established connections when the phase ended.
+    pub established: u64,
+    /// [`Counters::connections_open`] of the running totals when the phase ended.
+    pub open: u64,
+}
+
+impl AddAssign<&Self> for Sustain {
+    fn add_assign(&mut self, other: &Self) {
+        self.span = self.span.max(other.span);
+        self.ring_full = self.ring_full.max(other.ring_full);
+        self.counters += &other.counters;
+        self.established += other.established;
+        self.open += other.open;
+    }
+}
+
+#[derive(Debug, Clone, PartialEq)]
+pub struct PopulationMeasurements {
+    pub counters: Counters,
+    pub failures: Failures,
+    /// From the start of the sustain phase on.
+    pub latency: Latencies,
+    /// Payload that each established `bulk` connection had moved when it ended.
+    pub connection_bytes: Distribution,
+    /// HTTP responses, indexed by status code.
+    pub statuses: Box<[u64; 1000]>,
+}
+
+/// What a workload records of each response.
+pub struct ResponseStats<'a> {
+    pub first_byte: &'a mut Distribution,
+    pub transaction: &'a mut Distribution,
+    pub statuses: &'a mut [u64; 1000],
+}
+
+impl PopulationMeasurements {
+    /// One that never allocates when it records.
+    pub fn reserved() -> Result<Self> {
+        let mut it = Self::default();
+        let all = it.latency.each_mut().into_iter();
+        (all.chain([&mut it.connection_bytes])).try_for_each(Distribution::reserve)?;
+        Ok(it)
+    }
+
+    /// The counters, the round-trip times and the rest, so that TCP and a workload can each be lent
+    /// their own part at once.
+    #[inline(always)]
+    pub fn split(&mut self) -> (&mut Counters, &mut Distribution, ResponseStats<'_>) {
+        let responses = ResponseStats {
+            first_byte: &mut self.latency.first_byte,
+            transaction: &mut self.latency.transaction,
+            statuses: &mut self.statuses,
+        };
+        (&mut self.counters, &mut self.latency.rtt, responses)
+    }
+
+    /// Its bytes, with each histogram's as `measure` gives them.
+    pub fn memory(&self, measure: fn(&Distribution) -> usize) -> usize {
+        let latencies: usize = self.latency.named().iter().map(|it| measure(it.1)).sum();
+        latencies + measure(&self.connection_bytes) + size_of_val(&*self.statuses)
+    }
+}
+
+impl Default for PopulationMeasurements {
+    fn default() -> Self {
+        Self {
+            counters: Counters::default(),
+            failures: Failures::default(),
+            latency: Latencies::default(),
+            connection_bytes: Distribution::of_bits(48),
+            statuses: Box::new([0; 1000]),
+        }
+    }
+}
+
+impl AddAssign<&Self> for PopulationMeasurements {
+    fn add_assign(&mut self, other: &Self) {
+        self.counters += &other.counters;
+        self.failures += &other.failures;
+        self.latency += &other.latency;
+        self.connection_bytes += &other.connection_bytes;
+        for (count, more) in self.statuses.iter_mut().zip(other.statuses.iter()) {
+            *count += more;
+        }
+    }
+}
+
+/// A whole run of one worker, or of all the workers of one side.
+#[derive(Debug, Clone, Default, PartialEq)]
+pub struct Measurements {
+    /// All populations together, with the worker's own counters.
+    pub all: PopulationMeasurements,
+    /// By index in the scenario.
+    pub populations: std::collections::BTreeMap<usize, PopulationMeasurements>,
+    pub drops: Drops,
+    pub sustain: Sustain,
+    /// The most connections established at once, on all the workers of this side.
+    pub connections_peak: u64,
+    /// Connections that an open loop's schedule called for, opened or not.
+    pub connections_scheduled: u64,
+    /// From a population's first attempt until one completed: the longest on any worker.
+    pub first_lifetime: Option<Duration>,
+    /// Nanoseconds for which a connection was due and each limit held it back.
+    pub held_back: Limits,
+    /// How many microseconds after its tick each timer fired.
+    pub timer_lateness: Distribution,
+}
+
+impl AddAssign<&Self> for Measurements {
+    fn add_assign(&mut self, other: &Self) {
+        self.all += &other.all;
+        for (index, population) in &other.populations {
+            *self.populations.entry(*index).or_default() += population;
+        }
+        self.drops += &other.drops;
+        self.sustain += &other.sustain;
+        self.connections_peak = self.connections_peak.max(other.connections_peak);
+        self.connections_scheduled += other.connections_scheduled;
+        self.first_lifetime = self.first_lifetime.max(other.first_lifetime);
+        self.held_back += &other.held_back;
+        self.timer_lateness += &other.timer_lateness;
+    }
+}
+
+/// A worker's running totals, cheap enough to copy out while it runs.
+#[derive(Debug, Clone, Copy, Default, PartialEq, Eq)]
+pub struct Snapshot {
+    pub counters: Counters,
+    pub drops: u64,
+    /// Connections established now.
+    pub established: u64,
+}
+
+impl AddAssign<&Self> for Snapshot {
+    fn add_assign(&mut self, other: &Self) {
+        self.counters += &other.counters;
+        self.drops += other.drops;
+        self.established += other.established;
+    }
+}

@@ -1,0 +1,369 @@
+//! An arriving segment, checked in the order of RFC 9293 3.10.7.4, with RFC 5961 and RFC 7323.
+
+use std::ops::ControlFlow::{self, Break, Continue};
+
+use freshet_base::stats::{DropReason, Failure};
+use freshet_wire::{Flags, Segment, Timestamps};
+
+use super::connection::{Connection, State, Status};
+use super::context::{Context, Profile};
+use super::receive::Reader;
+use super::timers::Timer;
+
+/// What the caller must do about a segment.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub enum Verdict {
+    /// Any answer can wait for the end of the burst.
+    Taken,
+    /// Transmit before handling another segment.
+    AnswerNow,
+    /// Answer it as if there were no connection.
+    Reset,
+    /// It is a new SYN that may take this TIME-WAIT connection's tuple.
+    Reopen,
+    /// The connection is closed.
+    Failed(Failure),
+}
+
+type Step = ControlFlow<Verdict>;
+
+/// In ticks of a timestamp clock: 17 minutes at the fastest rate of RFC 7323 5.4.
+const OLDEST_DUPLICATE: u32 = 1 << 20;
+
+impl Connection {
+    #[inline(always)]
+    pub fn handle_segment(
+        &mut self,
+        segment: &Segment,
+        reader: &mut impl Reader,
+        cx: &mut Context,
+    ) -> Verdict {
+        if self.predicts(segment, cx.profile) {
+            return self.handle_predicted(segment, reader, cx);
+        }
+        if let Break(verdict) = self.admit(segment, cx) {
+            return verdict;
+        }
+        self.remember_timestamp(segment);
+        let mut urgent = self.process_ack(segment, cx);
+        if self.is(Status::ECN) {
+            self.note_congestion_mark(segment);
+        }
+        if !segment.payload.is_empty() || segment.flags.contains(Flags::FIN) {
+            urgent |= self.receive(segment, reader, cx);
+        }
+        self.note_sign_of_life(cx);
+        if urgent {
+            Verdict::AnswerNow
+        } else {
+            Verdict::Taken
+        }
+    }
+
+    #[inline(always)]
+    pub(super) fn note_sign_of_life(&mut self, cx: &Context) {
+        if matches!(self.timer, Timer::Keepalive | Timer::FinWait2) {
+            self.retries = 0;
+            self.start_idle_timer(cx);
+        }
+    }
+
+    /// Header prediction: whether `segment` is the next in order, moves one stream or both forward,
+    /// and changes nothing else, on an established connection that is in no trouble.
+    #[inline(always)]
+    pub fn predicts(&self, segment: &Segment, profile: &Profile) -> bool {
+        let (State::Established, Some(timestamps)) = (self.state, segment.timestamps) else {
+            return false;
+        };
+        let (acked, len) = (segment.ack - self.snd_una, segment.payload.len() as u32);
+        let window = u32::from(segment.window) << self.status.field(Status::SND_WSCALE);
+        self.status & (Status::TIMESTAMPS | Status::ECN) == Status::TIMESTAMPS
+            && self.extra_index().is_none()
+            && matches!(
+                self.timer,
+                Timer::Off | Timer::Retransmit | Timer::LossProbe
+            )
+            && segment.flags - Flags::PSH == Flags::ACK
+            && !segment.has_more_options()
+            && segment.seq == self.rcv_nxt
+            && self.is_recent(timestamps)
+            && acked <= self.flight()
+            && acked | len != 0
+            && window == self.snd_wnd
+            && window != 0
+            && len <= self.rcv_wnd(profile)
+    }
+
+    /// The steps of [`Connection::handle_segment`] that a segment which it predicts can reach.
+    #[inline(always)]
+    pub fn handle_predicted(
+        &mut self,
+        segment: &Segment,
+        reader: &mut impl Reader,
+        cx: &mut Context,
+    ) -> Verdict {
+        if self.take_predicted_ack(segment, cx) {
+            self.restart_timer(cx);
+        }
+        if segment.payload.is_empty() {
+            return Verdict::Taken;
+        }
+        self.deliver(segment.payload, reader, cx);
+        match self.schedule_ack(segment.payload.len() as u32, cx) {
+            true => Verdict::AnswerNow,
+            false => Verdict::Taken,
+        }
+    }
+
+    /// Takes `count` [sequels](Segment::is_sequel) of the segment just taken, which was predicted and
+    /// held data. Each has `len` bytes, which `reader` would only count. It needs stretch ACKs.
+    #[inline(always)]
+    pub fn handle_sequels(
+        &mut self,
+        count: u32,
+        len: u32,
+        reader: &mut impl Reader,
+        cx: &mut Context,
+    ) {
+        self.snd_wl1 += count * len;
+        self.count_received(count * len, cx);
+        reader.skip(count * len, cx.counters);
+        self.schedule_ack(len, cx);
+    }
+
+    /// Returns whether it acknowledges anything new.
+    #[inline(always)]
+    pub(super) fn take_predicted_ack(&mut self, segment: &Segment, cx: &mut Context) -> bool {
+        self.remember_timestamp(segment);
+        self.snd_wl1 = segment.seq;
+        let acked = segment.ack - self.snd_una;
+        if acked > 0 {
+            self.advance(segment, cx);
+            self.grow(acked, cx.profile.config.slow_start_limit, cx);
+        }
+        acked > 0
+    }
+
+    /// Every check that comes before the ACK and the data are used.
+    #[inline(always)]
+    fn admit(&mut self, segment: &Segment, cx: &mut Context) -> Step {
+        match self.state {
+            State::Closed => return Break(discard(DropReason::NoConnection, cx)),
+            State::SynSent => return Break(self.handle_in_syn_sent(segment, cx)),
+            _ => {}
+        }
+        if segment.flags & (Flags::SYN | Flags::RST | Flags::ACK) != Flags::ACK {
+            return Break(self.handle_unusual_flags(segment, cx));
+        }
+        self.check_timestamp(segment, cx)?;
+        if segment.seq != self.rcv_nxt {
+            self.check_sequence(segment, cx)?;
+        }
+        self.check_ack(segment, cx)
+    }
+
+    /// PAWS (RFC 7323 5.3), and the rule of 3.2 that every segment carries a timestamp.
+    #[inline(always)]
+    fn check_timestamp(&mut self, segment: &Segment, cx: &mut Context) -> Step {
+        if !self.is(Status::TIMESTAMPS) {
+            return Continue(());
+        }
+        match segment.timestamps {
+            Some(stamp) if self.is_recent(stamp) => Continue(()),
+            // RFC 7323 5.5: after 24 idle days the peer's clock seems to have gone back. No time is
+            // kept, but no duplicate is as old as this next segment then looks.
+            Some(stamp)
+                if segment.seq == self.rcv_nxt
+                    && self.ts_recent.wrapping_sub(stamp.value) > OLDEST_DUPLICATE =>
+            {
+                self.ts_recent = stamp.value;
+                Continue(())
+            }
+            Some(_) => Break(self.reject(segment, DropReason::Paws, cx)),
+            None => Break(discard(DropReason::Paws, cx)),
+        }
+    }
+
+    #[inline(always)]
+    pub(super) fn is_recent(&self, timestamps: Timestamps) -> bool {
+        timestamps.value.wrapping_sub(self.ts_recent) as i32 >= 0
+    }
+
+    /// RFC 7323 4.3. While no ACK is owed, Last.ACK.sent is `rcv_nxt`.
+    #[inline(always)]
+    pub(super) fn remember_timestamp(&mut self, segment: &Segment) {
+        if let Some(timestamps) = segment.timestamps
+            && !self.is(Status::ACK_OWED)
+            && segment.seq <= self.rcv_nxt
+        {
+            self.ts_recent = timestamps.value;
+        }
+    }
+
+    #[inline(never)]
+    fn check_sequence(&mut self, segment: &Segment, cx: &mut Context) -> Step {
+        let edge = self.rcv_nxt + self.rcv_wnd(cx.profile);
+        let acceptable = match segment.sequence_len() {
+            // A peer that has filled the window sends its ACKs from the very edge.
+            0 => segment.seq.is_within(self.rcv_nxt, edge + 1),
+            len => {
+                segment.seq.is_within(self.rcv_nxt, edge)
+                    || self.rcv_nxt.is_within(segment.seq, segment.seq + len)
+            }
+        };
+        if acceptable {
+            return Continue(());
+        }
+        Break(self.reject(segment, DropReason::OutOfWindow, cx))
+    }
+
+    /// RFC 5961 5.2, or in SYN-RECEIVED the last step of the handshake.
+    #[inline(always)]
+    fn check_ack(&mut self, segment: &Segment, cx: &mut Context) -> Step {
+        if self.state == State::SynReceived {
+            if segment.ack != self.snd_nxt {
+                cx.drops[DropReason::Unacceptable] += 1;
+                return Break(Verdict::Reset);
+            }
+            self.establish(cx);
+        }
+        let is_current = segment.ack - self.snd_una <= self.flight();
+        if is_current || self.snd_una - segment.ack <= self.max_snd_wnd.get() {
+            return Continue(());
+        }
+        Break(self.challenge(DropReason::Unacceptable, cx))
+    }
+
+    #[inline(never)]
+    fn handle_unusual_flags(&mut self, segment: &Segment, cx: &mut Context) -> Verdict {
+        if segment.flags.contains(Flags::RST) {
+            self.handle_reset(segment, cx)
+        } else if segment.flags.contains(Flags::SYN) {
+            self.handle_syn(segment, cx)
+        } else {
+            discard(DropReason::Unacceptable, cx)
+        }
+    }
+
+    /// RFC 5961 3.2.
+    fn handle_reset(&mut self, segment: &Segment, cx: &mut Context) -> Verdict {
+        if segment.seq != self.rcv_nxt {
+            let edge = self.rcv_nxt + self.rcv_wnd(cx.profile);
+            return match segment.seq.is_within(self.rcv_nxt, edge) {
+                true => self.challenge(DropReason::Unacceptable, cx),
+                false => discard(DropReason::OutOfWindow, cx),
+            };
+        }
+        cx.counters.resets_received += 1;
+        if self.was_established()
+            && segment.flags.contains(Flags::ACK)
+            && segment.ack - self.snd_una <= self.flight()
+        {
+            // A peer that closes by reset may have no other segment to acknowledge with.
+            let end = segment.ack.min(self.snd_end);
+            cx.counters.bytes_acked += u64::from(end.beyond(self.snd_una));
+            self.snd_una = segment.ack;
+        }
+        // Once both sides have closed and all data is acknowledged, a reset loses nothing.
+        let both_closed = matches!(
+            self.state,
+            State::Closing | State::LastAck | State::TimeWait
+        );
+        let harmless = both_closed && self.unacknowledged() == 0;
+        self.enter_closed();
+        match harmless {
+            true => Verdict::Taken,
+            false => Verdict::Failed(Failure::Reset),
+        }
+    }
+
+    /// RFC 5961 4.2, after the cases in which a SYN is expected.
+    fn handle_syn(&mut self, segment: &Segment, cx: &mut Context) -> Verdict {
+        let acknowledges = segment.flags.contains(Flags::ACK);
+        let is_repeat = segment.seq + 1 == self.rcv_nxt;
+        match self.state {
+            State::TimeWait if !acknowledges && self.is_superseded_by(segment) => Verdict::Reopen,
+            State::SynReceived if is_repeat && !acknowledges => {
+                cx.counters.duplicate_segments += 1;
+                self.resend_syn();
+                Verdict::Taken
+            }
+            // The end of a simultaneous open.
+            State::SynReceived if is_repeat => {
+                let step = self.check_ack(segment, cx);
+                step.break_value().unwrap_or(Verdict::Taken)
+            }
+            _ => {
+                cx.counters.duplicate_segments += u64::from(is_repeat);
+                self.challenge(DropReason::Unacceptable, cx)
+            }
+        }
+    }
+
+    /// Whether `syn` cannot be an old duplicate (RFC 6191 section 2).
+    fn is_superseded_by(&self, syn: &Segment) -> bool {
+        let age = match syn.timestamps {
+            Some(stamp) if self.is(Status::TIMESTAMPS) => stamp.value.wrapping_sub(self.ts_recent),
+            _ => 0,
+        };
+        age as i32 > 0 || (age == 0 && syn.seq >= self.rcv_nxt)
+    }
+
+    /// Drops a segment that is too old or too new, and tells the peer where this side stands.
+    #[cold]
+    fn reject(&mut self, segment: &Segment, reason: DropReason, cx: &mut Context) -> Verdict {
+        let len = segment.sequence_len();
+        let behind = self.rcv_nxt - (segment.seq + len);
+        if len > 0 && behind <= super::Config::MAX_WINDOW {
+            self.note_duplicate(segment.seq, len, cx);
+            if self.state == State::TimeWait && segment.flags.contains(Flags::FIN) {
+                self.enter_time_wait(cx);
+            }
+        } else if len > 0 {
+            cx.drops[reason] += 1;
+        } else if behind != 1 {
+            // An empty segment one below the window is a probe, and is always answered.
+            cx.drops[reason] += 1;
+            if !self.may_challenge(cx) {
+                return Verdict::Taken;
+            }
+        }
+        if self.timer == Timer::Keepalive && behind <= 1 {
+            self.retries = 0;
+            self.start_idle_timer(cx);
+        }
+        self.status |= Status::SEND_ACK;
+        Verdict::AnswerNow
+    }
+
+    #[cold]
+    fn challenge(&mut self, reason: DropReason, cx: &mut Context) -> Verdict {
+        cx.drops[reason] += 1;
+        if !self.may_challenge(cx) {
+            return Verdict::Taken;
+        }
+        cx.counters.challenge_acks += 1;
+        self.status |= Status::SEND_ACK;
+        Verdict::AnswerNow
+    }
+
+    /// Allows seven in about half a second (RFC 5961 section 7), which also ends any ACK war.
+    fn may_challenge(&mut self, cx: &Context) -> bool {
+        let period = cx.now.tick().0 >> 13 & 1;
+        let sent = match self.status.field(Status::CHALLENGE_PERIOD) == period {
+            true => self.status.field(Status::CHALLENGES),
+            false => 0,
+        };
+        let allowed = sent < 7;
+        self.status.set_field(Status::CHALLENGE_PERIOD, period);
+        self.status
+            .set_field(Status::CHALLENGES, sent + u32::from(allowed));
+        allowed
+    }
+}
+
+#[cold]
+fn discard(reason: DropReason, cx: &mut Context) -> Verdict {
+    cx.drops[reason] += 1;
+    Verdict::Taken
+}

@@ -1,0 +1,64 @@
+//! What a connection gives out to be sent, and the segments that it is cut into.
+
+use freshet_wire::{Flags, Header, Options};
+
+/// One segment, or several in a row that share a header.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub struct Outgoing<O = Options> {
+    pub header: Header<O>,
+    /// The payload of them all.
+    pub len: u32,
+    /// The payload of each but the last.
+    pub segment_len: u32,
+    pub is_new_data: bool,
+}
+
+impl<O> Outgoing<O> {
+    #[inline]
+    pub(super) fn control(header: Header<O>) -> Self {
+        Self {
+            header,
+            len: 0,
+            segment_len: 1,
+            is_new_data: false,
+        }
+    }
+
+    /// Calls `emit` with each segment's header and payload length.
+    pub fn for_each_segment(self, mut emit: impl FnMut(&Header<O>, u32))
+    where
+        O: Copy,
+    {
+        self.for_each_run(|first, len, count| {
+            for index in 0..count {
+                let seq = first.seq + index * len;
+                emit(&Header { seq, ..*first }, len);
+            }
+        });
+    }
+
+    /// Calls `emit` for each run of segments that differ only in their sequence numbers, with the
+    /// first header, the payload length of each, and their count.
+    #[inline(always)]
+    pub fn for_each_run(mut self, mut emit: impl FnMut(&Header<O>, u32, u32)) {
+        let last_only = self.header.flags & (Flags::FIN | Flags::PSH);
+        self.header.flags -= last_only;
+        loop {
+            let len = self.len.min(self.segment_len);
+            let count = match self.len == len || self.header.flags.contains(Flags::CWR) {
+                true => 1,
+                false => (self.len - u32::from(!last_only.is_empty())) / len,
+            };
+            self.len -= count * len;
+            if self.len == 0 {
+                self.header.flags |= last_only;
+            }
+            emit(&self.header, len, count);
+            if self.len == 0 {
+                return;
+            }
+            self.header.seq += count * len;
+            self.header.flags -= Flags::CWR;
+        }
+    }
+}

@@ -1,0 +1,115 @@
+//! Undoing a recovery that timestamps (RFC 3522) or D-SACK (RFC 3708) show to have been needless.
+//! The response follows RFC 4015 3.2.
+
+use freshet_wire::Block;
+
+use super::scoreboard::Fate;
+use super::{Ack, Cubic, Phase, Sender, Status};
+
+/// The sender as it was before the recovery, and the evidence so far.
+#[derive(Debug)]
+pub(super) struct Undo {
+    cwnd: u32,
+    ssthresh: u32,
+    cubic: Option<Cubic>,
+    /// From the lowest byte sent again to the highest.
+    resent: Option<Block>,
+    /// Bytes sent again that no D-SACK has yet shown to be duplicates.
+    unexplained: u32,
+    first_resend: FirstResend,
+}
+
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+enum FirstResend {
+    NotSent,
+    /// With this timestamp.
+    Sent(u32),
+    Acknowledged,
+}
+
+impl Undo {
+    pub fn on_resent(&mut self, block: Block, timestamp: u32) {
+        self.unexplained = self.unexplained.saturating_add(block.size());
+        let so_far = self.resent.unwrap_or(block);
+        self.resent = Some(Block {
+            start: so_far.start.min(block.start),
+            end: so_far.end.max(block.end),
+        });
+        if self.first_resend == FirstResend::NotSent {
+            self.first_resend = FirstResend::Sent(timestamp);
+        }
+    }
+}
+
+impl Sender<'_> {
+    pub(super) fn prepare_undo(&mut self) {
+        self.state.undo = self.profile.config.undo.then_some(Undo {
+            cwnd: self.conn.cwnd,
+            ssthresh: self.conn.ssthresh,
+            cubic: *self.cubic,
+            resent: None,
+            unexplained: 0,
+            first_resend: FirstResend::NotSent,
+        });
+    }
+
+    pub(super) fn undo_if_spurious(&mut self, ack: &Ack, duplicate: Option<Block>) {
+        let Some(undo) = &mut self.state.undo else {
+            return;
+        };
+        let mut spurious = false;
+        if let Some(block) = duplicate {
+            // A duplicate of anything else, such as a later probe, says nothing of this recovery.
+            let holds_it = |resent: Block| resent.contains(block.start) && block.end <= resent.end;
+            if undo.resent.is_some_and(holds_it) {
+                undo.unexplained = undo.unexplained.saturating_sub(block.size());
+                spurious = undo.unexplained == 0;
+            }
+        } else if let (FirstResend::Sent(sent), 1..) = (undo.first_resend, ack.acked) {
+            let timestamps = ack
+                .segment
+                .timestamps
+                .filter(|_| self.conn.is(Status::TIMESTAMPS));
+            spurious = timestamps.is_some_and(|stamp| (stamp.echo.wrapping_sub(sent) as i32) < 0);
+        }
+        if ack.acked > 0 {
+            undo.first_resend = FirstResend::Acknowledged;
+        }
+        // Evidence comes within a round trip of the recovery's end, or not at all.
+        let is_stale = self.conn.snd_una.beyond(self.state.recover) > undo.cwnd;
+        if let Some(undo) = self.state.undo.take_if(|_| spurious || is_stale)
+            && spurious
+        {
+            self.revert(&undo);
+        }
+    }
+
+    fn revert(&mut self, undo: &Undo) {
+        self.counters.recoveries_undone += 1;
+        // Slow start takes the window back to what it was, with no burst.
+        let without_burst = self.conn.flight() + self.conn.initial_window(self.profile);
+        self.conn.cwnd = self.conn.cwnd.max(undo.cwnd.min(without_burst));
+        self.conn.ssthresh = undo.ssthresh.max(undo.cwnd);
+        self.conn.growth = 0;
+        *self.cubic = undo.cubic;
+        self.state.reduced_until = None;
+        if self.state.phase != Phase::Resending && self.profile.config.rack {
+            self.state.rack.reordering_seen = true;
+        }
+        self.end();
+        self.state.dupacks = 0;
+        if !self.state.board.is_empty() {
+            let now = self.now.micros();
+            self.edit(0, |runs| {
+                let mut fate = Fate::InFlight;
+                for run in runs.all().iter_mut().rev() {
+                    match run.fate {
+                        Fate::Sacked => fate = Fate::Overtaken(now),
+                        Fate::Lost => run.fate = fate,
+                        _ => {}
+                    }
+                }
+            });
+        }
+    }
+}

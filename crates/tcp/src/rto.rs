@@ -1,0 +1,167 @@
+//! Round-trip estimates and the retransmission timeout (RFC 6298 sections 2 to 4), in integer
+//! microseconds.
+
+use freshet_base::timer::Tick;
+use freshet_wire::{Segment, Seq};
+
+use super::coarse::Coarse;
+use super::config::Estimator;
+use super::connection::{Connection, Status};
+use super::context::{Context, Profile};
+
+/// SRTT and RTTVAR are kept in eighths of a microsecond.
+const SCALE: u32 = 8;
+const LONGEST_SAMPLE: u32 = u32::MAX / SCALE;
+const K: u64 = 4;
+/// RFC 6298 5.7.
+const RTO_AFTER_SYN_TIMEOUT: u32 = 3_000_000;
+
+#[derive(Debug, Clone, Copy, Default)]
+pub(super) struct Estimate {
+    /// Zero until the first measurement.
+    srtt: u32,
+    rttvar: u32,
+}
+
+impl Estimate {
+    #[inline]
+    pub fn srtt(&self) -> Option<u32> {
+        (self.srtt != 0).then_some(self.srtt / SCALE)
+    }
+
+    pub fn rttvar(&self) -> Option<u32> {
+        self.srtt().map(|_| self.rttvar / SCALE)
+    }
+
+    #[inline(always)]
+    fn update(&mut self, sample: u32, estimator: Estimator) {
+        let r = (sample.min(LONGEST_SAMPLE) * SCALE).max(1);
+        // Moves `old` one part in `parts` of the way to `new`, to the nearest unit.
+        let blend = |old: u32, new: u32, parts: u64| {
+            ((u64::from(old) * (parts - 1) + u64::from(new) + (parts - 1) / 2) / parts) as u32
+        };
+        if self.srtt == 0 {
+            // 2.2
+            (self.srtt, self.rttvar) = (r, r / 2);
+        } else if estimator == Estimator::Rfc793 {
+            self.srtt = blend(self.srtt, r, 10);
+        } else {
+            // 2.3: RTTVAR first, from the old SRTT.
+            self.rttvar = blend(self.rttvar, self.srtt.abs_diff(r), 4);
+            self.srtt = blend(self.srtt, r, 8);
+        }
+    }
+
+    /// The timeout before any bound or backoff.
+    #[inline]
+    fn timeout(&self, profile: &Profile) -> u64 {
+        let (srtt, variance) = (u64::from(self.srtt), K * u64::from(self.rttvar));
+        let scaled = match profile.config.estimator {
+            // Section 4: the variance term is never less than G.
+            Estimator::Rfc6298 => srtt + variance.max(u64::from(profile.clock * SCALE)),
+            Estimator::Jacobson => srtt + variance,
+            Estimator::Rfc793 => 2 * srtt,
+        };
+        scaled.div_ceil(SCALE.into())
+    }
+}
+
+impl Connection {
+    /// The current RTO.
+    #[inline(never)]
+    pub(super) fn rto(&self, profile: &Profile) -> u32 {
+        let base = if self.rtt.srtt != 0 {
+            // 2.4
+            self.rtt.timeout(profile).max(profile.min_rto.into())
+        } else if self.is(Status::SYN_TIMED_OUT) {
+            RTO_AFTER_SYN_TIMEOUT.into()
+        } else {
+            // 2.1
+            profile.initial_rto.into()
+        };
+        // 5.5 and 2.5
+        (base << self.backoff).min(profile.max_rto.into()) as u32
+    }
+
+    /// RFC 6298 5.5, and the option at the end of section 5.
+    pub(super) fn back_off(&mut self, profile: &Profile) {
+        const MOST_DOUBLINGS: u8 = 31;
+        let doubled = self.rto(profile).saturating_mul(2).min(profile.max_rto);
+        self.backoff = (self.backoff + 1).min(MOST_DOUBLINGS);
+        let limit = profile.config.clear_rtt_after;
+        if limit.is_some_and(|limit| self.retries >= limit) && self.rtt.srtt != 0 {
+            // Forgetting the estimate must not shorten the timeout.
+            self.rtt = Estimate::default();
+            self.backoff = 0;
+            while self.rto(profile) < doubled && self.backoff < MOST_DOUBLINGS {
+                self.backoff += 1;
+            }
+        }
+    }
+
+    /// RFC 6298 5.7, at the end of a handshake in which the timer expired.
+    pub(super) fn restart_rto_after_syn_timeout(&mut self, profile: &Profile) {
+        let applies = profile.config.preset != super::config::Preset::Datacenter;
+        if applies && profile.initial_rto < RTO_AFTER_SYN_TIMEOUT {
+            self.status |= Status::SYN_TIMED_OUT;
+            self.backoff = 0;
+        }
+    }
+
+    /// Times the segment that ends at `end`, unless another is being timed (section 3).
+    #[inline(always)]
+    pub(super) fn start_timing(&mut self, end: Seq, cx: &Context) {
+        if !self.is(Status::TIMING) {
+            self.status |= Status::TIMING;
+            self.timed_seq = end;
+            self.timed_at = cx.now.micros();
+        }
+    }
+
+    /// The timed segment has been acknowledged.
+    #[inline(always)]
+    pub(super) fn finish_timing(&mut self, cx: &mut Context) {
+        self.status -= Status::TIMING;
+        let now = cx.now.micros();
+        let mut sample = now.since(self.timed_at);
+        cx.rtt.record(sample.into());
+        if sample < self.min_rtt.get() {
+            self.min_rtt = Coarse::new(sample);
+        }
+        let clock = cx.profile.clock;
+        if clock > Tick::MICROS {
+            // A slow clock sees only how many times it has ticked.
+            let late = (cx.now.0 / 1000 % u64::from(clock)) as u32;
+            sample = sample
+                .saturating_sub(late)
+                .div_ceil(clock)
+                .saturating_mul(clock);
+        }
+        self.take_sample(sample, cx.profile);
+    }
+
+    /// Measures a round trip from an ACK of new data, where that is possible.
+    #[inline(always)]
+    pub(super) fn measure(&mut self, segment: &Segment, cx: &mut Context) {
+        if self.is(Status::TIMING) && segment.ack >= self.timed_seq {
+            self.finish_timing(cx);
+        } else if (self.backoff != 0 || !self.is(Status::SAMPLED))
+            && self.is(Status::TIMESTAMPS)
+            && let Some(timestamps) = segment.timestamps
+        {
+            // Karn's rule left no timed segment, but the echo says which copy arrived. It counts
+            // whole milliseconds, so it is the second choice.
+            let millis = cx.profile.timestamp(cx.now).wrapping_sub(timestamps.echo);
+            if millis <= LONGEST_SAMPLE / 1000 {
+                self.take_sample(millis * 1000, cx.profile);
+            }
+        }
+    }
+
+    #[inline(always)]
+    fn take_sample(&mut self, micros: u32, profile: &Profile) {
+        self.rtt.update(micros, profile.config.estimator);
+        self.backoff = 0;
+        self.status = (self.status | Status::SAMPLED) - Status::SYN_TIMED_OUT;
+    }
+}

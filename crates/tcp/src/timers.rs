@@ -1,0 +1,235 @@
+//! A connection's timers behind one deadline.
+//!
+//! At most one of the timers in [`Timer`] runs at a time. The delayed ACK runs beside it.
+
+use std::time::Duration;
+
+use freshet_base::stats::Failure;
+use freshet_base::timer::{Tick, Time};
+
+use super::connection::{Connection, State, Status};
+use super::context::{Context, Profile};
+
+#[derive(Debug, Clone, Copy, Default, PartialEq, Eq)]
+pub(super) enum Timer {
+    #[default]
+    Off,
+    Retransmit,
+    /// RFC 8985 7.2.
+    LossProbe,
+    /// RFC 8985 6.2, step 5.
+    Reorder,
+    /// Probes a zero window, or overrides silly-window avoidance.
+    Persist,
+    Keepalive,
+    FinWait2,
+    TimeWait,
+}
+
+/// RFC 5681 4.2 allows half a second, and a deadline rounds up.
+const LONGEST_ACK_DELAY: u16 = (500_000 / Tick::MICROS + 2) as u16;
+/// In microseconds.
+const RESET_PATIENCE: u64 = 1_000_000;
+
+impl Connection {
+    /// When [`Connection::handle_timeout`] next has work.
+    #[inline(always)]
+    pub fn deadline(&self, now: Time) -> Option<Tick> {
+        let main = (self.timer != Timer::Off).then_some(self.expiry);
+        Tick::earliest(main, self.ack_deadline(now.tick()))
+    }
+
+    #[inline(always)]
+    pub fn has_deadline_before(&self, tick: Tick, now: Time) -> bool {
+        (self.timer != Timer::Off && self.expiry.is_before(tick))
+            || (self.ack_deadline(now.tick())).is_some_and(|it| it.is_before(tick))
+    }
+
+    /// Runs whatever timers are due. Returns the reason if the connection has now failed.
+    pub fn handle_timeout(&mut self, cx: &mut Context) -> Option<Failure> {
+        let now = cx.now.tick();
+        if self.ack_deadline(now) == Some(now) {
+            self.status = (self.status | Status::SEND_ACK) - Status::ACK_OWED;
+        }
+        if now.is_before(self.expiry) {
+            return None;
+        }
+        let outcome = match std::mem::take(&mut self.timer) {
+            Timer::Off => Ok(()),
+            Timer::Retransmit => self.on_retransmission_timeout(cx),
+            Timer::LossProbe => {
+                self.recover(cx, |sender| sender.request_probe());
+                self.start_retransmission_timer(cx);
+                Ok(())
+            }
+            Timer::Reorder => {
+                let wait = self.recover(cx, |sender| sender.on_reorder_timeout());
+                self.wait_for_reordering(wait, cx);
+                Ok(())
+            }
+            Timer::Persist => self.on_persist_timeout(cx),
+            Timer::Keepalive => self.on_keepalive_timeout(cx),
+            Timer::FinWait2 => Err(Failure::FinWaitTimeout),
+            Timer::TimeWait => {
+                self.enter_closed();
+                Ok(())
+            }
+        };
+        let failure = outcome.err()?;
+        self.abort();
+        // RFC 9293 3.9.2.2: a soft error is reported when the connection gives up.
+        Some(match failure {
+            _ if self.is(Status::HOST_UNREACHABLE) => Failure::HostUnreachable,
+            _ if self.is(Status::NETWORK_UNREACHABLE) => Failure::NetworkUnreachable,
+            failure => failure,
+        })
+    }
+
+    /// The peer should now close with a reset, which it will not send twice. If it stays silent, a
+    /// keepalive probe draws another.
+    pub fn await_reset(&mut self, now: Time) {
+        if self.timer == Timer::Off && self.state == State::Established {
+            let round_trip = u64::from(self.rtt.srtt().unwrap_or(0));
+            self.start_timer(Timer::Keepalive, RESET_PATIENCE + 2 * round_trip, now);
+        }
+    }
+
+    /// RFC 6298 5.4 to 5.6.
+    fn on_retransmission_timeout(&mut self, cx: &mut Context) -> Result<(), Failure> {
+        cx.counters.timeouts += 1;
+        if self.was_established() {
+            self.spend_retry(cx.profile.config.retries, Failure::Timeout)?;
+            self.recover(cx, |sender| sender.on_timeout());
+        } else {
+            self.spend_retry(cx.profile.config.retries, Failure::ConnectTimeout)?;
+            self.resend_syn();
+        }
+        self.back_off(cx.profile);
+        self.start_retransmission_timer(cx);
+        Ok(())
+    }
+
+    /// RFC 9293 3.8.6.1, and the override of 3.8.6.2.1.
+    fn on_persist_timeout(&mut self, cx: &mut Context) -> Result<(), Failure> {
+        if self.unsent() == 0 {
+            self.start_idle_timer(cx);
+        } else if self.snd_wnd > 0 {
+            self.status |= Status::SEND_ANYWAY;
+        } else {
+            self.spend_retry(cx.profile.config.retries, Failure::Timeout)?;
+            cx.counters.window_probes += 1;
+            self.status |= Status::SEND_PROBE;
+            self.back_off(cx.profile);
+            self.start_persist_timer(cx);
+        }
+        Ok(())
+    }
+
+    /// RFC 9293 3.8.4.
+    fn on_keepalive_timeout(&mut self, cx: &mut Context) -> Result<(), Failure> {
+        let config = &cx.profile.config;
+        self.spend_retry(config.keepalive_probes, Failure::KeepaliveTimeout)?;
+        cx.counters.keepalive_probes += 1;
+        self.status |= Status::SEND_PROBE;
+        self.start_long_timer(Timer::Keepalive, config.keepalive_interval, cx.now);
+        Ok(())
+    }
+
+    fn spend_retry(&mut self, limit: u8, failure: Failure) -> Result<(), Failure> {
+        if self.retries >= limit {
+            return Err(failure);
+        }
+        self.retries += 1;
+        Ok(())
+    }
+
+    /// The delayed ACK's deadline, or `now` if that has passed.
+    #[inline(always)]
+    fn ack_deadline(&self, now: Tick) -> Option<Tick> {
+        self.is(Status::ACK_OWED).then(|| {
+            let ahead = self.ack_due.wrapping_sub(now.0 as u16);
+            let ahead = if ahead > LONGEST_ACK_DELAY { 0 } else { ahead };
+            Tick(now.0.wrapping_add(ahead.into()))
+        })
+    }
+
+    #[inline(always)]
+    fn start_timer(&mut self, timer: Timer, micros: u64, now: Time) {
+        self.timer = timer;
+        self.expiry = now.tick_after(micros);
+    }
+
+    #[inline(never)]
+    fn start_long_timer(&mut self, timer: Timer, span: Duration, now: Time) {
+        self.start_timer(timer, span.min(Tick::MAX_DELAY).as_micros() as u64, now);
+    }
+
+    /// Starts or restarts it, to expire no sooner than one RTO from now.
+    #[inline(always)]
+    pub(super) fn start_retransmission_timer(&mut self, cx: &Context) {
+        // The context is not passed on, so that a short path never has to build it in memory.
+        self.time_retransmission(cx.profile, cx.now);
+    }
+
+    #[inline(never)]
+    fn time_retransmission(&mut self, profile: &Profile, now: Time) {
+        let mut micros = u64::from(self.rto(profile));
+        let clock = u64::from(profile.clock);
+        if clock > Tick::MICROS.into() {
+            // The tick in progress counts as the slow clock's own, or each backoff would slip.
+            let now = now.0 / 1000;
+            let on_clock = (now + micros - u64::from(Tick::MICROS)).next_multiple_of(clock);
+            micros = micros.max(on_clock.saturating_sub(now));
+        }
+        self.start_timer(Timer::Retransmit, micros, now);
+    }
+
+    /// Restarts the timer for data in flight: a loss probe where RFC 8985 7.2 allows one, and
+    /// otherwise the retransmission timer.
+    #[inline(always)]
+    pub(super) fn start_flight_timer(&mut self, cx: &Context) {
+        match self.probe_timeout(cx.profile) {
+            Some(pto) => self.start_timer(Timer::LossProbe, pto.into(), cx.now),
+            None => self.start_retransmission_timer(cx),
+        }
+    }
+
+    /// Runs the reordering timer if RACK wants to wait, and the retransmission timer if not.
+    pub(super) fn wait_for_reordering(&mut self, wait: Option<u32>, cx: &Context) {
+        match wait {
+            Some(micros) => self.start_timer(Timer::Reorder, micros.into(), cx.now),
+            None => self.start_retransmission_timer(cx),
+        }
+    }
+
+    pub(super) fn start_persist_timer(&mut self, cx: &Context) {
+        self.start_timer(Timer::Persist, self.rto(cx.profile).into(), cx.now);
+    }
+
+    /// The timer for a connection with nothing in flight (RFC 6298 5.2), from its peer's last sign
+    /// of life.
+    #[inline(always)]
+    pub(super) fn start_idle_timer(&mut self, cx: &Context) {
+        let config = &cx.profile.config;
+        match (self.state, config.keepalive) {
+            (State::FinWait2, _) => self.start_long_timer(Timer::FinWait2, config.fin_wait, cx.now),
+            (_, Some(idle)) => self.start_long_timer(Timer::Keepalive, idle, cx.now),
+            (_, None) => self.timer = Timer::Off,
+        }
+    }
+
+    /// Enters TIME-WAIT, or restarts its timer.
+    #[inline(always)]
+    pub(super) fn enter_time_wait(&mut self, cx: &mut Context) {
+        self.release(cx.pools);
+        let time_wait = cx.profile.config.time_wait;
+        if time_wait.is_zero() {
+            let owes_ack = self.status & Status::SEND_ACK;
+            self.enter_closed();
+            self.status |= owes_ack;
+        } else {
+            self.state = State::TimeWait;
+            self.start_long_timer(Timer::TimeWait, time_wait, cx.now);
+        }
+    }
+}

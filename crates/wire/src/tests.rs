@@ -1,0 +1,270 @@
+//! etherparse is the independent check, in both directions.
+
+use etherparse::{NetSlice, PacketBuilder, SlicedPacket, TcpOptionElement, TransportSlice};
+use freshet_base::stats::DropReason;
+use freshet_base::testing::seeded;
+use proptest::prelude::*;
+
+use super::*;
+
+const HERE: Mac = Mac([2, 0, 0, 0, 0, 1]);
+const THERE: Mac = Mac([2, 0, 0, 0, 0, 2]);
+
+fn address(text: &str) -> Address {
+    text.parse::<std::net::IpAddr>().unwrap().into()
+}
+
+fn ends(v6: bool) -> (Address, Address) {
+    match v6 {
+        true => (address("2001:2::1:2:3"), address("2001:2:0:7::9")),
+        false => (address("198.18.0.1"), address("198.19.255.2")),
+    }
+}
+
+fn datagram(frame: &[u8]) -> Result<Datagram, DropReason> {
+    Datagram::parse(frame, &Ethernet::parse(frame).ok_or(DropReason::Malformed)?)
+}
+
+fn linux_like_segment(payload: &[u8]) -> Vec<u8> {
+    let mut frame = Vec::new();
+    PacketBuilder::ethernet2(THERE.0, HERE.0)
+        .ipv4([198, 18, 0, 2], [198, 18, 0, 1], 64)
+        .tcp(80, 1024, 1000, 512)
+        .ack(2000)
+        .options(&[
+            TcpOptionElement::Noop,
+            TcpOptionElement::Noop,
+            TcpOptionElement::SelectiveAcknowledgement((5, 9), [Some((20, 30)), None, None]),
+            TcpOptionElement::Timestamp(7, 8),
+        ])
+        .unwrap()
+        .write(&mut frame, payload)
+        .unwrap();
+    frame
+}
+
+#[test]
+fn checksum_matches_the_example_of_rfc1071_section_3() {
+    let bytes = [0x00, 0x01, 0xf2, 0x03, 0xf4, 0xf5, 0xf6, 0xf7];
+    assert_eq!(checksum::fold(checksum::of(&bytes)), 0xddf2);
+}
+
+#[test]
+fn checksum_of_a_super_frame_of_ones_does_not_overflow() {
+    assert_eq!(checksum::fold(checksum::of(&vec![0xff; 300_000])), 0xffff);
+}
+
+#[test]
+fn sequence_numbers_compare_across_the_wrap() {
+    let (before, after) = (Seq(u32::MAX - 1), Seq(3));
+    assert!(before < after && after - before == 5);
+    assert!(Seq(0).is_within(before, after) && !after.is_within(before, after));
+    assert_eq!((before.beyond(after), after.beyond(before)), (0, 5));
+}
+
+#[test]
+fn a_segment_built_elsewhere_is_read_whole_and_without_link_padding() {
+    let mut frame = linux_like_segment(b"hello");
+    frame.extend([0xee; 9]);
+    let ip = datagram(&frame).unwrap();
+    assert!(ip.has_valid_checksum(&frame));
+    assert_eq!(ip.source(&frame), address("198.18.0.2"));
+    let tuple = ip.tuple(&frame).unwrap();
+    assert_eq!((tuple.local_port, tuple.remote_port), (1024, 80));
+    let segment = Segment::parse(ip.body(&frame), false).unwrap();
+    assert_eq!((segment.seq, segment.ack), (Seq(1000), Seq(2000)));
+    assert_eq!(segment.timestamps, Some(Timestamps { value: 7, echo: 8 }));
+    let blocks: Vec<_> = segment
+        .sack_blocks()
+        .map(|b| (b.start.0, b.end.0))
+        .collect();
+    assert_eq!(blocks, [(5, 9), (20, 30)]);
+    assert_eq!(segment.payload, b"hello");
+}
+
+#[test]
+fn every_flipped_bit_after_the_link_header_is_caught() {
+    let good = linux_like_segment(b"hello");
+    for bit in 14 * 8..good.len() * 8 {
+        let mut frame = good.clone();
+        frame[bit / 8] ^= 1 << (bit % 8);
+        let accepted = datagram(&frame).is_ok_and(|ip| ip.has_valid_checksum(&frame));
+        assert!(!accepted, "bit {bit}");
+    }
+}
+
+#[test]
+fn discovery_messages_are_read_back_and_sum_correctly() {
+    let link = Link {
+        mac: HERE,
+        vlan: None,
+    };
+    let (from, target) = ends(true);
+    let message = icmp::Outgoing::solicitation(&link, from, target);
+    let mut frame = vec![0; message.frame_len()];
+    message.write(&mut frame);
+    assert_eq!(frame[..6], [0x33, 0x33, 0xff, 0, 0, 9]);
+    let ip = datagram(&frame).unwrap();
+    assert_eq!(ip.destination(&frame), address("ff02::1:ff00:9"));
+    let expected = icmp::Message::Solicitation(target, Some(HERE));
+    assert_eq!(icmp::Message::parse(&frame, &ip), Ok(expected));
+    let Some(TransportSlice::Icmpv6(icmp)) = SlicedPacket::from_ethernet(&frame).unwrap().transport
+    else {
+        panic!("not ICMPv6");
+    };
+    assert!(icmp.is_checksum_valid(from.0.to_be_bytes(), ip.destination(&frame).0.to_be_bytes()));
+}
+
+#[test]
+fn rfc1191_7_a_router_that_names_no_mtu_gives_the_next_plateau() {
+    let quoted = &linux_like_segment(&[0; 1400])[14..42];
+    let mut frame = Vec::new();
+    PacketBuilder::ethernet2(THERE.0, HERE.0)
+        .ipv4([198, 18, 0, 9], [198, 18, 0, 2], 64)
+        .icmpv4_raw(3, 4, [0; 4])
+        .write(&mut frame, quoted)
+        .unwrap();
+    let message = icmp::Message::parse(&frame, &datagram(&frame).unwrap());
+    let Ok(icmp::Message::Error(problem, quote)) = message else {
+        panic!("{message:?}");
+    };
+    assert_eq!(problem, icmp::Problem::TooBig(1006));
+    assert_eq!((quote.tuple.local_port, quote.seq), (80, Seq(1000)));
+}
+
+#[test]
+fn an_error_must_quote_a_header_that_ports_follow() {
+    // No version, too short a header, and a later fragment.
+    for (at, byte) in [(0, 0x05), (0, 0x43), (7, 1)] {
+        let mut quoted = linux_like_segment(&[])[14..42].to_vec();
+        quoted[at] = byte;
+        let mut frame = Vec::new();
+        PacketBuilder::ethernet2(THERE.0, HERE.0)
+            .ipv4([198, 18, 0, 9], [198, 18, 0, 2], 64)
+            .icmpv4_raw(3, 3, [0; 4])
+            .write(&mut frame, &quoted)
+            .unwrap();
+        let message = icmp::Message::parse(&frame, &datagram(&frame).unwrap());
+        assert_eq!(message, Err(DropReason::Unsupported));
+    }
+}
+
+proptest! {
+    #![proptest_config(seeded(256))]
+
+    #[test]
+    fn checksum_equals_a_sum_of_words(bytes in prop::collection::vec(any::<u8>(), 0..3000)) {
+        let word = |pair: &[u8]| u64::from(pair[0]) << 8 | pair.get(1).map_or(0, |&b| b.into());
+        let expected: u64 = bytes.chunks(2).map(word).sum();
+        prop_assert_eq!(checksum::of(&bytes) % 0xffff, expected % 0xffff);
+    }
+
+    #[test]
+    fn written_segments_are_what_etherparse_reads(
+        (v6, ect, stamped) in any::<(bool, bool, bool)>(),
+        vlan in prop::option::of(1..4095u16),
+        (seq, ack, window) in any::<(u32, u32, u16)>(),
+        blocks in 0..6u32,
+        payload in prop::collection::vec(any::<u8>(), 0..300),
+    ) {
+        let (local, remote) = ends(v6);
+        let route = Route::new(&Link { mac: HERE, vlan }, THERE, local, remote, 46);
+        let tuple = Tuple { local: local.low(), remote: remote.low(), local_port: 9, remote_port: 80 };
+        let mut options = Options::with_timestamps(stamped.then_some(Timestamps { value: 1, echo: 2 }));
+        let blocks: Vec<_> = (0..blocks).map(|n| Block { start: Seq(n), end: Seq(n + 1) }).collect();
+        options.push_sack(&blocks);
+        let header = Header { seq: Seq(seq), ack: Seq(ack), flags: Flags::ACK, window, ecn_capable: ect, options };
+        let mut frame = vec![0xaa; route.header_len() + header.wire_len() + payload.len()];
+        route.write_tcp(&mut frame, &tuple, &header, |out| {
+            out.copy_from_slice(&payload);
+            checksum::of(out)
+        });
+
+        let template = Template::new(&route, &tuple, &header, payload.len());
+        let mut headers = vec![0xaa; template.headers_len()];
+        template.write(&mut headers, header.seq, checksum::of(&payload));
+        prop_assert_eq!(&[headers, payload.clone()].concat(), &frame);
+
+        let packet = SlicedPacket::from_ethernet(&frame).unwrap();
+        prop_assert_eq!(packet.vlan_ids().first().map(|id| id.value()), vlan);
+        let Some(TransportSlice::Tcp(tcp)) = packet.transport else { panic!("not TCP") };
+        let (sum, class) = match packet.net.unwrap() {
+            NetSlice::Ipv4(ip) => {
+                let ip = ip.header().to_header();
+                prop_assert_eq!(ip.header_checksum, ip.calc_header_checksum());
+                let class = ip.dscp.value() << 2 | ip.ecn.value();
+                (tcp.calc_checksum_ipv4(ip.source, ip.destination), class)
+            }
+            NetSlice::Ipv6(ip) => {
+                let ip = ip.header();
+                prop_assert_eq!(ip.source(), local.0.to_be_bytes());
+                (tcp.calc_checksum_ipv6(ip.source(), ip.destination()), ip.traffic_class())
+            }
+            NetSlice::Arp(_) => panic!("not IP"),
+        };
+        prop_assert_eq!(sum.unwrap(), tcp.checksum());
+        prop_assert_eq!(class, 46 << 2 | if ect { 2 } else { 0 });
+        prop_assert_eq!((tcp.sequence_number(), tcp.acknowledgment_number()), (seq, ack));
+        prop_assert_eq!((tcp.window_size(), tcp.payload()), (window, &payload[..]));
+        prop_assert!(tcp.options_iterator().all(|option| option.is_ok()));
+    }
+
+    #[test]
+    fn the_short_path_takes_exactly_the_plain_frames_that_the_full_parsers_take(
+        payload in prop::collection::vec(any::<u8>(), 0..200),
+        padding in 0..4usize,
+        edits in prop::collection::vec((0..66usize, any::<u8>()), 0..2),
+    ) {
+        let mut frame = linux_like_segment(&payload);
+        frame.resize(frame.len() + padding, 0xee);
+        for (at, byte) in edits {
+            frame[at] = byte;
+        }
+        let is_ours = Ethernet::parse(&frame).is_some_and(|it| it.destination == HERE);
+        let sound = datagram(&frame).ok().filter(|ip| is_ours && ip.has_valid_checksum(&frame));
+        let sieve = Sieve::new(&Link { mac: HERE, vlan: None }, true);
+        prop_assert_eq!(sieve.sift(&frame, false), sound.and_then(|ip| ip.locate(&frame)));
+    }
+
+    #[test]
+    fn a_damaged_frame_never_yields_bytes_from_outside_it(
+        cut in 0..100usize,
+        edits in prop::collection::vec((0..100usize, any::<u8>()), 0..6),
+    ) {
+        let mut frame = linux_like_segment(b"hello");
+        for (at, byte) in edits {
+            let at = at % frame.len();
+            frame[at] = byte;
+        }
+        frame.truncate(cut);
+        if let Ok(ip) = datagram(&frame) {
+            let _ = icmp::Message::parse(&frame, &ip);
+            if let Some(segment) = Segment::parse(ip.body(&frame), false) {
+                segment.syn_options();
+                prop_assert!(segment.sack_blocks().count() <= 4);
+                prop_assert!(segment.payload.len() + 54 <= frame.len());
+            }
+        }
+    }
+}
+
+#[test]
+fn a_sequel_differs_only_in_its_sequence_number_and_checksum() {
+    let header = |seq| {
+        let mut tcp = etherparse::TcpHeader::new(80, 1024, seq, 512);
+        let nop = TcpOptionElement::Noop;
+        let options = [nop.clone(), nop, TcpOptionElement::Timestamp(7, 8)];
+        tcp.set_options(&options).unwrap();
+        tcp.to_bytes().to_vec()
+    };
+    let (first, next) = (header(u32::MAX - 9), header(90));
+    assert!(Segment::is_sequel(&first, &next, 100));
+    assert!(!Segment::is_sequel(&first, &next[..31], 100));
+    // The caller has compared the ports.
+    for at in 4..32 {
+        let mut changed = next.clone();
+        changed[at] ^= 1;
+        let is_checksum = (16..18).contains(&at);
+        assert_eq!(Segment::is_sequel(&first, &changed, 100), is_checksum);
+    }
+}

@@ -1,4 +1,0 @@
-//! Raw bindings to `shim.h`, which documents them.
-#![allow(non_camel_case_types)]
-
-include!(concat!(env!("OUT_DIR"), "/shim.rs"));
