@@ -17,7 +17,7 @@ fn assert_survives(line: &str) {
 
 #[test]
 fn every_example_survives() {
-    let folder = std::fs::read_dir("config").unwrap();
+    let folder = std::fs::read_dir("../../config").unwrap();
     let paths = folder.map(|entry| entry.unwrap().path().display().to_string());
     let paths: Vec<String> = paths.filter(|path| path.ends_with(".toml")).collect();
     assert!(!paths.is_empty());
