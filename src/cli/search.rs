@@ -277,5 +277,4 @@ fn blames_the_generator(trial: &Trial) -> bool {
 }
 
 #[cfg(test)]
-#[path = "search_tests.rs"]
 mod tests;

@@ -322,5 +322,4 @@ fn percent(share: f64) -> Span<'static> {
 }
 
 #[cfg(test)]
-#[path = "view_tests.rs"]
 mod tests;

@@ -21,8 +21,6 @@ mod queue;
 mod rss;
 mod setup;
 mod socket;
-#[cfg(test)]
-mod tests;
 mod tso;
 mod window;
 
@@ -56,3 +54,6 @@ fn text_of(bytes: &[u8]) -> String {
     let text = bytes.split(|&byte| byte == 0).next().unwrap_or_default();
     String::from_utf8_lossy(text).into_owned()
 }
+
+#[cfg(test)]
+mod tests;

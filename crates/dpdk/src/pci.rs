@@ -220,5 +220,4 @@ fn check_hugepages_under(sizes: &Path, bytes: u64) -> Verdict {
 }
 
 #[cfg(test)]
-#[path = "pci_tests.rs"]
 mod tests;

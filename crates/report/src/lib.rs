@@ -66,8 +66,4 @@ impl Saved {
 }
 
 #[cfg(test)]
-mod saved_tests;
-#[cfg(test)]
 mod tests;
-#[cfg(test)]
-mod verdict_tests;

@@ -1,5 +1,8 @@
 //! Reports on outcomes that are made up, so that each figure is known.
 
+mod saved;
+mod verdict;
+
 use std::time::Duration;
 
 use freshet_base::stats::{DropReason, Failure, Limit};
@@ -14,7 +17,7 @@ use super::console::harmless;
 use super::progress::Ticker;
 use super::*;
 
-pub const DPDK: &str = "22.11.0";
+const DPDK: &str = "22.11.0";
 
 /// The JSON and the summary of ten sustained seconds, in which `count` connections were opened
 /// and established, and each moved a byte in a transaction, after `change`.
@@ -23,7 +26,7 @@ fn report(flags: &str, count: u64, change: impl FnOnce(&mut Measurements)) -> (V
 }
 
 /// The same in real time, if each side's worker was `busy` for some share of it, on these devices.
-pub(super) fn report_at(
+fn report_at(
     live: Option<(f64, [DeviceSummary; 2])>,
     flags: &str,
     count: u64,
@@ -33,7 +36,7 @@ pub(super) fn report_at(
 }
 
 /// The same, with what else took the client's CPU. Then its devices lead somewhere.
-pub(super) fn report_with(
+fn report_with(
     live: Option<(f64, [DeviceSummary; 2])>,
     foreign: CpuTime,
     flags: &str,
@@ -96,7 +99,7 @@ pub(super) fn report_with(
     (json!(report), words.join(" "))
 }
 
-pub(super) fn device(cpu: usize) -> DeviceSummary {
+fn device(cpu: usize) -> DeviceSummary {
     DeviceSummary {
         name: "a".into(),
         dev: "0000:3b:00.0".into(),
@@ -109,7 +112,7 @@ pub(super) fn device(cpu: usize) -> DeviceSummary {
 }
 
 /// Of 1 Gbit/s.
-pub(super) fn nic() -> NicSummary {
+fn nic() -> NicSummary {
     NicSummary {
         numa_node: None,
         link_bps: Some(1_000_000_000),

@@ -417,5 +417,4 @@ fn unknown_key(key: &str, value: &Node, keys: &[&str]) -> Error {
 }
 
 #[cfg(test)]
-#[path = "document_tests.rs"]
 mod tests;

@@ -72,5 +72,4 @@ fn local_ranges() -> Vec<(u128, u128)> {
 }
 
 #[cfg(test)]
-#[path = "public_tests.rs"]
 mod tests;

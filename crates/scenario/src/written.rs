@@ -339,5 +339,4 @@ fn without_nulls(value: Value) -> Value {
 }
 
 #[cfg(test)]
-#[path = "written_tests.rs"]
 mod tests;

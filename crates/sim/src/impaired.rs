@@ -198,5 +198,4 @@ impl<D: Device> Device for Impaired<D> {
 }
 
 #[cfg(test)]
-#[path = "impaired_tests.rs"]
 mod tests;

@@ -168,32 +168,4 @@ impl Series {
 }
 
 #[cfg(test)]
-mod tests {
-    use super::*;
-
-    #[test]
-    fn a_long_series_stays_bounded_and_still_adds_up() {
-        let mut series = Series::default();
-        for second in 1..=20_000 {
-            let mut client = SideSecond::default();
-            client.counters.transactions = second;
-            client.drops.insert("paws".into(), 2);
-            client.busy.push((second % 2) as f64);
-            series.push(&Second {
-                second,
-                span: 1.0,
-                client: Some(client),
-                ..Second::default()
-            });
-        }
-        let records = series.finish();
-        assert_eq!(records.len(), 2500);
-        for (record, end) in records.iter().zip((8..).step_by(8)) {
-            let client = record.leading().unwrap();
-            assert_eq!((record.second, record.span), (end, 8.0));
-            assert_eq!(client.counters.transactions, (end - 7..=end).sum::<u64>());
-            assert_eq!(client.drops["paws"], 16);
-            assert!((client.busy[0] - 0.5).abs() < 1e-9);
-        }
-    }
-}
+mod tests;

@@ -230,5 +230,4 @@ impl Wheel {
 }
 
 #[cfg(test)]
-#[path = "wheel_tests.rs"]
 mod tests;

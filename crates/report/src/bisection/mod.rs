@@ -4,8 +4,6 @@
 //! looks like that is followed by a load that should pass, and both ends of the answer are repeated.
 
 mod bracket;
-#[cfg(test)]
-mod tests;
 
 use std::iter::successors;
 use std::time::Duration;
@@ -327,3 +325,6 @@ impl Course {
         counted.map(|it| it.step.load)
     }
 }
+
+#[cfg(test)]
+mod tests;

@@ -88,6 +88,4 @@ fn default_name(roles: &[super::Role], index: usize) -> String {
 }
 
 #[cfg(test)]
-mod http_tests;
-#[cfg(test)]
 mod tests;

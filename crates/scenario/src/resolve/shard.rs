@@ -151,5 +151,4 @@ fn lower_floors(thresholds: &mut [Threshold], whole: &Load, shard: Shard) {
 }
 
 #[cfg(test)]
-#[path = "shard_tests.rs"]
 mod tests;

@@ -1,5 +1,7 @@
 //! What command lines resolve to.
 
+mod http;
+
 use std::time::Duration;
 
 use freshet_base::error::Error;

@@ -171,5 +171,4 @@ fn require_unicast(addresses: &Addresses) -> Parsed<()> {
 }
 
 #[cfg(test)]
-#[path = "network_tests.rs"]
 mod tests;

@@ -246,5 +246,4 @@ pub fn share(text: &str) -> Parsed<f64> {
 }
 
 #[cfg(test)]
-#[path = "units_tests.rs"]
 mod tests;

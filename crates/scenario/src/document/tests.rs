@@ -340,7 +340,7 @@ fn the_published_schema_is_the_documents() {
 
 #[test]
 fn the_manual_has_every_key() {
-    let manual = include_str!("../../../docs/scenarios.md");
+    let manual = include_str!("../../../../docs/scenarios.md");
     let tables = [
         &["shard", "start_at"],
         Device::KEYS,

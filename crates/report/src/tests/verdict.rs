@@ -6,7 +6,7 @@ use freshet_base::stats::{DropReason, Failure, Limit};
 use freshet_stats::{CpuTime, Measurements};
 use serde_json::{Value, json};
 
-use super::tests::{device, nic, report_at, report_with};
+use super::{device, nic, report_at, report_with};
 
 /// Whether the load was reached and its limit, and the summary.
 fn verdict(busy: f64, flags: &str, change: impl FnOnce(&mut Measurements)) -> (Value, String) {

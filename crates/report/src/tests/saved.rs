@@ -6,10 +6,10 @@ use freshet_scenario::experiment_from_args;
 use freshet_stats::{Measurements, Outcome, Progress, Second, Series, SideSecond};
 use serde_json::{Value, json};
 
-use super::compare::Comparison;
-use super::merge::merge;
-use super::tests::DPDK;
-use super::{Report, Saved, csv, html, json, read};
+use super::DPDK;
+use crate::compare::Comparison;
+use crate::merge::merge;
+use crate::{Report, Saved, csv, html, json, read};
 
 #[test]
 fn the_published_schema_is_the_results() {
@@ -19,12 +19,12 @@ fn the_published_schema_is_the_results() {
 #[test]
 fn the_manual_has_every_key() {
     let manual = [
-        include_str!("../../../docs/results.md"),
-        include_str!("../../../docs/verdicts.md"),
-        include_str!("../../../docs/reports.md"),
-        include_str!("../../../docs/search.md"),
-        include_str!("../../../docs/watching.md"),
-        include_str!("../../../docs/hardware.md"),
+        include_str!("../../../../docs/results.md"),
+        include_str!("../../../../docs/verdicts.md"),
+        include_str!("../../../../docs/reports.md"),
+        include_str!("../../../../docs/search.md"),
+        include_str!("../../../../docs/watching.md"),
+        include_str!("../../../../docs/hardware.md"),
     ];
     let manual = manual.concat();
     let experiment = experiment_from_args(["sim"]).unwrap();
