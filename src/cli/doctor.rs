@@ -5,7 +5,7 @@ use freshet_base::error::{Error, Result};
 use freshet_report::console::{Console, Sheet};
 use freshet_scenario::DeviceKind;
 
-use crate::doctor::{Examination, Finding, Host};
+use crate::doctor::{Diagnosis, Finding, Host};
 
 const ABOUT_STATUS: &str = "\
 It changes nothing, and needs no root. Run it as the user who will run freshet.
@@ -29,13 +29,13 @@ pub fn doctor(matches: &ArgMatches) -> Result<bool> {
     let given: Vec<DeviceKind> = given.collect::<Result<_>>()?;
     let named: Vec<&str> = given.iter().map(name).collect::<Result<_>>()?;
 
-    let examination = Examination::of(&host);
-    Console::Stdout.line(describe(&examination, &named));
+    let diagnosis = Diagnosis::of(&host);
+    Console::Stdout.line(describe(&diagnosis, &named));
     let required = match given.is_empty() {
         true => &[DeviceKind::Loopback][..],
         false => &given,
     };
-    (required.iter()).try_for_each(|device| require(device, &examination, &host))?;
+    (required.iter()).try_for_each(|device| require(device, &diagnosis, &host))?;
     Ok(true)
 }
 
@@ -60,7 +60,7 @@ fn name(device: &DeviceKind) -> Result<&str> {
     })
 }
 
-fn require(device: &DeviceKind, examination: &Examination, host: &Host) -> Result<()> {
+fn require(device: &DeviceKind, diagnosis: &Diagnosis, host: &Host) -> Result<()> {
     let name = name(device)?;
     let fault = match device {
         DeviceKind::AfPacket(interface) | DeviceKind::AfXdp(interface)
@@ -68,8 +68,8 @@ fn require(device: &DeviceKind, examination: &Examination, host: &Host) -> Resul
         {
             format!("there is no interface {interface}: `ip link` lists them")
         }
-        _ if examination.is_ready(name) => return Ok(()),
-        _ if examination.devices.iter().any(|it| it == name) => {
+        _ if diagnosis.is_ready(name) => return Ok(()),
+        _ if diagnosis.devices.iter().any(|it| it == name) => {
             format!("{device} is not ready: mend what is marked FIX")
         }
         _ => format!("there is no NIC at {name}: name one of those listed"),
@@ -78,10 +78,10 @@ fn require(device: &DeviceKind, examination: &Examination, host: &Host) -> Resul
 }
 
 /// If devices are `named`, what blocks only others is a hint.
-fn describe(examination: &Examination, named: &[&str]) -> String {
+fn describe(diagnosis: &Diagnosis, named: &[&str]) -> String {
     let matters = |device: &String| named.is_empty() || named.contains(&device.as_str());
     let mut lines = Vec::new();
-    for finding in &examination.findings {
+    for finding in &diagnosis.findings {
         let mark = match finding.blocks.iter().any(matters) {
             true => "FIX",
             false if finding.cure.is_empty() => "ok",
@@ -91,8 +91,8 @@ fn describe(examination: &Examination, named: &[&str]) -> String {
     }
     lines.push(String::new());
     for (label, is_ready) in [("Ready", true), ("Not ready", false)] {
-        let devices = examination.devices.iter().map(String::as_str);
-        let devices = devices.filter(|it| examination.is_ready(it) == is_ready);
+        let devices = diagnosis.devices.iter().map(String::as_str);
+        let devices = devices.filter(|it| diagnosis.is_ready(it) == is_ready);
         let devices = devices.collect::<Vec<_>>().join(", ");
         lines.extend((!devices.is_empty()).then(|| format!("{label}: {devices}")));
     }

@@ -4,7 +4,7 @@ use std::sync::atomic::{AtomicUsize, Ordering};
 use std::time::{Duration, Instant, SystemTime};
 
 use freshet_base::error::{Error, Result};
-use freshet_report::bisection::{Course, Purpose, Reading, Step};
+use freshet_report::bisection::{Bisection, Purpose, Step, TrialResult};
 use freshet_report::console::Console;
 use freshet_report::figures::{counted, long_time};
 use freshet_report::origin::Origin;
@@ -45,7 +45,7 @@ pub fn search(mut invocation: Invocation) -> Result<bool> {
         range,
         console,
         interrupt,
-        course: course(&experiment.scenario, range, invocation.simulated),
+        bisection: bisection(&experiment.scenario, range, invocation.simulated),
         records: Vec::new(),
     };
     console.line(trials.introduction());
@@ -79,15 +79,15 @@ pub fn heaviest(
     Ok((scenario, memory))
 }
 
-fn course(scenario: &Scenario, range: &Search, simulated: bool) -> Course {
+fn bisection(scenario: &Scenario, range: &Search, simulated: bool) -> Bisection {
     let start = range.vary.get(&scenario.load).unwrap_or(0.0) as u64;
     // The modelled link is made anew for each trial.
-    Course::new(*range, start, !simulated)
+    Bisection::new(*range, start, !simulated)
 }
 
 /// How long the search may take, in words.
 pub fn length(scenario: &Scenario, range: &Search, simulated: bool) -> String {
-    let (course, phases) = (course(scenario, range, simulated), &scenario.phases);
+    let (bisection, phases) = (bisection(scenario, range, simulated), &scenario.phases);
     let longest = (phases.sustain).map(|sustain| phases.ramp_up + sustain + phases.ramp_down);
     let tell = |count: usize, pause: Duration| {
         let (trials, pauses) = (counted(count as u64, "trial"), pause * (count as u32 - 1));
@@ -100,8 +100,8 @@ pub fn length(scenario: &Scenario, range: &Search, simulated: bool) -> String {
             None => format!("{trials} and {} of pauses", long_time(pauses.as_secs_f64())),
         }
     };
-    let steady = tell(course.steady_trials(), range.settle);
-    let most = tell(course.most_trials(), range.max_settle);
+    let steady = tell(bisection.steady_trials(), range.settle);
+    let most = tell(bisection.most_trials(), range.max_settle);
     let open_ended = match longest {
         Some(_) => "",
         None => " Each trial lasts until its connections have ended.",
@@ -118,13 +118,13 @@ struct Trials<'a> {
     range: &'a Search,
     console: Console,
     interrupt: &'a AtomicUsize,
-    course: Course,
+    bisection: Bisection,
     records: Vec<Trial>,
 }
 
 impl Trials<'_> {
     fn run(&mut self, mut run: impl FnMut(&Scenario) -> Result<Outcome>) -> Result<()> {
-        while let Some(step) = self.course.next() {
+        while let Some(step) = self.bisection.next() {
             if !self.origin.simulated {
                 self.settle(step);
             }
@@ -175,16 +175,16 @@ impl Trials<'_> {
     }
 
     fn judge(&mut self, step: Step, trial: Trial) {
-        let reading = Reading {
+        let reading = TrialResult {
             passed: trial.passed,
             achieved: trial.achieved.unwrap_or_default(),
             generator_fell_short: trial.result.blames_only_the_generator(),
         };
-        self.course.record(step, reading);
+        self.bisection.record(step, reading);
         self.records.push(trial);
         let (last, mut earlier) = (self.records.len(), Vec::new());
         for ((number, trial), set_aside) in
-            (1..).zip(&mut self.records).zip(self.course.set_aside())
+            (1..).zip(&mut self.records).zip(self.bisection.set_aside())
         {
             let was_set_aside = std::mem::replace(&mut trial.set_aside, set_aside);
             if number == last {
@@ -209,7 +209,7 @@ impl Trials<'_> {
             (self.console).line(format!(
                 "If the device has recovered, {load} will pass {when}."
             ));
-        } else if step.pause > self.course.pause() {
+        } else if step.pause > self.bisection.pause() {
             (self.console).line(format!("If {load} is too much, it will still fail {when}."));
         }
         let start = Instant::now();
@@ -238,8 +238,8 @@ impl Trials<'_> {
     }
 
     fn finish(self) -> SearchReport {
-        let (bracket, gave_up) = (self.course.bracket(), self.course.gave_up());
-        let pause = self.course.pause();
+        let (bracket, gave_up) = (self.bisection.bracket(), self.bisection.gave_up());
+        let pause = self.bisection.pause();
         let mut report = SearchReport {
             format: json::FORMAT,
             interrupted: self.is_interrupted(),
@@ -250,7 +250,7 @@ impl Trials<'_> {
                 max: self.range.max,
                 precision: self.range.precision,
                 ending: match (bracket.passed, bracket.failed) {
-                    _ if gave_up.is_some() || self.course.next().is_some() => Ending::Unfinished,
+                    _ if gave_up.is_some() || self.bisection.next().is_some() => Ending::Unfinished,
                     (Some(_), Some(_)) => Ending::Found,
                     (Some(_), None) => Ending::MaxPassed,
                     (None, _) => Ending::NonePassed,

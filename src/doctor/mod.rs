@@ -57,13 +57,13 @@ impl Finding {
 }
 
 #[derive(Debug)]
-pub struct Examination {
+pub struct Diagnosis {
     pub findings: Vec<Finding>,
     /// The kinds of virtual device, and then each NIC's address.
     pub devices: Vec<String>,
 }
 
-impl Examination {
+impl Diagnosis {
     pub fn of(host: &Host) -> Self {
         let (nics, drivers) = (Nic::all(host), Drivers::find(host));
         let all = VIRTUAL.into_iter().chain(pci::addresses(&nics, |_| true));

@@ -87,8 +87,8 @@ impl Machine {
         self.link(&format!("{DEVICE}/driver"), &format!("../drivers/{driver}"));
     }
 
-    fn examine(&self) -> Examination {
-        Examination::of(&Host::at(self.0.path()))
+    fn examine(&self) -> Diagnosis {
+        Diagnosis::of(&Host::at(self.0.path()))
     }
 
     /// The cures hold these words, in order, and exactly these devices are not ready.

@@ -1,12 +1,12 @@
 //! Runs a scenario on DPDK devices, in real time.
 
-mod appointment;
-mod conductor;
 mod cpu_time;
 mod cpus;
-mod member;
 mod poller;
 mod stall;
+mod start_time;
+mod supervisor;
+mod task;
 
 use std::sync::atomic::AtomicUsize;
 use std::time::SystemTime;
@@ -20,10 +20,10 @@ use freshet_monitor::sampling::{Observer, Step};
 use freshet_scenario::{DeviceConfig, Impairment, Scenario};
 use freshet_stats::Outcome;
 
-use self::conductor::Conductor;
 use self::cpus::Placement;
-use self::member::Assignment;
-use self::poller::{Orders, Poller};
+use self::poller::{Control, Poller};
+use self::supervisor::Supervisor;
+use self::task::TaskSpec;
 
 /// A scenario's devices, open until this is dropped.
 pub struct Testbed {
@@ -69,18 +69,18 @@ impl Testbed {
         observer: &mut dyn Observer,
     ) -> Result<Outcome> {
         self.check_devices(scenario)?;
-        let (date, orders) = (SystemTime::now(), Orders::new());
+        let (date, control) = (SystemTime::now(), Control::new());
         let run = Run::dated(scenario, date)?;
         memory::check(run.plan().memory(), 0, 0)?;
         observer.step(Step::Tables(run.plan().memory().at_start));
-        let assignments = self.assign(scenario, &run, &observer.taps());
+        let specs = self.assign(scenario, &run, &observer.taps());
         let (reports, inbox) = unbounded();
         let mut outcome = std::thread::scope(|scope| {
-            let _stop = orders.stop_on_drop();
-            for (cpu, assignments) in assignments {
-                let poller = Poller::new(self.eal, cpu, &orders, reports.clone());
+            let _stop = control.stop_on_drop();
+            for (cpu, specs) in specs {
+                let poller = Poller::new(self.eal, cpu, &control, reports.clone());
                 let thread = std::thread::Builder::new().name(format!("worker-{cpu}"));
-                let spawned = thread.spawn_scoped(scope, move || poller.run(assignments));
+                let spawned = thread.spawn_scoped(scope, move || poller.run(specs));
                 spawned.map_err(|error| {
                     Error::Machine(format!(
                         "cannot start a worker's thread: {error}. \
@@ -90,15 +90,15 @@ impl Testbed {
             }
             // The inbox then closes when the last thread ends.
             drop(reports);
-            Conductor::new(
+            Supervisor::new(
                 scenario,
                 &mut self.nics,
-                &orders,
+                &control,
                 inbox,
                 interrupt,
                 observer,
             )
-            .conduct()
+            .supervise()
         })?;
         (outcome.notes).extend(Nic::audit_all(self.eal, &mut self.nics));
         Ok(outcome)
@@ -124,7 +124,7 @@ impl Testbed {
         scenario: &Scenario,
         run: &Run,
         taps: &Taps,
-    ) -> Vec<(usize, Vec<Assignment>)> {
+    ) -> Vec<(usize, Vec<TaskSpec>)> {
         let cpus = self.placement.cpus().into_iter();
         let mut threads: Vec<_> = cpus.map(|cpu| (cpu, Vec::new())).collect();
         let mut id = 0;
@@ -135,7 +135,7 @@ impl Testbed {
             for (worker, (seat, queue)) in seats.into_iter().zip(queues).enumerate() {
                 let cpu = self.placement.of(device)[worker];
                 let thread = threads.iter_mut().find(|thread| thread.0 == cpu);
-                thread.expect("every CPU has a thread").1.push(Assignment {
+                thread.expect("every CPU has a thread").1.push(TaskSpec {
                     id,
                     role: config.role,
                     seat,

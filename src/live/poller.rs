@@ -1,4 +1,4 @@
-//! A pinned thread that polls its workers in turn, and what passes between it and the conductor.
+//! A pinned thread that polls its workers in turn, and what passes between it and the supervisor.
 
 use std::ops::Range;
 use std::panic::{AssertUnwindSafe, catch_unwind};
@@ -16,13 +16,13 @@ use freshet_monitor::sampling::Sample;
 use freshet_scenario::Role;
 use freshet_stats::Phase;
 
-use super::member::{Assignment, Member, Remains};
+use super::task::{Task, TaskResult, TaskSpec};
 use super::{cpu_time, cpus};
 
-/// How often a thread looks up from polling.
-const GLANCE: Duration = Duration::from_micros(250);
+/// How often a thread pauses its polling, to heed the supervisor and take samples.
+const HOUSEKEEPING_INTERVAL: Duration = Duration::from_micros(250);
 const SECOND: Duration = Duration::from_secs(1);
-/// A thread that has not looked up for this long has been kept from running.
+/// A thread that has done no housekeeping for this long has been kept from running.
 const ABSENCE: Duration = Duration::from_secs(2);
 /// Ticks are in order within 38 hours, which must span an absence and the longest timer after it.
 const LONGEST_ABSENCE: Duration = Duration::from_secs(12 * 3600);
@@ -41,8 +41,8 @@ impl Flag {
     }
 }
 
-/// The run's clock, and all that the conductor has ordered so far.
-pub struct Orders {
+/// The run's clock, and all that the supervisor has ordered so far.
+pub struct Control {
     origin: Instant,
     /// The links are up.
     pub poll: Flag,
@@ -53,7 +53,7 @@ pub struct Orders {
     pub stop: Flag,
 }
 
-impl Orders {
+impl Control {
     pub fn new() -> Self {
         Self {
             origin: Instant::now(),
@@ -103,14 +103,14 @@ pub enum Report {
     Absent(Range<Time>),
     /// The share of the load's time in which the thread on this CPU did not run.
     Away(usize, f64),
-    Measured(Box<Remains>),
+    Measured(Box<TaskResult>),
     Failed(Error),
 }
 
 pub struct Poller<'a> {
     eal: Eal,
     cpu: usize,
-    orders: &'a Orders,
+    control: &'a Control,
     reports: Sender<Report>,
     /// When the next snapshots are due, once the load has started.
     next_second: Option<Time>,
@@ -119,11 +119,11 @@ pub struct Poller<'a> {
 }
 
 impl<'a> Poller<'a> {
-    pub fn new(eal: Eal, cpu: usize, orders: &'a Orders, reports: Sender<Report>) -> Self {
+    pub fn new(eal: Eal, cpu: usize, control: &'a Control, reports: Sender<Report>) -> Self {
         Self {
             eal,
             cpu,
-            orders,
+            control,
             reports,
             next_second: None,
             began: None,
@@ -131,17 +131,17 @@ impl<'a> Poller<'a> {
     }
 
     /// Reports what its workers measured, however they came to stop.
-    pub fn run(mut self, assignments: Vec<Assignment>) {
-        let mut members = Vec::new();
-        self.attempt(|this| this.work(assignments, &mut members));
+    pub fn run(mut self, specs: Vec<TaskSpec>) {
+        let mut tasks = Vec::new();
+        self.attempt(|this| this.work(specs, &mut tasks));
         if let Some((then, had_run)) = self.began {
             let ran = cpu_time::of_this_thread().saturating_sub(had_run);
-            let share = ratio(ran.as_secs_f64(), (self.orders.now() - then).as_secs_f64());
+            let share = ratio(ran.as_secs_f64(), (self.control.now() - then).as_secs_f64());
             self.report(Report::Away(self.cpu, (1.0 - share).max(0.0)));
         }
-        for member in members {
+        for task in tasks {
             self.attempt(|this| {
-                this.report(Report::Measured(Box::new(member.finish(this.orders.now()))));
+                this.report(Report::Measured(Box::new(task.finish(this.control.now()))));
                 Ok(())
             });
         }
@@ -164,109 +164,109 @@ impl<'a> Poller<'a> {
         }
     }
 
-    fn work(&mut self, assignments: Vec<Assignment>, members: &mut Vec<Member>) -> Result<()> {
+    fn work(&mut self, specs: Vec<TaskSpec>, tasks: &mut Vec<Task>) -> Result<()> {
         cpus::pin_this_thread(self.cpu)?;
         let _registration = self.eal.register_thread()?;
-        for assignment in assignments {
-            members.push(Member::new(assignment, self.orders.now())?);
+        for spec in specs {
+            tasks.push(Task::new(spec, self.control.now())?);
         }
-        for member in members.iter() {
-            self.report(Report::Reached(member.id, Stage::Built, self.orders.now()));
+        for task in tasks.iter() {
+            self.report(Report::Reached(task.id, Stage::Built, self.control.now()));
         }
-        while !self.orders.poll.is_raised() && !self.orders.stop.is_raised() {
-            std::thread::sleep(4 * GLANCE);
+        while !self.control.poll.is_raised() && !self.control.stop.is_raised() {
+            std::thread::sleep(4 * HOUSEKEEPING_INTERVAL);
         }
-        let mut last_glance = self.orders.now();
-        while !self.orders.stop.is_raised() {
-            let now = self.orders.now();
-            if now - last_glance >= LONGEST_ABSENCE {
+        let mut last_housekeeping = self.control.now();
+        while !self.control.stop.is_raised() {
+            let now = self.control.now();
+            if now - last_housekeeping >= LONGEST_ABSENCE {
                 return Err(Error::Machine(format!(
                     "the process was stopped for {} hours, which is more than its timers can span",
-                    (now - last_glance).as_secs() / 3600
+                    (now - last_housekeeping).as_secs() / 3600
                 )));
             }
-            if now - last_glance >= ABSENCE {
-                self.report(Report::Absent(last_glance..now));
+            if now - last_housekeeping >= ABSENCE {
+                self.report(Report::Absent(last_housekeeping..now));
             }
-            last_glance = now;
-            self.start_or_sample(members, now);
-            for member in members.iter_mut() {
-                self.attend(member, now)?;
+            last_housekeeping = now;
+            self.start_or_sample(tasks, now);
+            for task in tasks.iter_mut() {
+                self.attend(task, now)?;
             }
-            let until = (now + GLANCE).min(self.next_second.unwrap_or(Time::NEVER));
-            if !self.poll(members, until) {
+            let until = (now + HOUSEKEEPING_INTERVAL).min(self.next_second.unwrap_or(Time::NEVER));
+            if !self.poll(tasks, until) {
                 // Costs nothing on a core of its own, and lets a peer run on a shared one.
                 std::thread::yield_now();
             }
         }
-        members
+        tasks
             .iter_mut()
-            .for_each(|it| it.worker.give_up(self.orders.now()));
+            .for_each(|it| it.worker.give_up(self.control.now()));
         Ok(())
     }
 
     /// The hot loop. Returns whether there was any work.
-    fn poll(&self, members: &mut [Member], until: Time) -> bool {
-        let (mut worked, mut now) = (false, self.orders.now());
+    fn poll(&self, tasks: &mut [Task], until: Time) -> bool {
+        let (mut worked, mut now) = (false, self.control.now());
         while now < until {
-            for member in members.iter_mut() {
+            for task in tasks.iter_mut() {
                 let began = now;
-                let has_worked = member.worker.poll(began);
-                now = self.orders.now();
+                let has_worked = task.worker.poll(began);
+                now = self.control.now();
                 if has_worked {
                     worked = true;
-                    member.note_work(began, now);
+                    task.note_work(began, now);
                 }
             }
         }
         worked
     }
 
-    fn start_or_sample(&mut self, members: &mut [Member], now: Time) {
-        if let (None, Some(&start)) = (self.next_second, self.orders.start.get()) {
-            members.iter_mut().for_each(|it| it.start(start));
+    fn start_or_sample(&mut self, tasks: &mut [Task], now: Time) {
+        if let (None, Some(&start)) = (self.next_second, self.control.start.get()) {
+            tasks.iter_mut().for_each(|it| it.start(start));
             self.next_second = Some(start + SECOND);
             self.began = Some((now, cpu_time::of_this_thread()));
         }
         while let Some(due) = self.next_second {
-            let glances = ((due - now).as_nanos() / GLANCE.as_nanos()) as usize;
-            members.iter_mut().for_each(|it| it.prepare_sample(glances));
+            let intervals = ((due - now).as_nanos() / HOUSEKEEPING_INTERVAL.as_nanos()) as usize;
+            tasks.iter_mut().for_each(|it| it.prepare_sample(intervals));
             if now < due {
                 return;
             }
-            for member in members.iter_mut() {
-                self.report(Report::Second(member.id, Box::new(member.sample(now))));
+            for task in tasks.iter_mut() {
+                self.report(Report::Second(task.id, Box::new(task.sample(now))));
             }
             self.next_second = Some(due + SECOND);
         }
     }
 
     /// Passes on new orders to a worker, and reports how far it has come.
-    fn attend(&self, member: &mut Member, now: Time) -> Result<()> {
-        let close = match member.role {
-            Role::Client => &self.orders.close_clients,
-            Role::Server => &self.orders.close_servers,
+    fn attend(&self, task: &mut Task, now: Time) -> Result<()> {
+        let close = match task.role {
+            Role::Client => &self.control.close_clients,
+            Role::Server => &self.control.close_servers,
         };
-        if !member.closing && self.next_second.is_some() && close.is_raised() {
-            member.closing = true;
-            member.worker.interrupt(now);
+        if !task.closing && self.next_second.is_some() && close.is_raised() {
+            task.closing = true;
+            task.worker.interrupt(now);
         }
-        let worker = &member.worker;
-        let reached = match member.stage {
+        let worker = &task.worker;
+        let reached = match task.stage {
             Stage::Built if worker.readiness()? => Some(Stage::Ready),
             Stage::Ready if worker.phase() == Phase::Finished => Some(Stage::Finished),
-            Stage::Finished if member.is_drained(now) => Some(Stage::Drained),
+            Stage::Finished if task.is_drained(now) => Some(Stage::Drained),
             _ => None,
         };
         if let Some(stage) = reached {
-            (member.stage, member.since) = (stage, now);
-            self.report(Report::Reached(member.id, stage, now));
+            (task.stage, task.since) = (stage, now);
+            self.report(Report::Reached(task.id, stage, now));
         }
         Ok(())
     }
 
     fn report(&self, report: Report) {
-        // The conductor stops listening only if the run could not start.
+        // The supervisor stops listening only if the run could not start.
         let _ = self.reports.send(report);
     }
 }

@@ -20,7 +20,7 @@ const MOST_CLIENTS: usize = 64;
 /// For a request and its response together.
 const TIME_LIMIT: Duration = Duration::from_secs(10);
 const LONGEST_REQUEST: usize = 16 << 10;
-const GLANCE: Timespec = Timespec {
+const POLL_TIMEOUT: Timespec = Timespec {
     tv_sec: 1,
     tv_nsec: 0,
 };
@@ -69,7 +69,7 @@ fn serve(listener: &TcpListener, page: &dyn Fn() -> String) {
         let waits = clients.iter().map(Client::wait);
         let mut waits: Vec<_> = (waits.chain([PollFd::new(listener, PollFlags::IN)])).collect();
         // A signal only ends the wait early.
-        let _ = poll(&mut waits, Some(&GLANCE));
+        let _ = poll(&mut waits, Some(&POLL_TIMEOUT));
         clients.retain_mut(|client| client.is_alive(page));
         match listener.accept().and_then(|it| Client::new(it.0)) {
             Ok(client) => clients.push_back(client),

@@ -10,7 +10,7 @@ use std::time::{Duration, Instant};
 use crossbeam::channel::{Receiver, RecvTimeoutError};
 use freshet_base::error::{Error, Result};
 use freshet_base::figures::counted;
-use freshet_monitor::capture::spool::{NAP, Outbox, Pace, spawn};
+use freshet_monitor::capture::spool::{Outbox, POLL_INTERVAL, Pace, spawn};
 use freshet_monitor::sampling::{Observer, Step, Totals};
 use freshet_report::console::{Console, harmless};
 use freshet_report::progress::Ticker;
@@ -95,7 +95,7 @@ impl Screen {
         let lost = self.outbox.take()?.lost;
         let began = Instant::now();
         while self.thread.as_ref().is_some_and(|it| !it.is_finished()) && began.elapsed() < SECOND {
-            std::thread::sleep(NAP / 4);
+            std::thread::sleep(POLL_INTERVAL / 4);
         }
         let lines = counted(lost, "line");
         (lost > 0 && self.look == Look::Lines)

@@ -156,30 +156,30 @@ impl Drift {
 }
 
 /// A frame on its way. The greatest is the one due first.
-struct Flying<F> {
+struct InFlight<F> {
     due: Time,
     frame: F,
 }
 
-impl<F> Ord for Flying<F> {
+impl<F> Ord for InFlight<F> {
     fn cmp(&self, other: &Self) -> Ordering {
         other.due.cmp(&self.due)
     }
 }
 
-impl<F> PartialOrd for Flying<F> {
+impl<F> PartialOrd for InFlight<F> {
     fn partial_cmp(&self, other: &Self) -> Option<Ordering> {
         Some(self.cmp(other))
     }
 }
 
-impl<F> PartialEq for Flying<F> {
+impl<F> PartialEq for InFlight<F> {
     fn eq(&self, other: &Self) -> bool {
         self.due == other.due
     }
 }
 
-impl<F> Eq for Flying<F> {}
+impl<F> Eq for InFlight<F> {}
 
 pub(super) struct Link<F> {
     settings: Impairment,
@@ -187,8 +187,8 @@ pub(super) struct Link<F> {
     line: Option<Line>,
     drift: Drift,
     longest_hold: u64,
-    in_order: VecDeque<Flying<F>>,
-    held_back: BinaryHeap<Flying<F>>,
+    in_order: VecDeque<InFlight<F>>,
+    held_back: BinaryHeap<InFlight<F>>,
     drops: Drops,
 }
 
@@ -239,7 +239,7 @@ impl<F: Frame> Link<F> {
 
     /// When the next frame arrives, or [`Time::NEVER`].
     pub fn next_due(&self) -> Time {
-        let due = |next: Option<&Flying<F>>| next.map_or(Time::NEVER, |next| next.due);
+        let due = |next: Option<&InFlight<F>>| next.map_or(Time::NEVER, |next| next.due);
         due(self.in_order.front()).min(due(self.held_back.peek()))
     }
 
@@ -276,9 +276,9 @@ impl<F: Frame> Link<F> {
         let mut due = Time(sent.0 + self.drift.at(sent, &mut self.random));
         if self.happens(self.settings.reorder) {
             due.0 += (self.random).random_range(self.longest_hold / 4..=self.longest_hold);
-            self.held_back.push(Flying { due, frame });
+            self.held_back.push(InFlight { due, frame });
         } else {
-            self.in_order.push_back(Flying { due, frame });
+            self.in_order.push_back(InFlight { due, frame });
         }
     }
 }

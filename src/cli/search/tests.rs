@@ -36,7 +36,7 @@ fn search_until(
         console: Console::Stderr,
         interrupt: &AtomicUsize::new(0),
         // The device may remember, but the pauses are not waited out.
-        course: course(&experiment.scenario, &range, false),
+        bisection: bisection(&experiment.scenario, &range, false),
         records: Vec::new(),
     };
     let run = |scenario: &Scenario| {

@@ -10,7 +10,7 @@ use rustix::net::{
     SendAncillaryMessage, SendFlags, recvmsg, sendmsg,
 };
 
-use super::rings::Offer;
+use super::rings::RingSpec;
 
 const LEN: usize = 128;
 const ADD_REGION: u16 = 4;
@@ -21,11 +21,11 @@ const DISCONNECT: u16 = 8;
 /// Where a disconnect keeps its reason, after the type and a code.
 const REASON: std::ops::Range<usize> = 6..102;
 
-pub enum Meaning<'a> {
+pub enum MessageKind<'a> {
     /// The client shares the memory that its rings lie in.
     FirstRegion(&'a OwnedFd),
     /// The client offers a ring for one direction of one queue.
-    AddRing(Offer),
+    AddRing(RingSpec),
     /// The client has offered all that it has.
     Connect,
     /// The last message of the handshake.
@@ -49,27 +49,27 @@ impl Message {
         Self { bytes, file: None }
     }
 
-    pub fn meaning(&self) -> Meaning<'_> {
+    pub fn kind(&self) -> MessageKind<'_> {
         let word = |at: usize| u16::from_ne_bytes([self.bytes[at], self.bytes[at + 1]]);
         match word(0) {
             ADD_REGION if word(2) == 0 => self
                 .file
                 .as_ref()
-                .map_or(Meaning::Other, Meaning::FirstRegion),
-            ADD_RING => Meaning::AddRing(Offer {
+                .map_or(MessageKind::Other, MessageKind::FirstRegion),
+            ADD_RING => MessageKind::AddRing(RingSpec {
                 to_server: word(2) & 1 != 0,
                 queue: word(4).into(),
                 region: word(6),
                 offset: u32::from_ne_bytes(std::array::from_fn(|at| self.bytes[8 + at])),
                 log2_slots: self.bytes[12],
             }),
-            CONNECT => Meaning::Connect,
-            CONNECTED => Meaning::Connected,
+            CONNECT => MessageKind::Connect,
+            CONNECTED => MessageKind::Connected,
             DISCONNECT => {
                 let text = self.bytes[REASON].iter().take_while(|&&byte| byte >= b' ');
-                Meaning::Disconnect(text.map(|&byte| char::from(byte & 0x7f)).collect())
+                MessageKind::Disconnect(text.map(|&byte| char::from(byte & 0x7f)).collect())
             }
-            _ => Meaning::Other,
+            _ => MessageKind::Other,
         }
     }
 

@@ -13,8 +13,8 @@ use rustix::net::{Shutdown, shutdown};
 
 use super::address::{Address, Listener};
 use super::gate::Gate;
-use super::message::{Meaning, Message};
-use super::rings::Survey;
+use super::message::{Message, MessageKind};
+use super::rings::Handshake;
 use crate::port::Port;
 use crate::socket;
 use crate::socket::{PATIENCE, RETRY};
@@ -44,7 +44,7 @@ impl Relay {
                 continue;
             };
             match self.handshake(&client, &driver) {
-                Ok(survey) => self.stay_connected(&survey, &client, Some(clients)),
+                Ok(handshake) => self.stay_connected(&handshake, &client, Some(clients)),
                 Err(cause) => self.note(format!("a memif client did not connect: {cause}")),
             }
             self.release(&driver);
@@ -59,8 +59,8 @@ impl Relay {
         };
         let server = self.reach(server)?;
         let driver = driver.accept().map_err(failed)?;
-        let joined = self.handshake(&server, &driver).map(|survey| {
-            self.stay_connected(&survey, &server, None);
+        let joined = self.handshake(&server, &driver).map(|handshake| {
+            self.stay_connected(&handshake, &server, None);
             self.note(format!("the memif server on {shown} left during the run"));
         });
         self.release(&driver);
@@ -82,9 +82,9 @@ impl Relay {
     }
 
     /// Passes messages on until the link is up.
-    fn handshake(&self, peer: &OwnedFd, driver: &OwnedFd) -> io::Result<Survey> {
+    fn handshake(&self, peer: &OwnedFd, driver: &OwnedFd) -> io::Result<Handshake> {
         let ends = [peer, driver];
-        let mut survey = Survey::default();
+        let mut handshake = Handshake::default();
         // Anything more from a client that has asked to connect could make the driver unmap the
         // memory just as the link comes up, so only the answer is awaited.
         let mut answering = None;
@@ -94,26 +94,27 @@ impl Relay {
                 None => self.wait(ends, Some(SILENCE))?,
             };
             let message = Message::receive(ends[from])?;
-            let meaning = message.meaning();
-            match meaning {
+            let kind = message.kind();
+            match kind {
                 // A ring out of order would leave a queue below it unmapped.
-                Meaning::AddRing(ring)
-                    if ring.queue >= self.queues || ring.queue != survey.rings(ring.to_server) =>
+                MessageKind::AddRing(ring)
+                    if ring.queue >= self.queues
+                        || ring.queue != handshake.rings(ring.to_server) =>
                 {
                     return Err(refuse(peer, &too_many_queues(self.queues)));
                 }
-                Meaning::AddRing(ring) => survey.note_ring(ring),
-                Meaning::FirstRegion(file) => survey.note_first_region(file),
-                Meaning::Connect if survey.slot_bytes() > self.longest_slot => {
+                MessageKind::AddRing(ring) => handshake.note_ring(ring),
+                MessageKind::FirstRegion(file) => handshake.note_first_region(file),
+                MessageKind::Connect if handshake.slot_bytes() > self.longest_slot => {
                     return Err(refuse(peer, &too_long_slots(self.longest_slot)));
                 }
-                Meaning::Connect => answering = Some(1 - from),
+                MessageKind::Connect => answering = Some(1 - from),
                 _ => {}
             }
             let passed_on = message.send(ends[1 - from]);
-            match meaning {
-                Meaning::Disconnect(reason) => return Err(io::Error::other(reason)),
-                Meaning::Connected => return self.await_link(driver).map(|()| survey),
+            match kind {
+                MessageKind::Disconnect(reason) => return Err(io::Error::other(reason)),
+                MessageKind::Connected => return self.await_link(driver).map(|()| handshake),
                 _ => passed_on?,
             }
         }
@@ -130,8 +131,8 @@ impl Relay {
     }
 
     /// Lets the workers in until the peer leaves. It has nothing else to say after a handshake.
-    fn stay_connected(&self, survey: &Survey, peer: &OwnedFd, others: Option<&Listener>) {
-        let rings = survey.locate(self.is_server);
+    fn stay_connected(&self, handshake: &Handshake, peer: &OwnedFd, others: Option<&Listener>) {
+        let rings = handshake.locate(self.is_server);
         let queues = rings.len();
         if queues < self.queues {
             self.note(format!(

@@ -62,7 +62,7 @@ pub struct Rings {
 
 /// What a client says of a ring.
 #[derive(Debug, Clone, Copy)]
-pub struct Offer {
+pub struct RingSpec {
     pub to_server: bool,
     pub queue: usize,
     pub region: u16,
@@ -72,37 +72,37 @@ pub struct Offer {
 
 /// What a handshake has said so far.
 #[derive(Debug, Default)]
-pub struct Survey {
+pub struct Handshake {
     first_region: Option<OwnedFd>,
     /// To the client, then to the server, by queue.
-    offers: [Vec<Offer>; 2],
+    specs: [Vec<RingSpec>; 2],
 }
 
-impl Survey {
+impl Handshake {
     pub fn note_first_region(&mut self, file: &OwnedFd) {
         self.first_region = file.try_clone().ok();
     }
 
-    pub fn note_ring(&mut self, offer: Offer) {
-        self.offers[usize::from(offer.to_server)].push(offer);
+    pub fn note_ring(&mut self, spec: RingSpec) {
+        self.specs[usize::from(spec.to_server)].push(spec);
     }
 
     pub fn rings(&self, to_server: bool) -> usize {
-        self.offers[usize::from(to_server)].len()
+        self.specs[usize::from(to_server)].len()
     }
 
     /// The longest slot that begins a ring to the server, or 0 if the client has not said.
     pub fn slot_bytes(&self) -> usize {
         /// Its offset in a descriptor.
         const LENGTH: u64 = 4;
-        let length = |offer: &Offer| {
-            let region = self.first_region.as_ref().filter(|_| offer.region == 0)?;
-            let at = u64::from(offer.offset) + Ring::HEADER as u64 + LENGTH;
+        let length = |spec: &RingSpec| {
+            let region = self.first_region.as_ref().filter(|_| spec.region == 0)?;
+            let at = u64::from(spec.offset) + Ring::HEADER as u64 + LENGTH;
             let mut field = [0; 4];
             pread(region, &mut field, at).ok()?;
             Some(u32::from_ne_bytes(field) as usize)
         };
-        self.offers[1].iter().filter_map(length).max().unwrap_or(0)
+        self.specs[1].iter().filter_map(length).max().unwrap_or(0)
     }
 
     /// Each queue's rings, where they can be found.
@@ -110,7 +110,7 @@ impl Survey {
         let maps = std::fs::read_to_string("/proc/self/maps").unwrap_or_default();
         let status = self.first_region.as_ref().and_then(|it| fstat(it).ok());
         let region = status.and_then(|status| mapping(&maps, status.st_ino));
-        let [inbound, outbound] = [is_server, !is_server].map(|it| &self.offers[usize::from(it)]);
+        let [inbound, outbound] = [is_server, !is_server].map(|it| &self.specs[usize::from(it)]);
         let both = |(inbound, outbound)| {
             Some(Rings {
                 inbound: place(inbound, region.as_ref()?)?,
@@ -135,15 +135,15 @@ fn mapping(maps: &str, inode: u64) -> Option<Range<usize>> {
     found.next().filter(|_| found.next().is_none())
 }
 
-fn place(offer: &Offer, region: &Range<usize>) -> Option<Ring> {
-    let slots = 1u16.checked_shl(offer.log2_slots.into())?;
-    let start = region.start + offer.offset as usize;
+fn place(spec: &RingSpec, region: &Range<usize>) -> Option<Ring> {
+    let slots = 1u16.checked_shl(spec.log2_slots.into())?;
+    let start = region.start + spec.offset as usize;
     let end = start + Ring::HEADER + Ring::DESCRIPTOR * usize::from(slots);
-    (offer.region == 0 && start.is_multiple_of(4) && end <= region.end).then_some(Ring {
+    (spec.region == 0 && start.is_multiple_of(4) && end <= region.end).then_some(Ring {
         region: region.start,
         start,
         slots,
-        to_server: offer.to_server,
+        to_server: spec.to_server,
     })
 }
 

@@ -5,7 +5,7 @@ use freshet_stats::{EventKind, TraceEvent};
 use freshet_tcp::{Info, State};
 use freshet_wire::{Flags, Segment, Seq};
 
-use super::thinned::Thinned;
+use super::decimated::Decimated;
 
 /// No window is this large (RFC 7323 2.3), so nor is a threshold that bounds one. In the handshake
 /// the threshold is not yet set, and reads zero.
@@ -15,7 +15,7 @@ const CONTROL: u8 = 3;
 
 /// What a trace keeps of a segment.
 #[derive(Debug, Clone, Copy)]
-pub struct Sighting {
+pub struct SegmentSummary {
     pub is_sent: bool,
     pub flags: Flags,
     pub seq: Seq,
@@ -24,7 +24,7 @@ pub struct Sighting {
     sequence_len: u32,
 }
 
-impl Sighting {
+impl SegmentSummary {
     pub fn new(segment: &Segment, is_sent: bool) -> Self {
         Self {
             is_sent,
@@ -68,7 +68,7 @@ pub struct History {
     ours: Stream,
     theirs: Stream,
     last: Info,
-    events: Thinned<Event, { CONTROL as usize + 1 }>,
+    events: Decimated<Event, { CONTROL as usize + 1 }>,
 }
 
 impl History {
@@ -77,12 +77,12 @@ impl History {
             ours: Stream::default(),
             theirs: Stream::default(),
             last: info,
-            events: Thinned::new(room),
+            events: Decimated::new(room),
         }
     }
 
     /// `info` is `None` once the worker has let the connection go.
-    pub fn add(&mut self, at: Time, segment: &Sighting, info: Option<Info>) {
+    pub fn add(&mut self, at: Time, segment: &SegmentSummary, info: Option<Info>) {
         self.last = info.unwrap_or(Info {
             state: State::Closed,
             snd_una: self.last.snd_nxt,

@@ -10,7 +10,7 @@ use freshet_base::figures;
 use freshet_scenario::{Role, Scenario};
 
 use super::recorder::{Lane, Recorders};
-use super::spool::{Delivery, NAP, Pace, Sink, Spool};
+use super::spool::{Delivery, POLL_INTERVAL, Pace, Sink, Spool};
 use super::{Filter, pcapng};
 
 #[derive(Debug, Clone)]
@@ -131,7 +131,7 @@ fn merge(recorders: &Recorders, mut room: u64, reached_limit: &AtomicBool, sink:
         };
         let Some((_, block)) = cursor.packet() else {
             sink.flush();
-            std::thread::sleep(NAP);
+            std::thread::sleep(POLL_INTERVAL);
             continue;
         };
         let Some(left) = room.checked_sub(block.len() as u64) else {

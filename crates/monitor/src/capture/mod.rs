@@ -1,12 +1,12 @@
 //! What a worker records of its frames: a capture, and traces of sampled connections.
 
+mod decimated;
 mod filter;
 mod history;
 mod merge;
 mod pcapng;
 mod recorder;
 pub mod spool;
-mod thinned;
 mod tracer;
 
 use std::sync::Arc;

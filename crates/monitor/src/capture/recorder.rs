@@ -13,7 +13,7 @@ use freshet_scenario::Role;
 use super::filter::{Filter, dissect};
 use super::merge::CaptureSettings;
 use super::pcapng;
-use super::spool::{NAP, Pace};
+use super::spool::{POLL_INTERVAL, Pace};
 
 const CHUNK: usize = 128 << 10;
 const CHUNKS: usize = 128;
@@ -166,7 +166,7 @@ impl Recorder {
             let deadline = Instant::now() + Pace::PATIENCE;
             let is_open = || !self.shared.is_closed.load(Relaxed);
             while empty.is_empty() && is_open() && Instant::now() < deadline {
-                std::thread::sleep(NAP);
+                std::thread::sleep(POLL_INTERVAL);
             }
         }
         // A reader that has stopped is not waited for again until it has moved.

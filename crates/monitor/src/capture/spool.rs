@@ -13,7 +13,7 @@ use freshet_base::error::{Error, Result};
 use freshet_base::figures::{counted, exact};
 
 /// Between looks at something that gives no signal.
-pub const NAP: Duration = Duration::from_millis(2);
+pub const POLL_INTERVAL: Duration = Duration::from_millis(2);
 
 /// Who gives way when a reader is slow.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
@@ -61,7 +61,7 @@ impl<T> Outbox<T> {
 }
 
 #[derive(Default)]
-struct Ledger {
+struct SpoolStatus {
     /// Whole records in the file.
     records: AtomicU64,
     bytes: AtomicU64,
@@ -75,7 +75,7 @@ pub struct Sink {
     batch: Vec<u8>,
     batched: u64,
     batch_limit: usize,
-    ledger: Arc<Ledger>,
+    status: Arc<SpoolStatus>,
 }
 
 impl Sink {
@@ -94,7 +94,7 @@ impl Sink {
     }
 
     pub fn has_failed(&self) -> bool {
-        self.ledger.error.get().is_some()
+        self.status.error.get().is_some()
     }
 
     pub fn flush(&mut self) {
@@ -106,16 +106,18 @@ impl Sink {
                 Ok(0) => self.fail(ErrorKind::WriteZero.into(), done),
                 Ok(more) => {
                     done += more;
-                    self.ledger.bytes.fetch_add(more as u64, Relaxed);
+                    self.status.bytes.fetch_add(more as u64, Relaxed);
                 }
                 Err(error) => match error.kind() {
-                    ErrorKind::Interrupted | ErrorKind::WouldBlock => std::thread::sleep(NAP),
+                    ErrorKind::Interrupted | ErrorKind::WouldBlock => {
+                        std::thread::sleep(POLL_INTERVAL)
+                    }
                     _ => self.fail(error, done),
                 },
             }
         }
         if !self.has_failed() {
-            self.ledger.records.fetch_add(self.batched, Relaxed);
+            self.status.records.fetch_add(self.batched, Relaxed);
         }
         self.batch.clear();
         self.batched = 0;
@@ -126,7 +128,7 @@ impl Sink {
         if let (1.., Ok(end)) = (torn, self.file.stream_position()) {
             let _ = self.file.set_len(end.saturating_sub(torn as u64));
         }
-        let _ = self.ledger.error.set(error);
+        let _ = self.status.error.set(error);
     }
 }
 
@@ -134,7 +136,7 @@ pub struct Spool {
     /// The flag and the path.
     name: String,
     pace: Pace,
-    ledger: Arc<Ledger>,
+    status: Arc<SpoolStatus>,
     thread: JoinHandle<()>,
 }
 
@@ -145,7 +147,7 @@ impl Spool {
         pace: Pace,
         work: impl FnOnce(&mut Sink) + Send + 'static,
     ) -> Result<Self> {
-        let ledger = Arc::<Ledger>::default();
+        let status = Arc::<SpoolStatus>::default();
         let mut sink = Sink {
             // A pipe takes up to PIPE_BUF bytes whole or not at all.
             batch_limit: match file.metadata().is_ok_and(|it| it.is_file()) {
@@ -155,7 +157,7 @@ impl Spool {
             file,
             batch: Vec::new(),
             batched: 0,
-            ledger: ledger.clone(),
+            status: status.clone(),
         };
         let thread = spawn("spool", move || {
             work(&mut sink);
@@ -164,7 +166,7 @@ impl Spool {
         Ok(Self {
             name,
             pace,
-            ledger,
+            status,
             thread,
         })
     }
@@ -173,16 +175,16 @@ impl Spool {
     pub fn finish(self, offered: u64, noun: &str) -> Delivery {
         let (mut bytes, mut since) = (0, Instant::now());
         while !self.thread.is_finished() && since.elapsed() < Pace::PATIENCE {
-            std::thread::sleep(NAP);
-            let now = self.ledger.bytes.load(Relaxed);
+            std::thread::sleep(POLL_INTERVAL);
+            let now = self.status.bytes.load(Relaxed);
             if self.pace == Pace::Reader && now != bytes {
                 (bytes, since) = (now, Instant::now());
             }
         }
         let is_finished = self.thread.is_finished();
-        let missing = offered.saturating_sub(self.ledger.records.load(Relaxed));
+        let missing = offered.saturating_sub(self.status.records.load(Relaxed));
         let (name, all) = (&self.name, counted(offered, noun));
-        let (cause, failed) = match self.ledger.error.get() {
+        let (cause, failed) = match self.status.error.get() {
             // As `head` does. It wanted no more.
             Some(error) if error.kind() == ErrorKind::BrokenPipe => {
                 (Some(READER_LEFT.into()), false)

@@ -13,7 +13,7 @@ use freshet_stats::Trace;
 use freshet_wire::{Flags, Segment, Seq};
 
 use super::filter::{End, Filter, dissect};
-use super::history::{History, Sighting};
+use super::history::{History, SegmentSummary};
 
 /// The most frames of one turn: a burst with its hand-offs, and two lots staged.
 const TURN: usize = 2 * BURST + 2 * MAX_STAGED;
@@ -80,7 +80,7 @@ pub struct Tracer {
     /// Those of them that the worker still has.
     open: foldhash::HashMap<Ends, usize>,
     /// This turn's segments that may be of a traced connection.
-    sightings: Vec<(Ends, Sighting)>,
+    summaries: Vec<(Ends, SegmentSummary)>,
     /// New connections that have passed the filters.
     candidates: u64,
 }
@@ -92,7 +92,7 @@ impl Tracer {
             role,
             followed: Vec::new(),
             open: Default::default(),
-            sightings: Vec::with_capacity(TURN),
+            summaries: Vec::with_capacity(TURN),
             candidates: 0,
         }
     }
@@ -113,41 +113,41 @@ impl Tracer {
         }
         let (datagram, from, to) = dissect(frame)?;
         let segment = Segment::parse(datagram.body(frame), datagram.congested)?;
-        let sighting = Sighting::new(&segment, is_sent);
+        let summary = SegmentSummary::new(&segment, is_sent);
         let ends = if is_sent { (from, to) } else { (to, from) };
         // While it looks, any segment may follow a SYN of this turn.
-        let may_be_new = is_looking && (self.opens(&sighting) || !self.sightings.is_empty());
+        let may_be_new = is_looking && (self.opens(&summary) || !self.summaries.is_empty());
         let is_wanted = may_be_new || self.open.contains_key(&ends);
         if is_wanted && (is_vouched_for || datagram.has_valid_checksum(frame)) {
-            self.sightings.push((ends, sighting));
+            self.summaries.push((ends, summary));
         }
         Some(())
     }
 
-    fn opens(&self, it: &Sighting) -> bool {
+    fn opens(&self, it: &SegmentSummary) -> bool {
         it.flags & (Flags::SYN | Flags::ACK | Flags::RST) == Flags::SYN
             && it.is_sent == (self.role == Role::Client)
     }
 
     /// Joins the segments of the turn at `now` with the state that it left.
     pub fn settle<D: Device>(&mut self, worker: &mut Worker<D>, now: Time) {
-        let mut sightings = std::mem::take(&mut self.sightings);
-        for (ends, sighting) in &sightings {
-            if self.opens(sighting) {
-                self.consider(*ends, sighting.seq, worker, now);
+        let mut summaries = std::mem::take(&mut self.summaries);
+        for (ends, summary) in &summaries {
+            if self.opens(summary) {
+                self.consider(*ends, summary.seq, worker, now);
             }
             if let Some(&index) = self.open.get(ends) {
                 let info = worker.inspect(ends.0, ends.1, now).map(|it| it.1);
-                self.followed[index].history.add(now, sighting, info);
+                self.followed[index].history.add(now, summary, info);
             }
         }
-        for (ends, _) in sightings.drain(..) {
+        for (ends, _) in summaries.drain(..) {
             let has_ended = |&index: &usize| self.followed[index].history.has_ended();
             if self.open.get(&ends).is_some_and(has_ended) {
                 self.open.remove(&ends);
             }
         }
-        self.sightings = sightings;
+        self.summaries = summaries;
     }
 
     /// Follows the connection that a SYN opens, if it is wanted.

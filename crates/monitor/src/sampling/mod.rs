@@ -24,7 +24,7 @@ pub enum Step {
     Date,
 }
 
-/// Follows a run from the thread that conducts it. In real time, no method may block.
+/// Follows a run from the thread that supervises it. In real time, no method may block.
 pub trait Observer {
     /// What the workers are to record.
     fn taps(&self) -> Taps {

@@ -65,7 +65,7 @@ impl Sampler {
     }
 
     /// Copies histograms for the next sample until at most `left` steps remain. A step takes some
-    /// microseconds, so a worker in real time spreads them over its last glances before a sample.
+    /// microseconds, so a worker in real time spreads them over the last intervals before a sample.
     pub fn prepare<D: Device>(&mut self, worker: &Worker<D>, left: usize) {
         while KINDS * self.steps - self.done > left {
             self.step(worker);

@@ -59,7 +59,7 @@ pub struct Step {
 
 /// What a trial showed.
 #[derive(Debug, Clone, Copy, PartialEq)]
-pub struct Reading {
+pub struct TrialResult {
     pub passed: bool,
     pub achieved: f64,
     /// It failed for that alone.
@@ -67,36 +67,36 @@ pub struct Reading {
 }
 
 #[derive(Debug)]
-struct Tried {
+struct PastTrial {
     step: Step,
-    reading: Reading,
+    result: TrialResult,
     /// The device may still have been suffering from that.
     follows_failure: bool,
     set_aside: bool,
 }
 
-impl Tried {
+impl PastTrial {
     fn counts_as(&self, passed: bool) -> bool {
-        self.reading.passed == passed && !self.set_aside
+        self.result.passed == passed && !self.set_aside
     }
 
     /// Whether it carried clearly less than `other`, and clearly less of what it was asked.
     fn is_worse_than(&self, other: &Self) -> bool {
         let (load, theirs) = (self.step.load as f64, other.step.load as f64);
-        let expected = other.reading.achieved.min(theirs) * (load / theirs).min(1.0);
-        self.reading.achieved < expected * CLEARLY_LESS
+        let expected = other.result.achieved.min(theirs) * (load / theirs).min(1.0);
+        self.result.achieved < expected * CLEARLY_LESS
     }
 }
 
-/// The course of one search.
+/// The state of one search.
 #[derive(Debug)]
-pub struct Course {
+pub struct Bisection {
     range: Search,
     start: u64,
     /// Whether one trial can affect the next.
     remembers: bool,
     pause: Duration,
-    tried: Vec<Tried>,
+    tried: Vec<PastTrial>,
     /// What the last trial calls for, before the search goes on.
     due: Option<(u64, Purpose)>,
     /// One failure has been seen to cause another, so a check follows each.
@@ -104,7 +104,7 @@ pub struct Course {
     gave_up: Option<Obstacle>,
 }
 
-impl Course {
+impl Bisection {
     pub fn new(range: Search, start: u64, remembers: bool) -> Self {
         Self {
             range,
@@ -181,8 +181,8 @@ impl Course {
     fn unconfirmed(&self, bracket: Bracket) -> Option<u64> {
         let counted = |load| self.at(load).filter(|it| !it.set_aside);
         let is_repeated = |load| counted(load).count() > 1;
-        let had_rest = |it: &Tried| !it.follows_failure && it.step.pause >= self.full_rest();
-        let is_sound = |load| counted(load).any(|it| !it.reading.passed && had_rest(it));
+        let had_rest = |it: &PastTrial| !it.follows_failure && it.step.pause >= self.full_rest();
+        let is_sound = |load| counted(load).any(|it| !it.result.passed && had_rest(it));
         match (bracket.passed, bracket.failed) {
             (Some(best), _) if !is_repeated(best) => Some(best),
             (Some(best), Some(failed)) if !is_repeated(failed) || !is_sound(failed) => {
@@ -197,21 +197,21 @@ impl Course {
         }
     }
 
-    /// Takes in the trial of a step that [`Course::next`] gave.
-    pub fn record(&mut self, step: Step, reading: Reading) {
-        let mut trial = Tried {
+    /// Takes in the trial of a step that [`Bisection::next`] gave.
+    pub fn record(&mut self, step: Step, result: TrialResult) {
+        let mut trial = PastTrial {
             step,
-            reading,
+            result,
             follows_failure: self.may_be_suffering(),
             set_aside: false,
         };
         self.due = None;
-        if reading.passed {
+        if result.passed {
             self.take_pass(step);
-        } else if reading.generator_fell_short {
+        } else if result.generator_fell_short {
             // A stall of this machine must not pass for the limit: not a single one, nor any number
             // at a load that it has gone well beyond.
-            let is_first = !self.at(step.load).any(|it| it.reading.generator_fell_short);
+            let is_first = !self.at(step.load).any(|it| it.result.generator_fell_short);
             let highest = self.loads(true).max().unwrap_or(0);
             trial.set_aside = is_first || (step.load as f64) < highest as f64 * CLEARLY_LESS;
             self.due = (trial.set_aside && step.purpose == Purpose::Check)
@@ -236,10 +236,10 @@ impl Course {
         if step.pause > self.pause {
             self.pause = step.pause;
             for it in self.tried.iter_mut().skip(1) {
-                it.set_aside |= !it.reading.passed && it.step.pause < step.pause;
+                it.set_aside |= !it.result.passed && it.step.pause < step.pause;
             }
         }
-        let is_refuted = |it: &Tried| it.counts_as(false) && it.step.load <= step.load;
+        let is_refuted = |it: &PastTrial| it.counts_as(false) && it.step.load <= step.load;
         let was_left_over = (self.tried.iter()).any(|it| is_refuted(it) && it.follows_failure);
         self.is_wary |= was_left_over;
         for it in self.tried.iter_mut().filter(|it| it.counts_as(false)) {
@@ -247,7 +247,7 @@ impl Course {
         }
     }
 
-    fn take_failure(&mut self, trial: &mut Tried) {
+    fn take_failure(&mut self, trial: &mut PastTrial) {
         let (load, highest) = (trial.step.load, self.loads(true).max());
         let is_odd = highest >= Some(load) || self.tried.iter().any(|it| trial.is_worse_than(it));
         match trial.step.purpose {
@@ -283,7 +283,7 @@ impl Course {
     fn doubt_last_failures(&mut self) {
         // Nothing came before the first trial.
         let later = self.tried.iter_mut().skip(1);
-        for it in later.rev().take_while(|it| !it.reading.passed) {
+        for it in later.rev().take_while(|it| !it.result.passed) {
             let was_hurried = it.step.pause < self.pause || self.gave_up.is_some();
             it.set_aside |= it.follows_failure || was_hurried;
         }
@@ -313,10 +313,10 @@ impl Course {
     }
 
     fn may_be_suffering(&self) -> bool {
-        self.remembers && self.tried.last().is_some_and(|it| !it.reading.passed)
+        self.remembers && self.tried.last().is_some_and(|it| !it.result.passed)
     }
 
-    fn at(&self, load: u64) -> impl Iterator<Item = &Tried> {
+    fn at(&self, load: u64) -> impl Iterator<Item = &PastTrial> {
         self.tried.iter().filter(move |it| it.step.load == load)
     }
 

@@ -45,28 +45,28 @@ pub fn page(result: &Saved) -> Vec<u8> {
 
 /// How a banner is coloured.
 #[derive(Clone, Copy, PartialEq, Eq)]
-enum News {
+enum Severity {
     Good,
     /// It passed, though not all its work was done.
     Mixed,
     Bad,
 }
 
-impl From<bool> for News {
+impl From<bool> for Severity {
     fn from(passed: bool) -> Self {
         if passed { Self::Good } else { Self::Bad }
     }
 }
 
-/// The top of a page. `status` is a word, and what kind of news that is.
-fn header(kind: &str, about: &str, status: Option<(&str, News)>, verdict: &str) -> Markup {
+/// The top of a page. `status` is a word, and how it is coloured.
+fn header(kind: &str, about: &str, status: Option<(&str, Severity)>, verdict: &str) -> Markup {
     html! {
         header {
             h1 { "freshet " span { (kind) } }
             p.about { (plain(about)) }
         }
-        @if let Some((word, news)) = status {
-            p.verdict.bad[news == News::Bad].mixed[news == News::Mixed] {
+        @if let Some((word, severity)) = status {
+            p.verdict.bad[severity == Severity::Bad].mixed[severity == Severity::Mixed] {
                 strong { (word) } span { (plain(verdict)) }
             }
         }

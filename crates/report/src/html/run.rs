@@ -3,7 +3,7 @@
 use maud::{Markup, html};
 
 use super::series::{self, main_latency};
-use super::{News, card, header, provenance, table, traces};
+use super::{Severity, card, header, provenance, table, traces};
 use crate::figures::{bit_rate, bytes, counted, exact, micros, percent, ratio, rounded, seconds};
 use crate::side::Side;
 use crate::summary::SPREAD;
@@ -28,11 +28,11 @@ pub fn body(report: &Report) -> Markup {
         (0, text) => text.clone(),
         (_, text) => format!("It missed {}. {text}", counted(missed as u64, "threshold")),
     };
-    let news = match report.passed && report.is_troubled() {
-        true => News::Mixed,
+    let severity = match report.passed && report.is_troubled() {
+        true => Severity::Mixed,
         false => report.passed.into(),
     };
-    let status = Some((report.status(), news));
+    let status = Some((report.status(), severity));
     html! {
         (header("report", &about, status, &verdict))
         (findings(report))

@@ -14,18 +14,18 @@ fn a_region_is_found_only_if_it_is_mapped_once() {
 #[test]
 fn a_slots_length_is_read_from_the_first_descriptor_of_a_ring_to_the_server() {
     let region = OwnedFd::from(tempfile::tempfile().unwrap());
-    let mut survey = Survey::default();
-    survey.note_first_region(&region);
+    let mut handshake = Handshake::default();
+    handshake.note_first_region(&region);
     let mut after_offering = |to_server, offset: u32| {
         rustix::io::pwrite(&region, &9088u32.to_ne_bytes(), u64::from(offset) + 132).unwrap();
-        survey.note_ring(Offer {
+        handshake.note_ring(RingSpec {
             to_server,
             queue: 0,
             region: 0,
             offset,
             log2_slots: 7,
         });
-        survey.slot_bytes()
+        handshake.slot_bytes()
     };
     assert_eq!(after_offering(false, 0), 0);
     assert_eq!(after_offering(true, 4096), 9088);
@@ -34,14 +34,14 @@ fn a_slots_length_is_read_from_the_first_descriptor_of_a_ring_to_the_server() {
 #[test]
 fn a_ring_must_lie_whole_and_aligned_in_the_first_region() {
     let fits = |region, offset, log2_slots| {
-        let offer = Offer {
+        let spec = RingSpec {
             to_server: true,
             queue: 0,
             region,
             offset,
             log2_slots,
         };
-        place(&offer, &(0x1000..0x2000)).is_some()
+        place(&spec, &(0x1000..0x2000)).is_some()
     };
     // 128 slots take 128 + 128 * 16 bytes.
     assert!(fits(0, 4096 - 2176, 7));

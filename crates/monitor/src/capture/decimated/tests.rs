@@ -2,7 +2,7 @@ use super::*;
 
 #[test]
 fn common_items_are_spread_evenly_and_rare_ones_all_kept() {
-    let mut list = Thinned::<u32, 2>::new(100);
+    let mut list = Decimated::<u32, 2>::new(100);
     let is_rare = |item: &u32| item % 10_000 == 77;
     (0..100_000).for_each(|item| list.push(is_rare(&item).into(), item));
     let omitted = list.omitted();

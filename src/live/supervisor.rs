@@ -13,14 +13,14 @@ use freshet_monitor::sampling::{Observer, Seconds, Step};
 use freshet_scenario::{NextHop, Population, Role, Scenario};
 use freshet_stats::{CpuTime, Measurements, Outcome};
 
-use super::appointment::Appointment;
 use super::cpu_time::Softirqs;
-use super::member::Remains;
-use super::poller::{Orders, Report, Stage};
+use super::poller::{Control, Report, Stage};
 use super::stall::Stall;
+use super::start_time::StartTime;
+use super::task::TaskResult;
 
 /// The longest sleep, and so the longest that a signal goes unseen.
-const NAP: Duration = Duration::from_millis(25);
+const LONGEST_SLEEP: Duration = Duration::from_millis(25);
 /// Time for every thread to hear of the start before it comes.
 const NOTICE: Duration = Duration::from_millis(2);
 /// Time for frames to cross from one worker of this process to another.
@@ -28,10 +28,10 @@ const CROSSING: Duration = Duration::from_millis(10);
 /// A shorter wait for a link is not worth a line.
 const QUIET_WAIT: Duration = Duration::from_millis(300);
 
-pub struct Conductor<'a> {
+pub struct Supervisor<'a> {
     scenario: &'a Scenario,
     nics: &'a mut [Nic],
-    orders: &'a Orders,
+    control: &'a Control,
     inbox: Receiver<Report>,
     interrupt: &'a AtomicUsize,
     observer: &'a mut dyn Observer,
@@ -45,18 +45,18 @@ pub struct Conductor<'a> {
     /// The longest that a thread was kept from running during the load.
     absence: Option<Duration>,
     last_finish: Option<Time>,
-    measured: Vec<Remains>,
+    measured: Vec<TaskResult>,
     /// As the load started.
     softirqs: Softirqs,
     /// For each polling thread, its CPU and the share of the time in which it did not run.
     away: Vec<(usize, f64)>,
 }
 
-impl<'a> Conductor<'a> {
+impl<'a> Supervisor<'a> {
     pub fn new(
         scenario: &'a Scenario,
         nics: &'a mut [Nic],
-        orders: &'a Orders,
+        control: &'a Control,
         inbox: Receiver<Report>,
         interrupt: &'a AtomicUsize,
         observer: &'a mut dyn Observer,
@@ -67,7 +67,7 @@ impl<'a> Conductor<'a> {
         Self {
             scenario,
             nics,
-            orders,
+            control,
             inbox,
             interrupt,
             observer,
@@ -84,14 +84,14 @@ impl<'a> Conductor<'a> {
         }
     }
 
-    pub fn conduct(mut self) -> Result<Outcome> {
+    pub fn supervise(mut self) -> Result<Outcome> {
         self.prepare()?;
         let mut fault = match self.abandoned() {
             true => None,
             false => self.drive().err(),
         };
         let ended = self.last_finish.filter(|_| self.all(Stage::Finished));
-        let ended = ended.unwrap_or_else(|| self.orders.now());
+        let ended = ended.unwrap_or_else(|| self.control.now());
         self.nics.iter_mut().for_each(Nic::count_losses);
         fault = fault.or(self.stop());
         if let Some(fault) = fault.take_if(|_| self.measured.len() < self.stages.len()) {
@@ -101,7 +101,7 @@ impl<'a> Conductor<'a> {
         let [client, server] = [Role::Client, Role::Server].map(|role| self.total(role));
         let (notes, cpus) = (self.notes(), self.cpu_times());
         let interrupted = self.signals() > 0;
-        let elapsed = (self.orders.start.get()).map_or(Duration::ZERO, |&start| ended - start);
+        let elapsed = (self.control.start.get()).map_or(Duration::ZERO, |&start| ended - start);
         let (samples, traces): (Vec<_>, Vec<_>) = (self
             .measured
             .into_iter()
@@ -124,7 +124,7 @@ impl<'a> Conductor<'a> {
 
     /// Stops the threads and takes their last reports. Returns the first failure among those.
     fn stop(&mut self) -> Option<Error> {
-        self.orders.stop.raise();
+        self.control.stop.raise();
         let mut failure = None;
         while let Ok(report) = self.inbox.recv() {
             failure = failure.or(self.take(report).err());
@@ -178,13 +178,13 @@ impl<'a> Conductor<'a> {
         let Some(date) = self.scenario.start_at.filter(|_| !self.abandoned()) else {
             return Ok(());
         };
-        let appointment = Appointment(date);
+        let start_time = StartTime(date);
         self.observer.step(Step::Date);
-        self.observer.notice(&appointment.announcement());
-        self.wait_until(|_| appointment.is_near())?;
+        self.observer.notice(&start_time.announcement());
+        self.wait_until(|_| start_time.is_near())?;
         if !self.abandoned() {
-            let (wait, lateness) = appointment.keep(NOTICE);
-            self.orders.start.get_or_init(|| self.orders.now() + wait);
+            let (wait, lateness) = start_time.keep(NOTICE);
+            self.control.start.get_or_init(|| self.control.now() + wait);
             self.lateness = lateness;
         }
         Ok(())
@@ -192,7 +192,7 @@ impl<'a> Conductor<'a> {
 
     /// Lets the workers poll once all links are up, since any device may be another's neighbour.
     fn await_links(&mut self) -> Result<()> {
-        let began = self.orders.now();
+        let began = self.control.now();
         for device in 0..self.nics.len() {
             let serves = self.scenario.devices[device].role == Role::Server;
             let patient = serves && self.nics[device].listens();
@@ -203,7 +203,7 @@ impl<'a> Conductor<'a> {
             let (limit, error) = self.nics[device].link_limit();
             let mut said = false;
             while !self.nics[device].link_is_up() && !self.abandoned() {
-                let waited = self.orders.now() - began;
+                let waited = self.control.now() - began;
                 if waited >= limit && !patient {
                     return Err(error);
                 }
@@ -212,18 +212,18 @@ impl<'a> Conductor<'a> {
                     self.observer
                         .notice(&format!("waiting for the link on {label}"));
                 }
-                self.listen(NAP / 5)?;
+                self.listen(LONGEST_SLEEP / 5)?;
             }
         }
-        self.orders.poll.raise();
+        self.control.poll.raise();
         Ok(())
     }
 
     /// Runs the load to its end, and lets the last frames reach their peers.
     fn drive(&mut self) -> Result<()> {
         self.softirqs = Softirqs::read();
-        let (now, date) = (self.orders.now(), SystemTime::now());
-        let start = *self.orders.start.get_or_init(|| now + NOTICE);
+        let (now, date) = (self.control.now(), SystemTime::now());
+        let start = *self.control.start.get_or_init(|| now + NOTICE);
         // One of the differences is zero.
         self.started_at = Some(date + (start - now) - (now - start));
         let has = |role| self.stages.iter().any(|worker| worker.0 == role);
@@ -236,7 +236,7 @@ impl<'a> Conductor<'a> {
             let done = |&(role, stage): &_| role == Role::Server || stage == Stage::Drained;
             self.wait_until(|this| this.stages.iter().all(done))?;
             self.pause(self.linger())?;
-            self.orders.close_servers.raise();
+            self.control.close_servers.raise();
         }
         self.wait_until(|this| this.all(Stage::Drained))?;
         self.pause(self.linger())
@@ -258,16 +258,16 @@ impl<'a> Conductor<'a> {
     }
 
     fn pause(&mut self, span: Duration) -> Result<()> {
-        let until = self.orders.now() + span;
-        while self.orders.now() < until && !self.abandoned() {
-            self.listen(NAP.min(until - self.orders.now()))?;
+        let until = self.control.now() + span;
+        while self.control.now() < until && !self.abandoned() {
+            self.listen(LONGEST_SLEEP.min(until - self.control.now()))?;
         }
         Ok(())
     }
 
     fn wait_until(&mut self, done: impl Fn(&Self) -> bool) -> Result<()> {
         while !done(self) && !self.abandoned() {
-            self.listen(NAP)?;
+            self.listen(LONGEST_SLEEP)?;
         }
         Ok(())
     }
@@ -280,9 +280,9 @@ impl<'a> Conductor<'a> {
         }
         if self.signals() > 0 {
             // Servers outlast the clients of this process, which close their connections.
-            self.orders.close_clients.raise();
+            self.control.close_clients.raise();
             if self.stages.iter().all(|worker| worker.0 == Role::Server) {
-                self.orders.close_servers.raise();
+                self.control.close_servers.raise();
             }
         }
         Ok(())
@@ -299,19 +299,19 @@ impl<'a> Conductor<'a> {
             Report::Second(worker, sample) => {
                 if let Some(progress) = self.seconds.add(worker, *sample, self.observer) {
                     if self.stall.watch(self.scenario, &progress) {
-                        self.orders.close_clients.raise();
+                        self.control.close_clients.raise();
                     }
                     self.nics.iter_mut().for_each(Nic::count_losses);
                 }
             }
             Report::Absent(span) => {
-                if let Some(&start) = self.orders.start.get().filter(|&&it| it < span.end) {
+                if let Some(&start) = self.control.start.get().filter(|&&it| it < span.end) {
                     self.absence = self.absence.max(Some(span.end - span.start.max(start)));
                     self.stall.excuse(span.end - start);
                 }
             }
             Report::Away(cpu, share) => self.away.push((cpu, share)),
-            Report::Measured(remains) => self.measured.push(*remains),
+            Report::Measured(result) => self.measured.push(*result),
             Report::Failed(error) => return Err(error),
         }
         Ok(())
@@ -327,17 +327,17 @@ impl<'a> Conductor<'a> {
 
     /// Before the start there is nothing to close, so one signal is enough.
     fn abandoned(&self) -> bool {
-        self.signals() > usize::from(self.orders.start.get().is_some())
+        self.signals() > usize::from(self.control.start.get().is_some())
     }
 
     fn total(&self, role: Role) -> Option<Measurements> {
         let mut total = None;
-        for remains in self
+        for result in self
             .measured
             .iter()
             .filter(|it| it.last_sample.role == role)
         {
-            *total.get_or_insert_default() += &remains.measurements;
+            *total.get_or_insert_default() += &result.measurements;
         }
         total
     }

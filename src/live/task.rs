@@ -18,7 +18,7 @@ use super::poller::Stage;
 const LONGEST_DRAIN: Duration = Duration::from_secs(1);
 
 /// All that makes one worker.
-pub struct Assignment {
+pub struct TaskSpec {
     /// Its number among all the run's workers.
     pub id: usize,
     pub role: Role,
@@ -30,14 +30,14 @@ pub struct Assignment {
 }
 
 /// All that a worker leaves.
-pub struct Remains {
+pub struct TaskResult {
     pub id: usize,
     pub measurements: Measurements,
     pub last_sample: Sample,
     pub traces: Vec<Trace>,
 }
 
-pub struct Member {
+pub struct Task {
     pub id: usize,
     pub role: Role,
     pub worker: Worker<Impaired<Queue>>,
@@ -52,8 +52,8 @@ pub struct Member {
     busy: u64,
 }
 
-impl Member {
-    pub fn new(it: Assignment, now: Time) -> Result<Self> {
+impl Task {
+    pub fn new(it: TaskSpec, now: Time) -> Result<Self> {
         let mut device = Impaired::new(it.queue, it.impair, it.seed);
         device.probe = it.probe;
         let worker = Worker::new(it.seat, device, now)?;
@@ -100,9 +100,9 @@ impl Member {
         self.worker.device_mut().probe = probe;
     }
 
-    /// The next sample is due in this many `glances`.
-    pub fn prepare_sample(&mut self, glances: usize) {
-        self.sampler.prepare(&self.worker, glances);
+    /// The next sample is due in this many `intervals`.
+    pub fn prepare_sample(&mut self, intervals: usize) {
+        self.sampler.prepare(&self.worker, intervals);
     }
 
     pub fn sample(&mut self, now: Time) -> Sample {
@@ -112,13 +112,13 @@ impl Member {
         }
     }
 
-    pub fn finish(mut self, now: Time) -> Remains {
+    pub fn finish(mut self, now: Time) -> TaskResult {
         // What was copied for a second that never ended is out of date.
         self.sampler.start_over();
         let last_sample = self.sample(now);
         let (measurements, device) = self.worker.finish();
         let tracer = device.probe.and_then(|probe| probe.tracer);
-        Remains {
+        TaskResult {
             id: self.id,
             measurements,
             last_sample,

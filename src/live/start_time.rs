@@ -8,9 +8,9 @@ use freshet_scenario::rfc3339;
 /// From here the monotonic clock takes over. Until then, corrections of the wall clock count.
 const NEAR: Duration = Duration::from_millis(200);
 
-pub struct Appointment(pub SystemTime);
+pub struct StartTime(pub SystemTime);
 
-impl Appointment {
+impl StartTime {
     pub fn announcement(&self) -> String {
         let date = rfc3339(self.0);
         match self.0.duration_since(SystemTime::now()) {

@@ -1,7 +1,7 @@
 //! A list of bounded length that stays an even sample of all that it was given.
 
 /// Each class is thinned by itself, and the commonest first, so a rare one is kept whole.
-pub struct Thinned<T, const CLASSES: usize> {
+pub struct Decimated<T, const CLASSES: usize> {
     /// Each with its class, and its number within that.
     items: Vec<(T, u8, u64)>,
     room: usize,
@@ -25,7 +25,7 @@ impl Class {
     }
 }
 
-impl<T, const CLASSES: usize> Thinned<T, CLASSES> {
+impl<T, const CLASSES: usize> Decimated<T, CLASSES> {
     /// `room` is at least `CLASSES`. This is the only allocation.
     pub fn new(room: usize) -> Self {
         Self {
