@@ -1,4 +1,9 @@
 //! Safe owners of DPDK's EAL, ports, pools and mbufs, and the engine's device on top of them.
+//!
+//! Make a [`Layout`] for each device, call [`Eal::start`] once in a process, and then
+//! [`Nic::open_all`]. For each run, [`Nic::queues`] gives every worker a [`Queue`], which is its
+//! device, and each polling thread first calls [`Eal::register_thread`]. After a run,
+//! [`Nic::audit_all`] checks that every mbuf came back. [`Nic::close_all`] comes last.
 #![doc(hidden)]
 #![allow(unsafe_code)]
 

@@ -1,6 +1,9 @@
 //! What a run showed, for people and for scripts.
 //!
-//! A [`Report`] is made from a run or read from a file, and every output is made from it.
+//! Before a run, [`plan`] says what it will do and [`files::Files::open`] checks where its result
+//! will go. After it, [`Report::new`] judges the outcome; a report can also be [`read`] from a file,
+//! or made by a [`merge`] of several. Every output is then made from it, as a [`Saved`]. For a
+//! search, [`bisection`] chooses each trial's load, and [`search`] reports them all.
 #![doc(hidden)]
 
 mod backlog;

@@ -1,7 +1,9 @@
 //! Flags and TOML into one validated value.
 //!
-//! [`syntax`] reads text into [`Node`]s, a [`Document`] gives each its key and type, and
-//! [`Document::resolve`] checks the keys against each other and makes the [`Experiment`].
+//! Text is read into [`Node`]s, a [`Document`] gives each its key and type, and
+//! [`Document::resolve`] checks the keys against each other and makes the [`Experiment`], which
+//! holds the [`Scenario`]. [`args::experiment`] takes those steps for a parsed command line, and
+//! [`scenario_from_args`] is the short way for a test.
 #![doc(hidden)]
 
 mod addresses;

@@ -1,4 +1,9 @@
-//! The link model, and the engine in virtual time.
+//! The link model, and the production engine in virtual time.
+//!
+//! [`run`] is the one call: it makes a client's and a server's workers, joins them by the modelled
+//! link, moves the clock from one event to the next, and returns the outcome. Tests call
+//! [`run_with`], whose [`Tap`] sees and changes the frames on the wire. [`Impaired`] puts the same
+//! model in front of a real device, for `--impair`.
 #![doc(hidden)]
 
 mod damage;

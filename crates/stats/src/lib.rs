@@ -1,4 +1,8 @@
-//! What a run measured, and the snapshots that carry it out of a worker.
+//! What a run measured, as plain values that pass from the workers to the reports.
+//!
+//! A worker records into one [`PopulationMeasurements`] for each population. While it runs it gives
+//! out [`Snapshot`]s, and each second of the run becomes a [`Second`]. When it ends it gives its
+//! [`Measurements`], which the runner adds up for each side and returns in an [`Outcome`].
 #![doc(hidden)]
 
 mod device;
