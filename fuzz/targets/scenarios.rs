@@ -57,7 +57,7 @@ fn judge(outcome: Result<Experiment>) {
     }
 }
 
-/// As `scenario/model.rs` states them.
+/// As `crates/scenario/src/model.rs` states them.
 fn check_bounds(scenario: &Scenario) {
     assert!((1..=Scenario::MAX_POPULATIONS).contains(&scenario.populations.len()));
     assert!((scenario.load.rate).is_none_or(|rate| rate > 0.0 && rate.is_finite()));
