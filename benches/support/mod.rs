@@ -59,7 +59,7 @@ impl Rig {
 pub struct Pair {
     /// The client, then the server.
     pub workers: Vec<Worker<Impaired<Queue>>>,
-    now: Time,
+    pub now: Time,
 }
 
 impl Pair {

@@ -23,4 +23,5 @@ mod worker;
 pub use plan::{DevicePlan, Plan};
 pub use run::{Run, Seat};
 pub use steering::{Rss, Steering};
+pub use tuples::tuples_of_worker;
 pub use worker::Worker;

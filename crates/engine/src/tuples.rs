@@ -7,6 +7,22 @@ use freshet_scenario::{Addresses, Endpoints, Ports};
 use freshet_wire::{Address, Tuple};
 
 use super::flows::Key;
+use super::steering::{Owners, Steering};
+
+/// The tuples that `worker` owns, without end, for the benchmark.
+pub fn tuples_of_worker(
+    local: &Endpoints,
+    remote: &Endpoints,
+    steering: &Steering,
+    workers: usize,
+    worker: usize,
+) -> impl Iterator + use<> {
+    let (mut tuples, owners) = (
+        Tuples::new(local, remote, 0),
+        Owners::new(steering, workers),
+    );
+    std::iter::repeat_with(move || tuples.next()).filter(move |it| owners.of_client(it) == worker)
+}
 
 #[derive(Debug)]
 pub(super) struct Tuples {
