@@ -106,6 +106,8 @@ impl Drop for Registration {
     }
 }
 
+// Out of line, because scripts/memcheck.supp knows the arguments by this frame.
+#[inline(never)]
 fn init(arguments: &[String]) -> io::Result<()> {
     let mut argv: Vec<*mut c_char> = (arguments.iter())
         .map(|argument| c_string(argument).map(CString::into_raw))
