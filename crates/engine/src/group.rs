@@ -117,6 +117,8 @@ impl Group {
                         &self.local,
                         remote,
                         team.secret("ports", self.index) as u32,
+                        &team.owners,
+                        worker,
                     ),
                     upcoming: [None; _],
                     oldest: 0,

@@ -63,9 +63,12 @@ impl Rss {
                 set.fold(0, |hash, bit| hash ^ (bits >> (bit + 1)) as u32)
             })
         });
+        // A table that repeats itself does what its first part does, with fewer classes.
+        let repeats = |&len: &usize| table.chunks(len).all(|part| *part == table[..len]);
+        let period = (1..=table.len()).find(repeats)?;
         Some(Self {
             terms,
-            table: table.to_vec(),
+            table: table[..period].to_vec(),
             refuted: AtomicBool::new(false),
         })
     }
@@ -106,12 +109,16 @@ impl Rss {
     }
 
     #[inline(never)]
+    fn entry_of(&self, key: &Key) -> usize {
+        (self.hash(key) % self.table.len() as u32) as usize
+    }
+
     fn queue_of(&self, key: &Key) -> usize {
-        self.table[(self.hash(key) % self.table.len() as u32) as usize].into()
+        self.table[self.entry_of(key)].into()
     }
 }
 
-#[derive(Debug)]
+#[derive(Debug, Clone)]
 pub(super) struct Owners {
     workers: usize,
     steering: Steering,
@@ -123,12 +130,54 @@ impl Owners {
         Self { workers, steering }
     }
 
+    pub fn workers(&self) -> usize {
+        self.workers
+    }
+
     #[inline]
     pub fn of_client(&self, key: &Key) -> usize {
+        match self.workers {
+            1 => 0,
+            _ => self.of_class(self.class_of(key)),
+        }
+    }
+
+    /// A client's tuples fall into this many classes, and each class has one owner.
+    pub fn classes(&self) -> usize {
         match &self.steering {
-            _ if self.workers == 1 => 0,
-            Steering::Rss(rss) => rss.queue_of(key),
-            _ => (sum_of(&key.tuple) % self.workers as u32) as usize,
+            Steering::Rss(rss) => rss.table.len(),
+            _ => self.workers,
+        }
+    }
+
+    /// A tuple's entry in the RSS table, or else the remainder of the sum of its fields.
+    #[inline]
+    pub fn class_of(&self, key: &Key) -> usize {
+        match &self.steering {
+            Steering::Rss(rss) => rss.entry_of(key),
+            _ => (sum_of(&key.tuple) % self.workers as u64) as usize,
+        }
+    }
+
+    #[inline]
+    pub fn of_class(&self, class: usize) -> usize {
+        match &self.steering {
+            Steering::Rss(rss) => rss.table[class].into(),
+            _ => class,
+        }
+    }
+
+    /// Whether one change of some bits moves every tuple's class alike, as [`Owners::shift`] says.
+    /// A Toeplitz hash is linear over XOR, and so is its remainder by a power of two.
+    pub fn is_linear(&self) -> bool {
+        !matches!(self.steering, Steering::Rss(_)) || self.classes().is_power_of_two()
+    }
+
+    /// Where a change takes a tuple of `class`, if it takes another tuple's class `from` to `to`.
+    pub fn shift(&self, class: usize, from: usize, to: usize) -> usize {
+        match &self.steering {
+            Steering::Rss(_) => class ^ from ^ to,
+            _ => (class + self.workers - from + to) % self.workers,
         }
     }
 
@@ -140,7 +189,7 @@ impl Owners {
             Steering::Rss(rss) => Some(rss.queue_of(key)),
             Steering::Software => {
                 // Mixed, because some clients use only even ports.
-                let mixed = sum_of(&key.tuple).wrapping_mul(0x9e37_79b9);
+                let mixed = (sum_of(&key.tuple) as u32).wrapping_mul(0x9e37_79b9);
                 Some(((u64::from(mixed) * self.workers as u64) >> 32) as usize)
             }
         }
@@ -159,9 +208,9 @@ impl Owners {
 }
 
 #[inline]
-fn sum_of(tuple: &Tuple) -> u32 {
-    let ports = u32::from(tuple.local_port) + u32::from(tuple.remote_port);
-    tuple.local.wrapping_add(tuple.remote).wrapping_add(ports)
+fn sum_of(tuple: &Tuple) -> u64 {
+    let ports = u64::from(tuple.local_port) + u64::from(tuple.remote_port);
+    u64::from(tuple.local) + u64::from(tuple.remote) + ports
 }
 
 #[cfg(test)]

@@ -1,13 +1,61 @@
-//! The order in which a client uses its tuples.
+//! The order in which a client's worker uses its tuples.
 //!
-//! It goes round them all, so the one that is used again is always the one unused for longest.
-//! Targets change fastest, then source addresses, so any few connections are spread over them.
+//! It goes round all that it owns, so the one that is used again is always the one unused for
+//! longest. Targets change fastest, then source addresses, so any few connections are spread over
+//! them.
+//!
+//! A worker does not test each tuple to see whether it owns it. The round is cut into blocks of one
+//! shape, and the [class](Owners::class_of) of a block's first tuple decides who owns all the others.
+//! So the worker lists its places in a block once for each class, and then hashes once a block.
 
-use freshet_scenario::{Addresses, Endpoints, Ports};
+use std::ops::Range;
+
+use freshet_scenario::Endpoints;
 use freshet_wire::{Address, Tuple};
 
 use super::flows::Key;
 use super::steering::{Owners, Steering};
+
+/// The most tuples in a block for each worker, and so about how many one hash finds.
+const BLOCK_PER_WORKER: usize = 64;
+const LARGEST_BLOCK: usize = 1 << 14;
+/// The most places that a worker lists for all classes together, at two bytes each.
+const MOST_PLACES: usize = 1 << 15;
+/// Blocks that one call may find to hold none of the worker's tuples.
+const BLOCK_SEARCH: usize = 1024;
+
+/// One worker's tuples.
+#[derive(Debug)]
+pub(super) enum Tuples {
+    All(EveryTuple),
+    Share(OwnTuples),
+}
+
+impl Tuples {
+    /// `offset` picks the first source port, so that one run does not repeat the last one's tuples.
+    pub fn new(
+        local: &Endpoints,
+        remote: &Endpoints,
+        offset: u32,
+        owners: &Owners,
+        worker: usize,
+    ) -> Self {
+        match owners.workers() {
+            1 => Self::All(EveryTuple::new(local, remote, offset)),
+            _ => Self::Share(OwnTuples::new(local, remote, offset, owners, worker)),
+        }
+    }
+
+    /// `None` if the worker owns none, or if a long search has found none. The next call then goes
+    /// on with that search.
+    #[inline(always)]
+    pub fn next(&mut self) -> Option<Key> {
+        match self {
+            Self::All(tuples) => Some(tuples.next()),
+            Self::Share(tuples) => tuples.next(),
+        }
+    }
+}
 
 /// The tuples that `worker` owns, without end, for the benchmark.
 pub fn tuples_of_worker(
@@ -17,154 +65,313 @@ pub fn tuples_of_worker(
     workers: usize,
     worker: usize,
 ) -> impl Iterator + use<> {
-    let (mut tuples, owners) = (
-        Tuples::new(local, remote, 0),
-        Owners::new(steering, workers),
-    );
-    std::iter::repeat_with(move || tuples.next()).filter(move |it| owners.of_client(it) == worker)
+    let mut tuples = Tuples::new(local, remote, 0, &Owners::new(steering, workers), worker);
+    std::iter::from_fn(move || tuples.next())
 }
 
+/// A tuple's remote address, remote port, local address and local port: the fastest to change first.
+type Values = [u128; 4];
+
+#[inline]
+fn tuple_of([remote, remote_port, local, local_port]: Values) -> Tuple {
+    Tuple {
+        local: Address(local).low(),
+        remote: Address(remote).low(),
+        local_port: local_port as u16,
+        remote_port: remote_port as u16,
+    }
+}
+
+#[inline]
+fn key_of(values: Values) -> Key {
+    let [remote, _, local, _] = values.map(Address);
+    Key::new(tuple_of(values), local, remote)
+}
+
+/// One of a tuple's four fields, as it goes round its values.
 #[derive(Debug)]
-pub(super) struct Tuples {
-    local: Endpoints,
-    remote: Endpoints,
-    upcoming: Key,
-    /// The next `run` steps only add `step` to the tuple's words.
-    step: (u64, u32),
-    run: u32,
+struct Field {
+    /// Inclusive and in order.
+    ranges: Box<[(u128, u128)]>,
+    range: usize,
+    value: u128,
 }
 
-impl Tuples {
-    /// `offset` picks the first source port, so that one run does not repeat the last one's tuples.
-    pub fn new(local: &Endpoints, remote: &Endpoints, offset: u32) -> Self {
-        let ports = (
-            local.ports.first + (offset % local.ports.count()) as u16,
-            remote.ports.first,
-        );
+impl Field {
+    /// In the order of [`Values`].
+    fn all(local: &Endpoints, remote: &Endpoints, offset: u32) -> [Self; 4] {
+        let addresses = |it: &Endpoints| {
+            let ranges = it.addresses.ranges().iter();
+            Self::new(ranges.map(|(first, last)| (first.0, last.0)).collect())
+        };
+        let ports =
+            |it: &Endpoints| Self::new([(it.ports.first.into(), it.ports.last.into())].into());
+        let mut local_ports = ports(local);
+        local_ports.value += u128::from(offset % local.ports.count());
+        [
+            addresses(remote),
+            ports(remote),
+            addresses(local),
+            local_ports,
+        ]
+    }
+
+    fn new(ranges: Box<[(u128, u128)]>) -> Self {
         Self {
-            local: local.clone(),
-            remote: remote.clone(),
-            upcoming: key((local.addresses.first(), remote.addresses.first()), ports),
-            step: (0, 0),
-            run: 0,
+            value: ranges[0].0,
+            range: 0,
+            ranges,
+        }
+    }
+
+    fn values(&self) -> impl Iterator<Item = u128> {
+        self.ranges.iter().flat_map(|&(first, last)| first..=last)
+    }
+
+    fn has_more_than(&self, count: usize) -> bool {
+        self.values().nth(count).is_some()
+    }
+
+    /// Returns whether it went back to the first value.
+    #[inline]
+    fn step(&mut self) -> bool {
+        if self.value < self.ranges[self.range].1 {
+            self.value += 1;
+            return false;
+        }
+        let wraps = self.range + 1 == self.ranges.len();
+        self.range = if wraps { 0 } else { self.range + 1 };
+        self.value = self.ranges[self.range].0;
+        wraps
+    }
+}
+
+/// The round, a piece at a time. In a piece, the field `cut` takes consecutive values that differ
+/// only in the bits of `mask`, the faster fields take all their values, and the slower ones stay.
+#[derive(Debug)]
+struct Pieces {
+    fields: [Field; 4],
+    cut: usize,
+    mask: u32,
+}
+
+impl Pieces {
+    fn upcoming(&self) -> Values {
+        self.fields.each_ref().map(|field| field.value)
+    }
+
+    /// Passes the upcoming piece. Returns how many values the cut field takes in it.
+    #[inline(always)]
+    fn advance(&mut self) -> u64 {
+        let field = &mut self.fields[self.cut];
+        let first = field.value;
+        field.value = (first | u128::from(self.mask)).min(field.ranges[field.range].1);
+        let count = (field.value - first) as u64 + 1;
+        let _all_wrapped = self.fields[self.cut..].iter_mut().all(Field::step);
+        count
+    }
+}
+
+/// All tuples, whoever owns them.
+#[derive(Debug)]
+pub(super) struct EveryTuple {
+    upcoming: Key,
+    /// The tuples left in this piece. Each is the last with `step` added to its words.
+    left: u64,
+    step: (u64, u32),
+    pieces: Pieces,
+}
+
+impl EveryTuple {
+    pub fn new(local: &Endpoints, remote: &Endpoints, offset: u32) -> Self {
+        let fields = Field::all(local, remote, offset);
+        let cut = fields.iter().position(|it| it.has_more_than(1));
+        let cut = cut.unwrap_or(0);
+        let mut step = Values::default();
+        step[cut] = 1;
+        // A piece stays within one IPv6 prefix.
+        let mask = u32::MAX;
+        Self {
+            upcoming: key_of(fields.each_ref().map(|field| field.value)),
+            left: 0,
+            step: tuple_of(step).words(),
+            pieces: Pieces { fields, cut, mask },
         }
     }
 
     #[inline(always)]
     pub fn next(&mut self) -> Key {
-        let key = self.upcoming;
-        if self.run == 0 {
-            self.start_run();
-        } else {
-            let (addresses, ports) = key.tuple.words();
-            self.upcoming.tuple = Tuple::from_words((addresses + self.step.0, ports + self.step.1));
-            self.run -= 1;
+        if self.left == 0 {
+            self.start_piece();
         }
+        let key = self.upcoming;
+        let (addresses, ports) = key.tuple.words();
+        self.upcoming.tuple = Tuple::from_words((
+            addresses.wrapping_add(self.step.0),
+            ports.wrapping_add(self.step.1),
+        ));
+        self.left -= 1;
         key
     }
 
-    /// Takes any step, and works out how many plain ones follow it.
     #[inline(never)]
-    fn start_run(&mut self) {
-        let (mut local, mut remote) = self.upcoming.addresses();
-        let Tuple {
-            mut local_port,
-            mut remote_port,
-            ..
-        } = self.upcoming.tuple;
-        let _all_wrapped = step_address(&mut remote, &self.remote.addresses)
-            && step_port(&mut remote_port, self.remote.ports)
-            && step_address(&mut local, &self.local.addresses)
-            && step_port(&mut local_port, self.local.ports);
-        self.upcoming = key((local, remote), (local_port, remote_port));
-        (self.step, self.run) = if !is_single(&self.remote.addresses) {
-            ((1 << 32, 0), addresses_left(remote, &self.remote.addresses))
-        } else if self.remote.ports.count() > 1 {
-            ((0, 1 << 16), (self.remote.ports.last - remote_port).into())
-        } else if !is_single(&self.local.addresses) {
-            ((1, 0), addresses_left(local, &self.local.addresses))
-        } else {
-            ((0, 1), (self.local.ports.last - local_port).into())
-        };
+    fn start_piece(&mut self) {
+        self.upcoming = key_of(self.pieces.upcoming());
+        self.left = self.pieces.advance();
     }
 }
 
-fn key((local, remote): (Address, Address), (local_port, remote_port): (u16, u16)) -> Key {
-    let tuple = Tuple {
-        local: local.low(),
-        remote: remote.low(),
-        local_port,
-        remote_port,
+/// The tuples that one of several workers owns. A block is a piece with the cut field widened to all
+/// values of the mask's bits, and a place is a tuple's number in its block.
+#[derive(Debug)]
+pub(super) struct OwnTuples {
+    /// The first tuple of the current block, and what is left of its list in `places`.
+    first: Key,
+    left: Range<usize>,
+    /// The places that the worker owns, in order, for one class of first tuple after another.
+    places: Box<[u16]>,
+    /// Where each class's list starts, and where the last ends.
+    lists: Box<[usize]>,
+    /// By place, the bits in which a tuple differs from its block's first.
+    differences: Box<[Tuple]>,
+    /// The same for the whole local and remote address. Empty if a block has one pair of prefixes.
+    wide_differences: Box<[(u128, u128)]>,
+    /// The places that each value of the cut field takes.
+    stride: usize,
+    /// The tuples in a round, and how many in a row have been other workers'.
+    round: u64,
+    passed: u64,
+    pieces: Pieces,
+    owners: Owners,
+}
+
+impl OwnTuples {
+    fn new(
+        local: &Endpoints,
+        remote: &Endpoints,
+        offset: u32,
+        owners: &Owners,
+        worker: usize,
+    ) -> Self {
+        let classes = 0..owners.classes();
+        let own: Vec<_> = classes
+            .filter(|&it| owners.of_class(it) == worker)
+            .collect();
+        let most = match owners.is_linear() {
+            true => (BLOCK_PER_WORKER * owners.workers()).min(MOST_PLACES / own.len()),
+            false => 1,
+        };
+        let fields = Field::all(local, remote, offset);
+        let (pieces, block) = cut_into_blocks(fields, most.clamp(1, LARGEST_BLOCK));
+
+        let first = block[0];
+        let first_class = owners.class_of(&key_of(first));
+        let mut lists = vec![Vec::new(); owners.classes()];
+        for (place, &values) in block.iter().enumerate() {
+            let class = owners.class_of(&key_of(values));
+            for &own in &own {
+                // The class that a block starts with if this place in it has the class `own`.
+                lists[owners.shift(own, class, first_class)].push(place as u16);
+            }
+        }
+        let ends = lists.iter().scan(0, |end, list| {
+            *end += list.len();
+            Some(*end)
+        });
+
+        let differences = (block.iter()).map(|it| std::array::from_fn(|at| it[at] ^ first[at]));
+        let wide = (differences.clone()).map(|[remote, _, local, _]: Values| (local, remote));
+        let spans_prefixes = (wide.clone()).any(|it| Address(it.0 | it.1).prefix().0 != 0);
+        Self {
+            first: key_of(first),
+            left: 0..0,
+            places: lists.concat().into(),
+            lists: std::iter::once(0).chain(ends).collect(),
+            differences: differences.map(tuple_of).collect(),
+            wide_differences: wide.filter(|_| spans_prefixes).collect(),
+            stride: block.len() / (pieces.mask as usize + 1),
+            round: local.count().saturating_mul(remote.count()),
+            passed: 0,
+            pieces,
+            owners: owners.clone(),
+        }
+    }
+
+    #[inline(always)]
+    fn next(&mut self) -> Option<Key> {
+        if self.left.is_empty() && !self.find_block() {
+            return None;
+        }
+        let place = usize::from(self.places[self.left.start]);
+        self.left.start += 1;
+        let mut key = self.first;
+        let (words, difference) = (key.tuple.words(), self.differences[place].words());
+        key.tuple = Tuple::from_words((words.0 ^ difference.0, words.1 ^ difference.1));
+        if let Some(difference) = self.wide_differences.get(place) {
+            let (local, remote) = self.first.addresses();
+            let (local, remote) = (local.0 ^ difference.0, remote.0 ^ difference.1);
+            key = Key::new(key.tuple, Address(local), Address(remote));
+        }
+        Some(key)
+    }
+
+    /// Moves on to a block in which the worker owns a tuple. Returns whether it found one.
+    #[inline(never)]
+    fn find_block(&mut self) -> bool {
+        for _ in 0..BLOCK_SEARCH {
+            if self.passed >= self.round {
+                break;
+            }
+            let mut first = self.pieces.upcoming();
+            let skipped = first[self.pieces.cut] & u128::from(self.pieces.mask);
+            first[self.pieces.cut] -= skipped;
+            self.first = key_of(first);
+            let start = skipped as usize * self.stride;
+            let count = self.pieces.advance() as usize * self.stride;
+
+            let class = self.owners.class_of(&self.first);
+            self.left = self.lists[class]..self.lists[class + 1];
+            // At either end of a range, the piece is only a part of its block.
+            if count < self.differences.len() {
+                let (list, at) = (&self.places[self.left.clone()], self.left.start);
+                let reach = |place| at + list.partition_point(|&it| usize::from(it) < place);
+                self.left = reach(start)..reach(start + count);
+            }
+            if !self.left.is_empty() {
+                self.passed = 0;
+                return true;
+            }
+            self.passed += count as u64;
+        }
+        false
+    }
+}
+
+/// Cuts the round into the largest blocks of at most `most` tuples. Also returns one block's tuples.
+fn cut_into_blocks(fields: [Field; 4], most: usize) -> (Pieces, Vec<Values>) {
+    let widen = |block: &[Values], field: usize, values: &mut dyn Iterator<Item = u128>| {
+        let mut wider = Vec::new();
+        for value in values {
+            wider.extend(block.iter().copied().map(|mut tuple| {
+                tuple[field] = value;
+                tuple
+            }));
+        }
+        wider
     };
-    Key::new(tuple, local, remote)
-}
-
-fn is_single(set: &Addresses) -> bool {
-    matches!(set.ranges(), [(first, last)] if first == last)
-}
-
-/// How many follow `address` without a gap, and with the same prefix.
-fn addresses_left(address: Address, set: &Addresses) -> u32 {
-    let ranges = set.ranges();
-    let (_, last) = ranges[ranges.partition_point(|range| range.1 < address)];
-    last.min(address.with_low(u32::MAX)).low() - address.low()
-}
-
-/// Returns whether it went back to the first.
-fn step_address(address: &mut Address, set: &Addresses) -> bool {
-    let next = set.after(*address);
-    *address = next.unwrap_or_else(|| set.first());
-    next.is_none()
-}
-
-fn step_port(port: &mut u16, ports: Ports) -> bool {
-    let wraps = *port == ports.last;
-    *port = if wraps { ports.first } else { *port + 1 };
-    wraps
+    let mut block = vec![fields.each_ref().map(|field| field.value)];
+    let mut cut = 0;
+    // The source port is never taken whole, because the round may start at any of its values.
+    while cut < fields.len() - 1 && !fields[cut].has_more_than(most / block.len()) {
+        block = widen(&block, cut, &mut fields[cut].values());
+        cut += 1;
+    }
+    let mask = (1 << (most / block.len()).ilog2()) - 1;
+    let value = fields[cut].value;
+    let mut aligned = value & !u128::from(mask)..=value | u128::from(mask);
+    let block = widen(&block, cut, &mut aligned);
+    (Pieces { fields, cut, mask }, block)
 }
 
 #[cfg(test)]
-mod tests {
-    use super::*;
-
-    #[test]
-    fn every_tuple_comes_once_a_round_with_targets_changing_fastest() {
-        // The IPv6 range crosses from one prefix to the next.
-        let v6 = Address(0xfd << 120 | 0xffff_fffd);
-        for base in [Address::v4(0xc612_0001), v6] {
-            let shapes: [&[u128]; 3] = [&[0], &[0, 1, 2, 3, 4], &[0, 1, 2, 7, 9, 10]];
-            let ends = shapes
-                .iter()
-                .flat_map(|shape| [1, 4].map(|ports| (*shape, ports)));
-            let list = |(shape, ports): (&[u128], u16)| -> Vec<_> {
-                let addresses = || shape.iter().map(|offset| Address(base.0 + offset));
-                let ports = u16::MAX - (ports - 1)..=u16::MAX;
-                ports
-                    .flat_map(|port| addresses().map(move |it| (it, port)))
-                    .collect()
-            };
-            let endpoints = |all: &[(Address, u16)]| Endpoints {
-                addresses: Addresses::new(all.iter().map(|it| (it.0, it.0)).collect()).unwrap(),
-                ports: Ports {
-                    first: all[0].1,
-                    last: u16::MAX,
-                },
-            };
-            for sources in ends.clone().map(list) {
-                for targets in ends.clone().map(list) {
-                    let mut tuples = Tuples::new(&endpoints(&sources), &endpoints(&targets), 0);
-                    for (source, port) in sources.repeat(2) {
-                        for &(target, target_port) in &targets {
-                            let key = tuples.next();
-                            assert_eq!(key.addresses(), (source, target));
-                            assert_eq!(
-                                (key.tuple.local_port, key.tuple.remote_port),
-                                (port, target_port)
-                            );
-                        }
-                    }
-                }
-            }
-        }
-    }
-}
+mod tests;

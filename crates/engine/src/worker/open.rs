@@ -15,7 +15,7 @@ use crate::group::Opener;
 use crate::schedule::Demand;
 use crate::table::Hash;
 
-/// Tuples that one attempt may find in use, or another worker's, before it waits for a turn.
+/// Tuples that one attempt may find in use before it waits for a turn.
 const TUPLE_SEARCH: usize = 1024;
 /// A longer gap between two turns is a stall.
 const STALL_NANOS: u64 = 1_000_000;
@@ -111,10 +111,7 @@ impl<D: Device> Worker<D> {
     fn find_tuple(&mut self, group: usize) -> Option<(Key, Hash, Option<Seq>)> {
         let opener = self.groups[group].opener.as_mut()?;
         for _ in 0..TUPLE_SEARCH {
-            let key = opener.tuples.next();
-            if self.team.owners.of_client(&key) != self.index {
-                continue;
-            }
+            let key = opener.tuples.next()?;
             let hash = self.flows.hash(&key);
             self.flows.prefetch_bucket(hash);
             opener.oldest = (opener.oldest + 1) % Opener::LOOK_AHEAD;
