@@ -4,7 +4,7 @@ use std::time::Duration;
 
 use freshet_app::{Reading, Script, Session};
 use freshet_base::error::Result;
-use freshet_base::stats::Drops;
+use freshet_base::stats::{Counters, Drops};
 use freshet_base::timer::Time;
 use freshet_scenario::{DeviceKind, Endpoints, NextHop};
 use freshet_stats::PopulationMeasurements;
@@ -12,7 +12,7 @@ use freshet_tcp::{Context, Pools, Profile};
 use freshet_wire::Mac;
 
 use super::flows::Key;
-use super::pacer::Pacer;
+use super::pacer::{Pacer, Requests};
 use super::paths::{Hop, PathKey};
 use super::ramp::Ramp;
 use super::ready::Queue;
@@ -178,20 +178,24 @@ impl Group {
     /// The bytes of new data that pacing lets a flow send now.
     #[inline(always)]
     pub fn allowance(&mut self, is_next: bool, smss: u32, now: Time) -> u32 {
-        self.settle_account(now);
-        match &mut self.pacer {
+        match self.pacing() {
             None => u32::MAX,
-            Some(pacer) if is_next || !pacer.spaces() => pacer.allowance(smss, now),
+            Some((pacer, counters, requests)) if is_next || !pacer.spaces() => {
+                pacer.allowance(counters, requests, smss, now)
+            }
             Some(_) => 0,
         }
     }
 
+    /// Its pacer, with what the pacer's calls need.
     #[inline(always)]
-    pub fn settle_account(&mut self, now: Time) {
-        if let Some(pacer) = &mut self.pacer {
-            let (requests, due) = (self.script.requests_made(), self.script.responses_due());
-            pacer.settle(&self.stats.counters, requests, due, now);
-        }
+    pub fn pacing(&mut self) -> Option<(&mut Pacer, &Counters, Requests)> {
+        let pacer = self.pacer.as_mut()?;
+        let requests = Requests {
+            made: self.script.requests_made(),
+            due: self.script.responses_due(),
+        };
+        Some((pacer, &self.stats.counters, requests))
     }
 
     /// When pacing next lets it send.

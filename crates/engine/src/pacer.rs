@@ -1,4 +1,9 @@
 //! Holds a population's payload, both ways, to its share of `--bandwidth`.
+//!
+//! A population's workers share one account. Each pays ahead for a batch of bytes, and until that is
+//! used it only compares numbers of its own. A worker calls [`Pacer::begin_turn`] once a turn,
+//! [`Pacer::allowance`] before a flow acts, [`Pacer::note_sent`] for its new data, and
+//! [`Pacer::settle`] after it has acted.
 
 use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
@@ -17,8 +22,11 @@ const UNITS: f64 = 64.0;
 const LONGEST_CREDIT: f64 = 100e6;
 /// How much may be made up of what handshakes and slow start lose at the beginning.
 const FIRST_CREDIT: f64 = 1e9;
-/// What one connection's turn should take.
-const TURN_NANOS: f64 = 20e3;
+/// What one connection's turn should take, and what one batch pays for. At a rate too slow for a
+/// byte in this time there are no batches.
+const BATCH_NANOS: f64 = 20e3;
+/// How long a worker may leave the account wrong by a batch.
+const HOLD_NANOS: u64 = 200_000;
 /// A slow stream sends this much at a time, in short segments. It outlasts a delayed ACK.
 const SLICE_NANOS: f64 = 250e6;
 /// What a response is taken to cost until one has been seen.
@@ -56,6 +64,15 @@ pub(super) enum Duty {
     Backstop,
 }
 
+/// A population's requests on one worker.
+#[derive(Debug, Clone, Copy)]
+pub(super) struct Requests {
+    /// In the whole run.
+    pub made: u64,
+    /// Those whose responses are on their way, and so are charged for in advance.
+    pub due: u64,
+}
+
 #[derive(Debug)]
 pub(super) struct Pacer {
     duty: Duty,
@@ -67,13 +84,45 @@ pub(super) struct Pacer {
     leeway: f64,
     credit: f64,
     catch_up: CatchUp,
-    /// New data that has been sent, and the bytes that have been charged for, in the whole run.
+    /// New data that has been sent in the whole run.
     sent: u64,
-    charged: u64,
     mean_response: u64,
-    /// What of `charged` is for responses that have not arrived.
+    /// The bytes that were owed at the last charge, and what of them was for responses to come.
+    owed: u64,
     advance: u64,
+    /// The bytes that the account has been charged for: `owed`, and any batch.
+    charged: u64,
     lumps: Lumps,
+    batch_bytes: u32,
+    batch: Batch,
+}
+
+/// What a worker may do without going to the account.
+#[derive(Debug)]
+struct Batch {
+    /// A flow may send `allowance` bytes while less than this is owed.
+    paid_until: u64,
+    allowance: u32,
+    /// There is no charge while what is owed is one of the `tolerated` amounts from `least` up.
+    least: u64,
+    tolerated: u64,
+    /// It ends at this time, or once other workers have taken the account past this.
+    ends_at: Time,
+    most_spent: i64,
+}
+
+impl Batch {
+    /// With exactly `owed` charged for.
+    fn none(owed: u64) -> Self {
+        Self {
+            paid_until: 0,
+            allowance: 0,
+            least: owed,
+            tolerated: 1,
+            ends_at: Time::NEVER,
+            most_spent: i64::MAX,
+        }
+    }
 }
 
 /// The sizes of the lumps in which payload moves between one request and the next.
@@ -113,10 +162,13 @@ impl Pacer {
             credit: FIRST_CREDIT,
             catch_up: CatchUp::default(),
             sent: 0,
-            charged: 0,
             mean_response: (FIRST_GUESS_NANOS / nanos_per_byte) as u64,
+            owed: 0,
             advance: 0,
+            charged: 0,
             lumps: Lumps::default(),
+            batch_bytes: (BATCH_NANOS / nanos_per_byte) as u32,
+            batch: Batch::none(0),
         }
     }
 
@@ -138,6 +190,20 @@ impl Pacer {
     /// When more may be sent.
     #[inline]
     pub fn next_wake(&self) -> Time {
+        match self.batch.paid_until {
+            0 => self.next_draw(),
+            _ => Time(0),
+        }
+    }
+
+    /// When the worker needs a turn, even if it is idle, to put the account right.
+    #[inline]
+    pub fn batch_ends_at(&self) -> Time {
+        self.batch.ends_at
+    }
+
+    /// When the account next allows anything.
+    fn next_draw(&self) -> Time {
         let spent = self.spent();
         // The last end of a phase that `more` would reach.
         let reached = |more: f64| {
@@ -153,9 +219,65 @@ impl Pacer {
         self.ramp.time_of(due).max(self.catch_up.not_before)
     }
 
+    /// All that has moved, and the advance for responses, which is given back as they arrive.
+    #[inline(always)]
+    fn owed_for(&self, counters: &Counters, requests: Requests) -> u64 {
+        self.sent + counters.bytes_received + requests.due * self.mean_response
+    }
+
+    /// Gives back what is left of a batch that has ended.
+    #[inline]
+    pub fn begin_turn(&mut self, counters: &Counters, requests: Requests, now: Time) {
+        if now >= self.batch.ends_at || self.account.spent.load(Relaxed) > self.batch.most_spent {
+            self.charge(counters, requests, 0, now);
+        }
+    }
+
     /// The bytes of new data that one flow may send now.
+    #[inline(always)]
+    pub fn allowance(
+        &mut self,
+        counters: &Counters,
+        requests: Requests,
+        smss: u32,
+        now: Time,
+    ) -> u32 {
+        match self.owed_for(counters, requests) < self.batch.paid_until {
+            true => self.batch.allowance,
+            false => self.draw(counters, requests, smss, now),
+        }
+    }
+
+    /// Charges for what has moved, once that is more than a batch covers.
+    #[inline(always)]
+    pub fn settle(&mut self, counters: &Counters, requests: Requests, now: Time) {
+        if self
+            .owed_for(counters, requests)
+            .wrapping_sub(self.batch.least)
+            >= self.batch.tolerated
+        {
+            self.charge_and_tolerate(counters, requests, now);
+        }
+    }
+
+    /// Small amounts may then build up, so that what arrives while flows wait is charged for in
+    /// batches too.
+    #[cold]
     #[inline(never)]
-    pub fn allowance(&mut self, smss: u32, now: Time) -> u32 {
+    fn charge_and_tolerate(&mut self, counters: &Counters, requests: Requests, now: Time) {
+        self.charge(counters, requests, 0, now);
+        if self.batch_bytes > 0 {
+            self.batch.least = self.owed.wrapping_sub(self.batch_bytes.into());
+            self.batch.tolerated = 2 * u64::from(self.batch_bytes);
+            self.batch.ends_at = Time(now.0 + HOLD_NANOS);
+        }
+    }
+
+    /// Asks the account for an allowance, and pays for a batch if it gives one.
+    #[cold]
+    #[inline(never)]
+    fn draw(&mut self, counters: &Counters, requests: Requests, smss: u32, now: Time) -> u32 {
+        self.settle(counters, requests, now);
         let due = self.ramp.load_time(now);
         let (began, end) = match self.ends {
             [end, _] if due < end => (0.0, end),
@@ -176,20 +298,42 @@ impl Pacer {
                 .spent
                 .fetch_max((floor * UNITS) as i64, Relaxed);
         }
-        if now < self.next_wake() {
+        if now < self.next_draw() {
             return 0;
         }
         let (spent, mut until) = (self.spent(), end + self.leeway);
         if self.duty == Duty::Stream && f64::from(2 * smss) * self.nanos_per_byte > SLICE_NANOS {
             until = until.min(((spent / SLICE_NANOS).floor() + 1.0) * SLICE_NANOS);
         }
-        ((until - spent) / self.nanos_per_byte).ceil().max(1.0) as u32
+        let uncharged = self.owed_for(counters, requests) as f64 - self.charged as f64;
+        let left = (until - spent) / self.nanos_per_byte - uncharged;
+        let allowance = left.ceil().max(1.0) as u32;
+        // The end of a phase is met to the byte.
+        if self.batch_bytes == 0 || allowance / 2 < self.batch_bytes {
+            self.charge(counters, requests, 0, now);
+            return allowance;
+        }
+        let bytes = u64::from(self.batch_bytes);
+        self.charge(counters, requests, bytes, now);
+        let most_spent = match self.duty {
+            Duty::Backstop => until,
+            _ => until.min(due + HOLD_NANOS as f64),
+        };
+        self.batch = Batch {
+            paid_until: self.charged,
+            allowance: allowance - self.batch_bytes,
+            least: self.owed.wrapping_sub(bytes),
+            tolerated: 2 * bytes,
+            ends_at: Time(now.0 + HOLD_NANOS),
+            most_spent: (most_spent * UNITS) as i64,
+        };
+        allowance
     }
 
     /// Segments in one turn. Two at least, so that the peer does not delay its ACK.
     #[inline]
     pub fn quantum(&self, smss: u32) -> u32 {
-        ((TURN_NANOS / self.nanos_per_byte) as u32 / smss).max(2)
+        (self.batch_bytes / smss).max(2)
     }
 
     #[inline]
@@ -197,81 +341,37 @@ impl Pacer {
         self.sent += u64::from(bytes);
     }
 
-    /// Charges for all that has moved, and in advance for the responses that are `due`. An
-    /// advance is given back when its response has arrived. `requests` counts the whole run's.
+    /// Ends any batch, and leaves the account charged for what is owed and `ahead` bytes more.
     #[inline(never)]
-    pub fn settle(&mut self, counters: &Counters, requests: u64, due: u64, now: Time) {
-        if due > 0
+    fn charge(&mut self, counters: &Counters, requests: Requests, ahead: u64, now: Time) {
+        if requests.due > 0
             && let Some(mean) = counters.bytes_received.checked_div(counters.transactions)
         {
             self.mean_response = mean;
         }
-        let moved = self.sent + counters.bytes_received;
-        self.lumps.note(requests, moved);
-        self.advance = due * self.mean_response;
-        let owed = moved + self.advance;
-        let change = owed as i64 - std::mem::replace(&mut self.charged, owed) as i64;
-        if change == 0 {
-            return;
-        }
-        let nanos = change as f64 * self.nanos_per_byte;
-        let was_free = self.duty == Duty::Backstop && now >= self.next_wake();
-        (self.account.spent).fetch_add((nanos * UNITS).round() as i64, Relaxed);
-        match self.duty {
-            Duty::Backstop if was_free && now < self.next_wake() => {
+        (self.lumps).note(requests.made, self.sent + counters.bytes_received);
+        self.advance = requests.due * self.mean_response;
+        let owed = self.owed_for(counters, requests);
+        let nanos_to = |bytes: u64, before: &mut u64| {
+            (bytes as i64 - std::mem::replace(before, bytes) as i64) as f64 * self.nanos_per_byte
+        };
+        let used = nanos_to(owed, &mut self.owed);
+        let cost = nanos_to(owed + ahead, &mut self.charged);
+        self.batch = Batch::none(owed);
+        if cost != 0.0 {
+            let was_free = self.duty == Duty::Backstop && now >= self.next_draw();
+            (self.account.spent).fetch_add((cost * UNITS).round() as i64, Relaxed);
+            if was_free && now < self.next_draw() {
                 self.account.stopped_at.store(now.0, Relaxed);
             }
+        }
+        match self.duty {
             Duty::Backstop => {}
-            _ if change > 0 => self.catch_up.spend(now, nanos, nanos),
-            _ => self.catch_up.give_back(-nanos),
+            _ if used > 0.0 => self.catch_up.spend(now, used, used),
+            _ => self.catch_up.give_back(-used),
         }
     }
 }
 
 #[cfg(test)]
-mod tests {
-    use std::time::Duration;
-
-    use rand::{Rng, SeedableRng};
-    use rand_xoshiro::Xoshiro256PlusPlus;
-
-    use super::*;
-
-    /// What a client at 100 Mbit/s receives in a minute from a server that answers in 100 µs.
-    fn received(mut size: impl FnMut() -> u64) -> u64 {
-        let phases = Phases {
-            ramp_up: Duration::ZERO,
-            sustain: Some(Duration::from_secs(60)),
-            ramp_down: Duration::ZERO,
-        };
-        let mut pacer = Pacer::new(Duty::Requests, Account::default(), 100e6, &phases);
-        let (mut counters, mut now) = (Counters::default(), Time(0));
-        pacer.start(now);
-        while now < Time(60_000_000_000) {
-            assert!(pacer.allowance(1448, now) > 0);
-            let requests = counters.transactions + 1;
-            pacer.settle(&counters, requests, 1, now);
-            now = now + Duration::from_micros(100);
-            counters.bytes_received += size();
-            counters.transactions += 1;
-            pacer.settle(&counters, requests, 0, now);
-            now = now.max(pacer.next_wake());
-        }
-        counters.bytes_received
-    }
-
-    #[test]
-    fn a_client_alone_ends_within_about_half_of_its_largest_response() {
-        for seed in 0..50 {
-            let mut random = Xoshiro256PlusPlus::seed_from_u64(seed);
-            let size = || match random.random_ratio(1, 100) {
-                true => 10_000_000,
-                false => 1000,
-            };
-            let received = received(size);
-            assert!(received.abs_diff(750_000_000) < 5_500_000, "{received}");
-        }
-        assert_eq!(received(|| 120_000_000), 720_000_000);
-        assert_eq!(received(|| 110_000_000), 770_000_000);
-    }
-}
+mod tests;

@@ -59,6 +59,8 @@ pub struct Worker<D: Device> {
     paths: Paths,
     pools: Pools,
     groups: Vec<Group>,
+    /// The run has a `--bandwidth`.
+    is_paced: bool,
     queues: Queues,
     sequence_key: [u64; 2],
     resolver: Resolver,
@@ -120,6 +122,7 @@ impl<D: Device> Worker<D> {
             paths: Paths::new(link, room),
             pools: Pools::new(room)?,
             groups: groups.collect::<Result<_>>()?,
+            is_paced: team.run.scenario.load.bandwidth.is_some(),
             queues,
             sequence_key: [0, 1].map(|half| team.secret("sequence numbers", half)),
             resolver: Resolver::default(),
@@ -145,6 +148,11 @@ impl<D: Device> Worker<D> {
     /// One turn of the loop. Returns whether it did any work.
     pub fn poll(&mut self, now: Time) -> bool {
         self.follow_phases(now);
+        if self.is_paced {
+            for (pacer, counters, requests) in self.groups.iter_mut().filter_map(Group::pacing) {
+                pacer.begin_turn(counters, requests, now);
+            }
+        }
         let has_parcels = !self.hand_off.is_clear();
         let received = self.receive(now);
         let mut busy = received > 0 || has_parcels;
@@ -220,7 +228,9 @@ impl<D: Device> Worker<D> {
             self.next_phase_change(now),
             self.next_request(),
         ];
-        let wakes = waiting.map(Group::paced_until).chain(others);
+        let paced = self.groups.iter().take_while(|_| self.is_paced);
+        let batches = paced.filter_map(|group| Some(group.pacer.as_ref()?.batch_ends_at()));
+        let wakes = waiting.map(Group::paced_until).chain(batches).chain(others);
         wakes.min().unwrap_or(Time::NEVER).max(now)
     }
 

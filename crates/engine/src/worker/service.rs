@@ -163,7 +163,9 @@ impl<D: Device> Worker<D> {
                 let is_held = needs_turn && flow.connection.unsent() > 0;
                 session.set_held(is_held, &mut group.script, now);
             }
-            group.settle_account(now);
+            if let Some((pacer, counters, requests)) = group.pacing() {
+                pacer.settle(counters, requests, now);
+            }
         }
         if needs_turn && !flow.marks.contains(Marks::QUEUED) {
             flow.marks |= Marks::QUEUED;
