@@ -8,6 +8,8 @@ export CLIENT_IP=198.18.0.1 SERVER_IP=198.19.0.1
 export SAMPLE=3
 # For the groups whose ratios vary most.
 export MANY_PAIRS=$((2 * pairs - 1))
+# On one core, many short pairs cancel the changes in its speed, which a few long ones do not.
+export SHORT_PAIRS=$((5 * pairs)) SHORT_SAMPLE=150ms
 work=$(mktemp -d)
 chmod 755 "$work"
 mkdir "$work/samples"
@@ -89,6 +91,23 @@ interleave() {
     done
 }
 
+# short_pairs SERIES COMMAND... -- OTHER_COMMAND...: samples the first into SERIES and the other into
+# SERIES-beside. They take turns to go first.
+short_pairs() {
+    local series=$1 first=() pair
+    shift
+    while [[ $1 != -- ]]; do
+        first+=("$1")
+        shift
+    done
+    shift
+    for ((pair = 0; pair < SHORT_PAIRS; pair++)); do
+        ((pair % 2)) || sample "$series" "${first[@]}"
+        sample "$series-beside" "$@"
+        ((pair % 2 == 0)) || sample "$series" "${first[@]}"
+    done
+}
+
 # spread DIVISOR: the median of standard input, and its range.
 spread() {
     sort -g | awk -v divisor="$1" '
@@ -125,7 +144,7 @@ versus() {
 print_table() {
     echo "$(sed -n 's/^model name.*: //p' /proc/cpuinfo | head -n 1), $(nproc) CPUs," \
         "DPDK $(pkg-config --modversion libdpdk), $PAGES." \
-        "Median and range of $pairs or $MANY_PAIRS interleaved runs."
+        "Median and range of $pairs or $MANY_PAIRS interleaved runs, or $SHORT_PAIRS on one core."
     echo
     echo "| Measure | freshet | Beside | Ratio | Target |"
     echo "|---|---|---|---|---|"

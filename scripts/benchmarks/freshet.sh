@@ -41,9 +41,26 @@ loopback_rate() {
     result .sustain.transactions_per_second
 }
 
-# engine_time CASE: nanoseconds a packet in the engine's benchmark.
+# one_core_rate BINARY FLAGS: transactions a second in a short run with both sides on one core, if
+# nothing failed.
+one_core_rate() {
+    local flags
+    read -ra flags <<<"$2"
+    timeout 60 "$1" loopback --cores "$CLIENT_CPU" "${freshet_memory[@]}" --ramp-up 50ms \
+        --duration "$SHORT_SAMPLE" "${flags[@]}" --json "$work/client.json" >"$work/client.log" 2>&1 ||
+        fail "$(tail "$work/client.log")"
+    result 'if .totals.connections_failed == 0 then .sustain.transactions_per_second else .failures end'
+}
+
+# engine_time CASE [WARM_UP SAMPLE]: nanoseconds a packet in the engine's benchmark. Times are seconds.
 engine_time() {
     CRITERION_HOME=$work/criterion taskset -c "$CLIENT_CPU" cargo bench --locked --quiet --bench engine \
-        -- --exact "engine/$1" --warm-up-time 0.5 --measurement-time 2 >"$work/engine.log" 2>&1
+        -- --exact "engine/$1" --warm-up-time "${2:-0.5}" --measurement-time "${3:-2}" --nresamples 1001 \
+        >"$work/engine.log" 2>&1
     jq .median.point_estimate "$work/criterion/engine/${1//\//_}/new/estimates.json"
+}
+
+# engine_rate CASE: transactions a second in a short run of an `rr` case, at two packets for each.
+engine_rate() {
+    engine_time "$1" 0.05 0.15 | awk '{ print 1e9 / (2 * $1) }'
 }

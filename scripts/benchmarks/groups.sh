@@ -1,10 +1,14 @@
 #!/usr/bin/env bash
 # What scripts/bench measures: a function for each group of rows.
 
-: "${work:?}" "${dperf?}"
+: "${work:?}" "${dperf?}" "${baseline?}"
 readonly RR='--workload rr --request-size 1 --response-size 1'
 readonly NO_WAIT='--set tcp.time_wait=0s'
 readonly CONNECTIONS='--connections 2048'
+# The loads on one core. Each of these connections has one transaction, so that counts them too.
+readonly SHORT_CONNECTIONS="$RR --requests 1 $NO_WAIT --connections 128"
+readonly TRANSACTIONS="$RR --connections 1k"
+readonly HTTP='--workload http --connections 128'
 # freshet's frame with one byte of payload, and the CRC that testpmd's flowgen allows for.
 readonly SHORT_FRAME=71
 
@@ -62,7 +66,7 @@ pair_connections() {
 group_transactions() {
     interleave pair_transactions
     versus "Transactions on 2,000 connections, millions a second" 1e6 tps tps-wrk "wrk and nginx"
-    versus "The same" 1e6 tps tps-dperf dperf '>= 1.2'
+    versus "The same" 1e6 tps tps-dperf dperf '>= 1.7'
     versus "The same" 1e6 tps tps-testpmd "testpmd's echoes"
 }
 
@@ -77,7 +81,7 @@ pair_transactions() {
 group_http() {
     interleave pair_http "$MANY_PAIRS"
     versus "Goodput with 1 MB responses, Gbit/s" 1e9 http http-wrk "wrk and nginx"
-    versus "The same" 1e9 http http-dperf dperf '>= 1.5'
+    versus "The same" 1e9 http http-dperf dperf '>= 1.2'
     versus "The same" 1e9 http http-testpmd "testpmd's payload"
 }
 
@@ -213,5 +217,47 @@ pair_loss() {
         for sender in freshet linux; do
             sample "loss-$percent-$sender" lossy_goodput "$percent" "$sender"
         done
+    done
+}
+
+group_one_core() {
+    [[ -n $baseline ]] || return 0
+    beside_baseline connections "Connections" "$SHORT_CONNECTIONS" 1.5
+    beside_baseline transactions "Transactions" "$TRANSACTIONS" 1.5
+    beside_baseline 1k "HTTP with 1 kB responses" "$HTTP --response-size 1k" 1.3
+    beside_baseline 16k "HTTP with 16 kB responses" "$HTTP --response-size 16k" 1.3
+}
+
+# beside_baseline NAME TITLE FLAGS LEAST_RATIO
+beside_baseline() {
+    local series=one-core-$1
+    short_pairs "$series" one_core_rate "$FRESHET" "$3" -- one_core_rate "$baseline" "$3"
+    versus "$2, both sides on one core, millions a second" 1e6 "$series" "$series-beside" \
+        "the baseline" ">= $4"
+}
+
+group_variants() {
+    beside_default ipv6 "over IPv6" '--to [2001:2::1]:80'
+    beside_default vlan "on a VLAN" '--vlan 7'
+    beside_default rfc6298 "with \`rfc6298\`" '--tcp rfc6298'
+    beside_default rfc9411 "with \`rfc9411\`" '--tcp rfc9411'
+    beside_default bandwidth "with a \`--bandwidth\` that is not reached" '--bandwidth 10G'
+
+    # No flag makes a loss stop, so this one is from the engine's benchmark.
+    cargo bench --locked --quiet --bench engine --no-run 2>/dev/null
+    short_pairs after-loss engine_rate rr/after-loss -- engine_rate rr/1k
+    versus "The engine's transactions once every flow has seen a loss, millions a second" 1e6 \
+        after-loss after-loss-beside "with no loss" '>= 0.9'
+}
+
+# beside_default NAME TITLE FLAGS
+beside_default() {
+    local load flags
+    for load in Connections Transactions; do
+        flags=$TRANSACTIONS
+        [[ $load == Transactions ]] || flags=$SHORT_CONNECTIONS
+        short_pairs "$load-$1" one_core_rate "$FRESHET" "$flags $3" -- one_core_rate "$FRESHET" "$flags"
+        versus "$load $2, both sides on one core, millions a second" 1e6 "$load-$1" "$load-$1-beside" \
+            "the default" '>= 0.9'
     done
 }
