@@ -61,6 +61,7 @@ fn cases() -> Vec<Case> {
     let connect = format!("{RR} --connections 128 --requests 1");
     let no_wait = format!("{connect} --set tcp.time_wait=0s");
     add("rr/after-loss", PacketsAfterLoss, &rr);
+    add("rr/held-back", Packets, &format!("{rr} --bandwidth 60M"));
     add("connect/time-wait", Packets, &connect);
     add("connect/no-wait", Packets, &no_wait);
     for (variant, flags) in VARIANTS {
@@ -81,7 +82,8 @@ fn cases() -> Vec<Case> {
     add("http/targets", Packets, &format!("{} {TARGETS}", http("1")));
     let sources = "--local 198.18.0.1-198.18.0.200";
     let wide = format!("{sources} {TARGETS}");
-    for workers in [1, 4, 16] {
+    // Twelve do not divide the RSS table, so it does not repeat, and their lists are the longest.
+    for workers in [1, 4, 12, 16] {
         for (ranges, flags) in [("", ""), ("-ipv6", IPV6), ("-wide", &wide)] {
             add(&format!("tuples/{workers}{ranges}"), Tuples(workers), flags);
         }
