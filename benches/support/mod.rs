@@ -37,10 +37,10 @@ impl Rig {
     pub fn start(&mut self, scenario: &Scenario) -> Pair {
         let run = Run::new(scenario).expect("the scenario has a plan");
         let workers = self.0.iter_mut().enumerate().map(|(index, nic)| {
-            let seat = run.seats(index, nic.steering()).remove(0);
+            let assignment = run.assignments(index, nic.steering()).remove(0);
             let impairment = scenario.devices[index].impair;
             let device = Impaired::new(nic.queues(&[]).remove(0), impairment, index as u64);
-            let mut worker = Worker::new(seat, device, Time(0)).expect("the tables fit");
+            let mut worker = Worker::new(assignment, device, Time(0)).expect("the tables fit");
             worker.start(Time(0));
             worker
         });

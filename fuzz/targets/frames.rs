@@ -1,5 +1,5 @@
-//! Ethernet, ARP and IP must be read as etherparse reads them, and the short path must take exactly
-//! the plain frames that the full parsers take.
+//! Ethernet, ARP and IP must be read as etherparse reads them, and a `Packet` must be exactly
+//! a sound TCP datagram for this host.
 #![cfg_attr(fuzzing, no_main)]
 
 #[macro_use]
@@ -8,7 +8,9 @@ mod sum;
 
 use etherparse::{ArpPacketSlice, Ipv4HeaderSlice, Ipv6Slice};
 use freshet_wire::arp::Arp;
-use freshet_wire::{Address, Datagram, Ethernet, Link, Mac, Protocol, Sieve};
+use freshet_wire::{
+    Address, Datagram, Ethernet, Filter, Link, Mac, Packet, Protocol, RxChecksum, Segment,
+};
 
 target!(check);
 
@@ -26,39 +28,56 @@ fn check(input: &[u8]) {
         mend_checksums(&mut frame);
     }
     let (checks_destination, is_vouched_for) = (switch(2), switch(3));
-    let sifted = Sieve::new(&link, checks_destination).sift(&frame, is_vouched_for);
+    let checksum = match is_vouched_for {
+        true => RxChecksum::Good,
+        false => RxChecksum::Unknown,
+    };
+    let parsed = Packet::parse(&frame, &Filter::new(&link, checks_destination), checksum);
     let Some(ethernet) = Ethernet::parse(&frame) else {
-        return assert!(frame.len() < 18 && sifted.is_none());
+        return assert!(frame.len() < 18 && parsed.is_err());
     };
     let packet = &frame[ethernet.len..];
     assert_eq!(ethernet.len == 18, frame[12..14] == [0x81, 0]);
     let datagram = Datagram::parse(&frame, &ethernet).ok();
     match ethernet.ether_type {
         Ethernet::ARP => check_arp(packet, &link),
-        Ethernet::IPV4 => check_v4(&frame, packet, datagram),
-        Ethernet::IPV6 => check_v6(&frame, packet, datagram),
+        Ethernet::IPV4 => check_v4(packet, datagram),
+        Ethernet::IPV6 => check_v6(packet, datagram),
         _ => assert_eq!(datagram, None),
     }
     if let Some(datagram) = datagram {
-        let sum = sum::checksum(&pseudo_header(&frame, &datagram), datagram.body(&frame));
-        assert_eq!(datagram.has_valid_checksum(&frame), sum == [0, 0]);
+        let sum = sum::checksum(&pseudo_header(&datagram), datagram.body);
+        assert_eq!(datagram.has_valid_checksum(), sum == [0, 0]);
     }
 
-    let is_for_us = (ethernet.destination == link.mac || !checks_destination)
-        && (ethernet.len, ethernet.vlan) == (link.header_len(), link.vlan.unwrap_or(0));
-    let plain = datagram.filter(|it| {
-        let is_sound = is_vouched_for || it.has_valid_checksum(&frame);
-        let is_tcp = it.protocol == Protocol::TCP && it.body(&frame).len() >= 20;
-        is_for_us && packet[0] == 0x45 && is_tcp && is_sound
+    let is_for_us = (ethernet.destination == link.mac || frame[0] & 1 != 0 || !checks_destination)
+        && ethernet.vlan == link.vlan.unwrap_or(0);
+    let sound = datagram.filter(|it| {
+        let is_sound = is_vouched_for || it.has_valid_checksum();
+        is_for_us && it.protocol == Protocol::TCP && it.body.len() >= 20 && is_sound
     });
-    assert_eq!(sifted, plain.and_then(|it| it.locate(&frame)));
+    let packet = parsed.ok().flatten();
+    assert_eq!(packet.is_some(), sound.is_some());
+    if let Some((packet, datagram)) = packet.zip(sound) {
+        check_packet(&packet, &datagram);
+    }
 }
 
-fn pseudo_header(frame: &[u8], datagram: &Datagram) -> Vec<u8> {
-    let skip = if datagram.v6 { 0 } else { 12 };
-    let ends = [datagram.source(frame), datagram.destination(frame)];
+fn check_packet<'a>(packet: &Packet<'a>, datagram: &Datagram<'a>) {
+    let key = packet.key();
+    assert_eq!(key.addresses(), (datagram.destination(), datagram.source()));
+    let ports = [key.tuple.remote_port, key.tuple.local_port].map(u16::to_be_bytes);
+    assert_eq!(ports.as_flattened(), &datagram.body[..4]);
+    let parts = |it: Segment<'a>| (it.seq(), it.payload, it.congested);
+    let expected = Segment::parse(datagram.body, datagram.congested);
+    assert_eq!(packet.segment().map(parts), expected.map(parts));
+}
+
+fn pseudo_header(datagram: &Datagram) -> Vec<u8> {
+    let skip = if datagram.is_v6() { 0 } else { 12 };
+    let ends = [datagram.source(), datagram.destination()];
     let addresses = ends.map(|it| it.0.to_be_bytes()[skip..].to_vec()).concat();
-    sum::pseudo_header(&addresses, datagram.protocol.0, datagram.body(frame).len())
+    sum::pseudo_header(&addresses, datagram.protocol.0, datagram.body.len())
 }
 
 fn mend_checksums(frame: &mut [u8]) -> Option<()> {
@@ -69,8 +88,9 @@ fn mend_checksums(frame: &mut [u8]) -> Option<()> {
         sum::mend(&[], packet.get_mut(..len)?, 10);
     }
     let datagram = Datagram::parse(frame, &ethernet).ok()?;
-    let pseudo_header = pseudo_header(frame, &datagram);
-    sum::mend(&pseudo_header, &mut frame[datagram.body_range()], 16);
+    let pseudo_header = pseudo_header(&datagram);
+    let body = datagram.body_range();
+    sum::mend(&pseudo_header, &mut frame[body], 16);
     Some(())
 }
 
@@ -94,30 +114,30 @@ fn check_arp(packet: &[u8], link: &Link) {
     }
 }
 
-fn check_v4(frame: &[u8], packet: &[u8], datagram: Option<Datagram>) {
+fn check_v4(packet: &[u8], datagram: Option<Datagram>) {
     let expected = Ipv4HeaderSlice::from_slice(packet).ok().and_then(|it| {
         let body = packet.get(it.slice().len()..it.total_len().into())?;
         let is_sound = sum::checksum(&[], it.slice()) == [0, 0] && !it.is_fragmenting_payload();
         let ends = [it.source_addr(), it.destination_addr()].map(|it| Address::v4(it.to_bits()));
         is_sound.then_some((ends, it.protocol().0, it.ecn().value() == 3, body))
     });
-    assert_eq!(datagram.map(|it| summary(frame, &it)), expected);
+    assert_eq!(datagram.map(|it| summary(&it)), expected);
 }
 
 /// freshet follows fewer extension headers than etherparse does, so only what it takes is compared.
-fn check_v6(frame: &[u8], packet: &[u8], datagram: Option<Datagram>) {
-    let taken = datagram.filter(|it| it.protocol == Protocol::TCP && !it.body(frame).is_empty());
+fn check_v6(packet: &[u8], datagram: Option<Datagram>) {
+    let taken = datagram.filter(|it| it.protocol == Protocol::TCP && !it.body.is_empty());
     if let (Some(datagram), Ok(other)) = (taken, Ipv6Slice::from_slice(packet)) {
         let (header, body) = (other.header(), other.payload());
         let ends = [header.source_addr(), header.destination_addr()].map(|it| Address(it.into()));
         let congested = header.traffic_class() & 3 == 3;
         assert!(!body.fragmented);
         let expected = (ends, body.ip_number.0, congested, body.payload);
-        assert_eq!(summary(frame, &datagram), expected);
+        assert_eq!(summary(&datagram), expected);
     }
 }
 
-fn summary<'a>(frame: &'a [u8], it: &Datagram) -> ([Address; 2], u8, bool, &'a [u8]) {
-    let ends = [it.source(frame), it.destination(frame)];
-    (ends, it.protocol.0, it.congested, it.body(frame))
+fn summary<'a>(it: &Datagram<'a>) -> ([Address; 2], u8, bool, &'a [u8]) {
+    let ends = [it.source(), it.destination()];
+    (ends, it.protocol.0, it.congested, it.body)
 }

@@ -7,13 +7,15 @@ mod entry;
 
 use std::cell::RefCell;
 
-use freshet_app::{Cue, Ending, Reading, Script, Session};
+use freshet_app::{
+    Application, Conditions, Context, Ending, ExtentPool, SendQueue, Session, Socket, Workload,
+};
 use freshet_base::pool::ListPool;
 use freshet_base::stats::Failure;
 use freshet_base::timer::Time;
 use freshet_scenario::{Population, Role, scenario_from_args};
 use freshet_stats::PopulationMeasurements;
-use freshet_tcp::{Connection, Pools, Reader};
+use freshet_tcp::{Connection, Pools};
 
 target!(check);
 
@@ -34,6 +36,7 @@ struct Bench {
     populations: [Population; SIDES.len()],
     stats: PopulationMeasurements,
     scratch: ListPool<u8>,
+    extents: ExtentPool,
 }
 
 #[derive(Debug, PartialEq)]
@@ -52,8 +55,8 @@ fn check(input: &[u8]) {
     let (step, side) = (usize::from(*cut) + 1, usize::from(*side) % SIDES.len());
     BENCH.with_borrow_mut(|bench| {
         let role = SIDES[side].0;
-        let mut script = Script::new(&bench.populations[side], role, 0);
-        let mut read = |stream: &[u8], step| bench.read(&mut script, stream, step);
+        let mut workload = Workload::new(&bench.populations[side], role, 0);
+        let mut read = |stream: &[u8], step| bench.read(&mut workload, stream, step);
         // A fault in a head may not be seen until its line ends.
         let line = [stream, b"\n"].concat();
         let expected = read(&line, line.len());
@@ -98,56 +101,59 @@ impl Bench {
             populations: SIDES.map(population),
             stats: PopulationMeasurements::default(),
             scratch: ListPool::new(4 * Pools::LONGEST_BYTES, Pools::LONGEST_BYTES).unwrap(),
+            extents: ExtentPool::new(1).unwrap(),
         }
     }
 
     /// Gives a new session `stream` in pieces of `step` bytes.
-    fn read(&mut self, script: &mut Script, stream: &[u8], step: usize) -> Outcome {
+    fn read(&mut self, workload: &mut Workload, stream: &[u8], step: usize) -> Outcome {
         self.stats.statuses.fill(0);
         let before = self.stats.counters.transactions;
-        let mut session = Session::new(script, Time(0).micros());
-        self.drive(&mut session, script);
-        let is_volley = session.plan_volley(stream, script).is_some();
-        let (counters, _, stats) = self.stats.split();
-        let mut reading = Reading {
-            session: &mut session,
-            script,
-            stats,
-            now: Time(0),
-            failure: None,
+        let mut session = Session::new(workload, Time(0).micros());
+        let verifies = workload.verifies();
+        let socket = &mut Socket {
+            connection: &mut Connection::default(),
+            queue: &mut SendQueue::default(),
+            pool: &mut self.extents,
+            flow: 0,
         };
-        for (index, piece) in stream.chunks(step).enumerate() {
+        let cx = &mut Context {
+            now: &Time(0).into(),
+            workload,
+            stats: &mut self.stats,
+            scratch: &mut self.scratch,
+        };
+        poll(&mut session, socket, cx);
+        let failure = stream.chunks(step).enumerate().find_map(|(index, piece)| {
             // As if every other piece had come early, so that only its length was kept.
-            match index % 2 == 1 && piece.len() as u64 <= reading.opaque() {
-                true => reading.skip(piece.len() as u32, counters),
-                false => reading.read(piece, counters, &mut self.scratch),
+            match index % 2 == 1 && !verifies && piece.len() as u64 <= session.opaque() {
+                true => session.on_skipped(piece.len() as u32, cx).err(),
+                false => session.on_data(piece, cx).err(),
             }
-        }
-        let failure = reading.failure;
-        let written = std::iter::repeat_with(|| self.drive(&mut session, script));
+        });
+        let written = std::iter::repeat_with(|| poll(&mut session, socket, cx));
         let written = written.take_while(|&len| len > 0).collect();
-        let transactions = self.stats.counters.transactions - before;
-        assert!(!is_volley || (failure, transactions) == (None, 1));
-        let (stats, scratch) = (&mut self.stats, &mut self.scratch);
-        session.end(&Connection::default(), script, Time(0), stats, scratch);
-        assert_eq!((scratch.lent(), script.in_progress()), (0, 0));
+        _ = session.on_close(socket, cx);
+        socket.release();
+        assert_eq!((cx.scratch.lent(), cx.workload.in_progress()), (0, 0));
+        assert_eq!(self.extents.lent(), 0);
         Outcome {
             failure,
-            transactions,
+            transactions: self.stats.counters.transactions - before,
             statuses: self.stats.statuses[..].into(),
             written,
         }
     }
+}
 
-    /// Returns how much the session writes when all that it wrote before is acknowledged.
-    fn drive(&mut self, session: &mut Session, script: &mut Script) -> u32 {
-        let cue = Cue {
-            now: Time(0),
-            ending: Ending::NotYet,
-            may_start: true,
-        };
-        let mut connection = Connection::default();
-        (session.drive(&mut connection, script, cue, &mut self.stats)).unwrap();
-        connection.unsent()
-    }
+/// Returns how much the session writes when all that it wrote before is acknowledged.
+fn poll(session: &mut Session, socket: &mut Socket, cx: &mut Context) -> u32 {
+    let conditions = Conditions {
+        ending: Ending::NotYet,
+        may_start: true,
+    };
+    *socket.connection = Connection::default();
+    socket.tidy(&cx.workload.messages);
+    session.poll(socket, conditions, cx).unwrap();
+    socket.connection.unsent()
 }

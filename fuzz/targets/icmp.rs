@@ -69,7 +69,7 @@ fn check(input: &[u8]) {
 
 fn parse(frame: &[u8]) -> Result<Message<'_>, DropReason> {
     let datagram = Datagram::parse(frame, &Ethernet::parse(frame).unwrap()).unwrap();
-    Message::parse(frame, &datagram)
+    Message::parse(&datagram)
 }
 
 fn check_problem(v6: bool, body: &[u8], problem: Problem) {

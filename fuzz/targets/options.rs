@@ -10,7 +10,7 @@ use std::mem::discriminant;
 use etherparse::{TcpOptionElement as Element, TcpSlice};
 use freshet_tcp::config::Preset;
 use freshet_tcp::{Config, Connection, Profile};
-use freshet_wire::{Block, OptionWords, Options, Segment, Seq, SynOptions, Timestamps};
+use freshet_wire::{Block, Options, Segment, Seq, SynOptions, Timestamps};
 
 target!(check);
 
@@ -20,11 +20,11 @@ fn check(bytes: &[u8]) {
     let (segment, other) = (Segment::parse(bytes, false), TcpSlice::from_slice(bytes));
     assert_eq!(segment.is_some(), other.is_ok());
     let (Some(segment), Ok(other)) = (segment, other) else {
-        return assert!(Segment::parse_stamped(bytes, false).is_none());
+        return;
     };
-    assert_eq!(segment.seq.0, other.sequence_number());
-    assert_eq!(segment.ack.0, other.acknowledgment_number());
-    assert_eq!(segment.window, other.window_size());
+    assert_eq!(segment.seq().0, other.sequence_number());
+    assert_eq!(segment.ack().0, other.acknowledgment_number());
+    assert_eq!(segment.window(), other.window_size());
     assert_eq!(segment.payload, other.payload());
 
     let found = read(&segment);
@@ -33,17 +33,21 @@ fn check(bytes: &[u8]) {
     if let Some(expected) = read_by_etherparse(&other) {
         assert_eq!(found, expected);
     }
-    // Padding means nothing, but turns a segment off the short paths.
+    // Padding means nothing, but makes the layout an unusual one.
     if other.options().len() <= 36 {
         assert_eq!(with_options(&[&[1; 4], other.options()].concat()), found);
     }
 
-    let mut written = Options::for_syn(found.0, found.1);
-    written.push_sack(&found.2);
-    let words = written.words().iter().flat_map(|word| word.to_be_bytes());
-    let again = with_options(&words.collect::<Vec<_>>());
+    let written = |words: &[u32]| {
+        let bytes = words.iter().flat_map(|word| word.to_be_bytes());
+        with_options(&bytes.collect::<Vec<_>>())
+    };
+    let again = written(Options::default().for_syn(found.0, found.1));
     assert_eq!((again.0, again.1), (found.0, found.1));
-    assert!(found.2.starts_with(&again.2));
+    let again = written(Options::default().for_sack(&found.2, found.1.is_some()));
+    // RFC 2018 section 3.
+    let room = if found.1.is_some() { 3 } else { 4 };
+    assert_eq!(again.2, found.2[..found.2.len().min(room)]);
 
     let profile = Profile::new(&Config::preset(Preset::Modern), 1500, false, 0);
     let smss = Connection::accept(Seq(0), &segment, &profile).smss();
@@ -53,7 +57,7 @@ fn check(bytes: &[u8]) {
 
 fn read(segment: &Segment) -> Read {
     let blocks = segment.sack_blocks().collect();
-    (segment.syn_options(), segment.timestamps, blocks)
+    (segment.syn_options(), segment.timestamps(), blocks)
 }
 
 fn with_options(options: &[u8]) -> Read {

@@ -129,16 +129,16 @@ impl Testbed {
         let mut threads: Vec<_> = cpus.map(|cpu| (cpu, Vec::new())).collect();
         let mut id = 0;
         for (device, nic) in self.nics.iter_mut().enumerate() {
-            let seats = run.seats::<Mbuf>(device, nic.steering());
+            let assignments = run.assignments::<Mbuf>(device, nic.steering());
             let config = &scenario.devices[device];
             let queues = nic.queues(self.placement.of(device));
-            for (worker, (seat, queue)) in seats.into_iter().zip(queues).enumerate() {
+            for (worker, (assignment, queue)) in assignments.into_iter().zip(queues).enumerate() {
                 let cpu = self.placement.of(device)[worker];
                 let thread = threads.iter_mut().find(|thread| thread.0 == cpu);
                 thread.expect("every CPU has a thread").1.push(TaskSpec {
                     id,
                     role: config.role,
-                    seat,
+                    assignment,
                     queue,
                     impair: impairment(config),
                     probe: taps.probe(config.role, device),

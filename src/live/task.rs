@@ -5,7 +5,7 @@ use std::time::Duration;
 use freshet_base::error::Result;
 use freshet_base::timer::Time;
 use freshet_dpdk::{Mbuf, Queue};
-use freshet_engine::{Seat, Worker};
+use freshet_engine::{Assignment, Worker};
 use freshet_monitor::capture::Probe;
 use freshet_monitor::sampling::{Sample, Sampler};
 use freshet_scenario::{Impairment, Role};
@@ -22,7 +22,7 @@ pub struct TaskSpec {
     /// Its number among all the run's workers.
     pub id: usize,
     pub role: Role,
-    pub seat: Seat<Mbuf>,
+    pub assignment: Assignment<Mbuf>,
     pub queue: Queue,
     pub impair: Option<Impairment>,
     pub probe: Option<Box<Probe>>,
@@ -56,7 +56,7 @@ impl Task {
     pub fn new(it: TaskSpec, now: Time) -> Result<Self> {
         let mut device = Impaired::new(it.queue, it.impair, it.seed);
         device.probe = it.probe;
-        let worker = Worker::new(it.seat, device, now)?;
+        let worker = Worker::new(it.assignment, device, now)?;
         Ok(Self {
             id: it.id,
             role: it.role,

@@ -1,14 +1,22 @@
 //! One side sends a stream, and the other reads it.
 
 use freshet_base::stats::Failure;
-use freshet_base::timer::{Micros, Time};
-use freshet_stats::PopulationMeasurements;
-use freshet_tcp::Connection;
+use freshet_base::timer::{Micros, Now};
 
-use super::outbound::CHUNK;
-use super::payload::Cursor;
-use super::script::{Part, Script};
-use super::session::{Cue, Ending};
+use super::application::{Application, Conditions, Context, Ending, Need, Outcome};
+use super::send_queue::CHUNK;
+use super::session::Session;
+use super::socket::Socket;
+use super::workload::{Part, Workload};
+
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+enum Step {
+    Moving,
+    /// The sender has been told to stop with nothing lost, or the receiver has been sent too much.
+    Stopped,
+    /// The end of the run has come before that of the stream.
+    Cut,
+}
 
 #[derive(Debug, Clone, Copy)]
 #[repr(C, packed)]
@@ -19,9 +27,7 @@ pub struct Bulk {
     start: Micros,
     /// The low bits of what had been delivered then.
     delivered: u32,
-    /// The sender has stopped before the end of its message, or the receiver has been sent more.
-    stopped: bool,
-    cut: bool,
+    step: Step,
 }
 
 impl Bulk {
@@ -30,150 +36,164 @@ impl Bulk {
             moved: 0,
             start,
             delivered: u32::MAX,
-            stopped: false,
-            cut: false,
+            step: Step::Moving,
         }
     }
 
-    pub(super) fn start(&self) -> Micros {
-        self.start
-    }
-
-    /// For how many microseconds it has made no progress.
-    pub(super) fn waited(&self, now: Time) -> u64 {
-        now.micros().since(self.start).into()
-    }
-
-    pub(super) fn was_cut(&self) -> bool {
-        self.cut
-    }
-
-    #[inline]
-    pub(super) fn drive(
-        &mut self,
-        connection: &mut Connection,
-        script: &Script,
-        cue: Cue,
-    ) -> Result<(), Failure> {
-        let delivered = self.delivered(connection, script) as u32;
-        if delivered != self.delivered || connection.holds_back_all() {
-            (self.delivered, self.start) = (delivered, cue.now.micros());
-        }
-        if script.part == Part::Sender {
-            self.send(connection, script, cue);
-            return Ok(());
-        }
-        self.receive(connection, script, cue)
-    }
-
-    #[inline]
-    fn send(&mut self, connection: &mut Connection, script: &Script, cue: Cue) {
-        let len = script.messages[0].len();
-        let is_over = cue.ending != Ending::NotYet || connection.is_closed_there();
-        let must_stop = if script.is_endless {
-            is_over
-        } else {
-            cue.ending == Ending::Now
+    #[inline(always)]
+    fn send(&mut self, socket: &mut Socket, ending: Ending, cx: &Context) {
+        let (workload, len) = (&*cx.workload, cx.workload.stream_len());
+        let is_over = ending != Ending::NotYet || socket.connection.is_closed_there();
+        let must_stop = match workload.is_endless {
+            true => is_over,
+            false => ending == Ending::Now,
         };
-        if must_stop && !self.stopped {
-            self.moved -= u64::from(connection.unwrite());
-            self.stopped = true;
-            self.cut = !script.is_endless && self.moved < len;
+        if must_stop && self.step == Step::Moving {
+            self.moved -= socket.copy().unwrite(&workload.messages);
+            self.step = match !workload.is_endless && self.moved < len {
+                true => Step::Cut,
+                false => Step::Stopped,
+            };
         }
-        if !self.stopped && connection.unsent() < CHUNK && self.moved < len {
-            let more = (len - self.moved).min(CHUNK.into());
-            connection.write(more as u32);
-            self.moved += more;
+        if self.step == Step::Moving && socket.connection.unsent() < CHUNK && self.moved < len {
+            if workload.is_file {
+                socket.write_message(0, &workload.messages);
+                self.moved = len;
+            } else {
+                let more = (len - self.moved).min(CHUNK.into());
+                socket.write_pattern(more as u32, &workload.messages);
+                self.moved += more;
+            }
         }
-        if self.stopped || self.moved == len {
-            match script.closes_first || is_over {
-                true => script.close(connection),
-                false => script.await_close(connection, cue.now),
+        if (self.step != Step::Moving || self.moved == len) && socket.is_all_written() {
+            match workload.closes_first || is_over {
+                true => workload.close(socket.connection),
+                false => workload.await_close(socket.connection, cx.now),
             }
         }
     }
 
-    #[inline]
+    #[inline(always)]
     fn receive(
         &mut self,
-        connection: &mut Connection,
-        script: &Script,
-        cue: Cue,
+        socket: &mut Socket,
+        ending: Ending,
+        cx: &Context,
     ) -> Result<(), Failure> {
-        let has_all = self.moved == script.messages[0].len();
+        let (workload, connection) = (&*cx.workload, &mut *socket.connection);
+        let has_all = self.moved == workload.stream_len();
         if connection.is_closed_there() {
-            if !has_all && !script.is_endless {
+            if !has_all && !workload.is_endless {
                 return Err(Failure::ClosedEarly);
             }
-            script.close(connection);
+            workload.close(connection);
         } else if has_all {
-            script.await_close(connection, cue.now);
-            if script.must_close_first || self.stopped || cue.ending != Ending::NotYet {
-                script.close(connection);
+            workload.await_close(connection, cx.now);
+            if workload.must_close_first || self.step == Step::Stopped || ending != Ending::NotYet {
+                workload.close(connection);
             }
-        } else if script.is_endless && cue.ending != Ending::NotYet {
-            script.close(connection);
-        } else if cue.ending == Ending::Now {
-            self.cut = true;
+        } else if workload.is_endless && ending != Ending::NotYet {
+            workload.close(connection);
+        } else if ending == Ending::Now {
+            self.step = Step::Cut;
             connection.abort();
         }
         Ok(())
     }
 
+    #[inline(always)]
+    fn delivered(&self, socket: &Socket, workload: &Workload) -> u64 {
+        match workload.part {
+            Part::Sender => self.moved - socket.outstanding(&workload.messages),
+            _ => self.moved,
+        }
+    }
+}
+
+impl Application for Bulk {
+    #[inline(always)]
+    fn of(session: &mut Session) -> Option<&mut Self> {
+        match session {
+            Session::Bulk(it) => Some(it),
+            _ => None,
+        }
+    }
+
     /// What a sender is sent, an echo for example, is counted by TCP and otherwise ignored.
-    #[inline]
-    pub(super) fn read(&mut self, bytes: &[u8], script: &Script) -> Result<(), Failure> {
+    #[inline(always)]
+    fn on_data(&mut self, bytes: &[u8], cx: &mut Context) -> Result<(), Failure> {
         let offset = self.moved;
-        self.count(bytes.len() as u64, script)?;
-        let checks = script.part == Part::Receiver && script.codec.verifies();
-        if checks && !script.messages[0].holds(offset, &bytes[..(self.moved - offset) as usize]) {
+        self.on_skipped(bytes.len() as u32, cx)?;
+        let checks = cx.workload.codec.verifies() && cx.workload.part == Part::Receiver;
+        let wanted = || &bytes[..(self.moved - offset) as usize];
+        if checks && !cx.workload.messages[0].holds(offset, wanted()) {
             return Err(Failure::CorruptData);
         }
         Ok(())
     }
 
-    #[inline]
-    pub(super) fn count(&mut self, len: u64, script: &Script) -> Result<(), Failure> {
-        if script.part == Part::Receiver {
-            let wanted = script.messages[0].len() - self.moved;
-            if len > wanted {
-                if script.is_file {
+    fn opaque(&self) -> u64 {
+        u64::MAX
+    }
+
+    #[inline(always)]
+    fn on_skipped(&mut self, len: u32, cx: &mut Context) -> Result<(), Failure> {
+        if cx.workload.part == Part::Receiver {
+            let wanted = cx.workload.stream_len() - self.moved;
+            if u64::from(len) > wanted {
+                if cx.workload.is_file {
                     return Err(Failure::BadMessage);
                 }
-                self.stopped = true;
+                self.step = Step::Stopped;
             }
-            self.moved += len.min(wanted);
+            self.moved += wanted.min(len.into());
         }
         Ok(())
     }
 
+    #[inline(always)]
+    fn poll(
+        &mut self,
+        socket: &mut Socket,
+        conditions: Conditions,
+        cx: &mut Context,
+    ) -> Result<Need, Failure> {
+        let delivered = self.delivered(socket, cx.workload) as u32;
+        if delivered != self.delivered || socket.connection.holds_back_all() {
+            (self.delivered, self.start) = (delivered, cx.now.micros());
+        }
+        match cx.workload.part {
+            Part::Sender => self.send(socket, conditions.ending, cx),
+            _ => self.receive(socket, conditions.ending, cx)?,
+        }
+        Ok(Need::Event)
+    }
+
+    /// Only if it has nothing to lose.
+    fn expects_reset(&self, socket: &Socket, workload: &Workload) -> bool {
+        workload.closes_with_reset
+            && socket.connection.was_established()
+            && (workload.is_endless || self.delivered(socket, workload) == workload.stream_len())
+    }
+
     #[inline]
-    pub(super) fn cursor<'a>(&self, script: &'a Script, distance: u32) -> Cursor<'a> {
-        script.messages[0].at(self.moved - u64::from(distance))
-    }
-
-    pub(super) fn has_nothing_to_lose(&self, connection: &Connection, script: &Script) -> bool {
-        connection.was_established()
-            && (script.is_endless || self.delivered(connection, script) == script.messages[0].len())
-    }
-
-    pub(super) fn end(
-        &self,
-        connection: &Connection,
-        script: &Script,
-        stats: &mut PopulationMeasurements,
-    ) {
-        if connection.was_established() {
-            stats
-                .connection_bytes
-                .record(self.delivered(connection, script));
+    fn on_close(&mut self, socket: &Socket, cx: &mut Context) -> Outcome {
+        if socket.connection.was_established() {
+            let delivered = self.delivered(socket, cx.workload);
+            cx.stats.connection_bytes.record(delivered);
+        }
+        match self.step {
+            Step::Cut => Outcome::Cut,
+            _ => Outcome::AsConnection,
         }
     }
 
-    fn delivered(&self, connection: &Connection, script: &Script) -> u64 {
-        match script.part {
-            Part::Sender => self.moved - u64::from(connection.unacknowledged()),
-            _ => self.moved,
-        }
+    #[inline]
+    fn start(&self) -> Option<Micros> {
+        Some(self.start)
+    }
+
+    fn waited(&self, now: &Now) -> Option<u64> {
+        Some(now.micros().since(self.start).into())
     }
 }

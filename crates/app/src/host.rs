@@ -8,13 +8,13 @@ use std::net::IpAddr;
 
 use freshet_wire::Address;
 
-use super::payload::Message;
+use super::message::Message;
 
 /// An address and a port.
 pub type Target = (Address, u16);
 
 /// An IPv6 address in brackets, and a port.
-pub(super) const LONGEST: usize = 47;
+const LONGEST: usize = 47;
 
 /// Adds the authority of `target` to `out`, without the default port (RFC 9110 4.2.3).
 pub(super) fn write(out: &mut Vec<u8>, (address, port): Target) {
@@ -72,7 +72,8 @@ impl Hosts {
     }
 
     /// Makes the message at `index` name the target in hand.
-    #[inline]
+    #[cold]
+    #[inline(never)]
     pub fn rename(&mut self, index: usize, message: &mut Message) {
         let (named, len) = &mut self.named[index];
         if *named != self.target {

@@ -10,8 +10,8 @@ use freshet_tcp::Pools;
 
 use super::head::{self, Fault, Found, Method};
 use super::host::{self, Target};
-use super::inbound::{Head, Length};
-use super::script::Persistence;
+use super::inbound::Head;
+use super::workload::Persistence;
 
 pub(super) const CONTINUE: &[u8] = b"HTTP/1.1 100 Continue\r\n\r\n";
 
@@ -110,12 +110,15 @@ impl Parser {
         }
     }
 
-    /// The last head again, if `bytes` are just that and its body.
+    /// The last that it read whole, and its length.
     #[inline]
-    pub fn recognize_whole(&self, bytes: &[u8]) -> Option<&Head> {
-        let body = bytes.len().checked_sub(self.last_bytes.len())?;
-        let is_whole = self.last_head.length == Length::Bytes(body as u64);
-        (is_whole && bytes.starts_with(&self.last_bytes)).then_some(&self.last_head)
+    pub fn last_head(&self) -> (usize, Head) {
+        (self.last_bytes.len(), self.last_head)
+    }
+
+    #[inline]
+    pub fn starts_with_last_head(&self, bytes: &[u8]) -> bool {
+        bytes.starts_with(&self.last_bytes)
     }
 
     /// Returns how many of `bytes` it used, and the head if they complete one. Until they do, they
@@ -185,7 +188,7 @@ impl Parser {
 
     fn parse(&mut self, bytes: &[u8]) -> Found {
         if let Some(len) = self.recognize_but_for_host(bytes) {
-            // It takes the place of the last, so that a run of one host has the shortest path.
+            // It takes the place of the last, so that a run of one host is recognised whole.
             let was = self.last_bytes.len();
             self.last_host = (self.last_host.take()).map(|host| host.start..host.end + len - was);
             self.last_bytes.clear();

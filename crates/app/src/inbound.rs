@@ -6,8 +6,8 @@ use freshet_scenario::Sizes;
 
 use super::head::Fault;
 use super::http;
-use super::payload::{self, PERIOD};
-use super::script::FIRST_CLASS;
+use super::message::{self, PERIOD};
+use super::workload::FIRST_CLASS;
 
 /// How a population's arriving messages are read.
 #[derive(Debug)]
@@ -15,7 +15,16 @@ pub(super) struct Codec {
     verifies: bool,
     /// `rr`'s.
     sizes: Vec<u64>,
-    http: Option<http::Parser>,
+    http: Option<Box<http::Parser>>,
+    whole: Whole,
+}
+
+/// The message that is expected next: `rr`'s only size, or one like the last of HTTP's.
+#[derive(Debug, Default)]
+struct Whole {
+    /// With its head. Zero if there is none, or if each byte has to be checked.
+    len: usize,
+    head: Head,
 }
 
 impl Codec {
@@ -24,15 +33,34 @@ impl Codec {
             verifies,
             sizes: Vec::new(),
             http: None,
+            whole: Whole::default(),
         }
     }
 
     pub fn expect_sizes(&mut self, sizes: &Sizes) {
         self.sizes = sizes.0.iter().map(|size| size.0).collect();
+        if let [only] = *self.sizes {
+            self.expect_whole(
+                0,
+                Head {
+                    length: Length::Bytes(only),
+                    ..Head::default()
+                },
+            );
+        }
     }
 
     pub fn expect_http(&mut self, parser: http::Parser) {
-        self.http = Some(parser);
+        self.http = Some(Box::new(parser));
+    }
+
+    #[inline]
+    fn expect_whole(&mut self, head_len: usize, head: Head) {
+        let len = match head.length {
+            Length::Bytes(body) if !self.verifies => head_len.saturating_add(body as usize),
+            _ => 0,
+        };
+        self.whole = Whole { len, head };
     }
 
     #[inline]
@@ -40,6 +68,7 @@ impl Codec {
         self.verifies
     }
 
+    #[inline]
     pub fn is_http(&self) -> bool {
         self.http.is_some()
     }
@@ -70,9 +99,9 @@ impl Head {
         }
     }
 
-    /// Whether the usual message may follow it.
+    /// Whether it asks for nothing special.
     #[inline(always)]
-    pub fn is_usual(&self) -> bool {
+    pub fn is_plain(&self) -> bool {
         !(self.closes | self.wants_head_only | self.expects_continue | self.asks_keep_alive)
     }
 }
@@ -155,28 +184,20 @@ impl Inbound {
         }
     }
 
-    /// The short path: the head of the message that `bytes` are the whole of, if it is like the last.
+    /// The head of the message that `bytes` are the whole of, if it is like the last.
     #[inline(always)]
     pub(super) fn recognize<'a>(&self, bytes: &[u8], codec: &'a Codec) -> Option<&'a Head> {
-        const NO_HEAD: &Head = &Head {
-            status: 0,
-            length: Length::Bytes(0),
-            closes: false,
-            wants_head_only: false,
-            expects_continue: false,
-            asks_keep_alive: false,
-            fault: None,
-        };
-        if !self.is_between_messages() || codec.verifies {
-            return None;
-        }
-        match &codec.http {
-            None => (codec.sizes == [bytes.len() as u64]).then_some(NO_HEAD),
-            Some(parser) => parser.recognize_whole(bytes),
-        }
+        let whole = &codec.whole;
+        let is_like_it = bytes.len() == whole.len
+            && self.is_between_messages()
+            && codec
+                .http
+                .as_ref()
+                .is_none_or(|it| it.starts_with_last_head(bytes));
+        is_like_it.then_some(&whole.head)
     }
 
-    /// The short path for `len` bytes in the middle of a body. Returns whether they are.
+    /// Counts `len` bytes if they lie in the middle of a body. Returns whether they do.
     #[inline(always)]
     pub(super) fn pass_over(&mut self, len: usize, codec: &Codec) -> bool {
         match self {
@@ -200,7 +221,12 @@ impl Inbound {
         let mut progress = Progress::default();
         if let Self::Head(partial) = self {
             (progress.used, progress.head) = match &mut codec.http {
-                Some(parser) => parser.read_head(bytes, partial, scratch)?,
+                Some(parser) => {
+                    let read = parser.read_head(bytes, partial, scratch);
+                    let (len, head) = parser.last_head();
+                    codec.expect_whole(len, head);
+                    read?
+                }
                 None => read_rr_head(bytes, &codec.sizes)?,
             };
             *self = Self::Body(match progress.head.map(|head| head.length) {
@@ -323,7 +349,7 @@ impl Body {
                 continue;
             }
             if verifies {
-                if !payload::is_pattern(self.phase.into(), &bytes[used..][..len]) {
+                if !message::is_pattern(self.phase.into(), &bytes[used..][..len]) {
                     return Err(Failure::CorruptData);
                 }
                 self.phase = ((usize::from(self.phase) + len) % PERIOD) as u16;

@@ -1,27 +1,44 @@
 //! What connections say: `bulk`, `rr` and `http`.
 //!
-//! A [`Script`] is a population's workload made ready to run, and a [`Session`] is one connection's
-//! place in it. There is no send buffer: a session can make any unacknowledged byte again.
+//! A [`Workload`] is what a population's connections have in common, and a [`Session`] is one
+//! connection's [`Application`]. The engine makes these calls:
+//!
+//! 1. [`Session::new`], when the connection opens.
+//! 2. [`Session::on_data`] for what TCP has received in order.
+//! 3. [`Session::poll`] after every event. The session writes to its [`Socket`], or closes it.
+//! 4. [`Payload::fill`], for each segment that TCP then sends, or sends again.
+//! 5. [`Session::on_close`], and [`Socket::release`] once nothing more can be sent.
+//!
+//! There is no send buffer. What is unacknowledged is a [`SendQueue`] of extents, each of which says
+//! how to make its bytes again.
 #![doc(hidden)]
 
+mod application;
 mod bulk;
 mod head;
 mod host;
 mod http;
 mod inbound;
-mod outbound;
+mod message;
 mod payload;
 mod requester;
 mod responder;
-mod script;
+mod send_queue;
 mod session;
+mod socket;
+mod workload;
 
+pub use application::{Application, Conditions, Context, Ending, Need, Outcome};
+pub use bulk::Bulk;
 pub use host::Target;
-pub use payload::{Cursor, pattern};
-pub use script::Script;
-pub use session::{Cue, Ending, Need, Reading, Session, Volley};
+pub use message::{PatternRun, pattern};
+pub use payload::Payload;
+pub use requester::Requester;
+pub use responder::Responder;
+pub use send_queue::{ExtentPool, SendQueue};
+pub use session::Session;
+pub use socket::Socket;
+pub use workload::Workload;
 
-#[cfg(test)]
-mod http_tests;
 #[cfg(test)]
 mod tests;

@@ -1,16 +1,14 @@
 //! The client's side of `rr` and `http`: one transaction at a time.
 
-use freshet_base::pool::ListPool;
-use freshet_base::stats::{Counters, Failure};
-use freshet_base::timer::{Micros, Tick, Time};
-use freshet_stats::{PopulationMeasurements, ResponseStats};
+use freshet_base::stats::Failure;
+use freshet_base::timer::{Micros, Now, Tick};
 use freshet_tcp::{Connection, State};
 
+use super::application::{Application, Conditions, Context, Ending, Need, Outcome};
 use super::inbound::{Head, Inbound, Length};
-use super::outbound::Outbound;
-use super::payload::Cursor;
-use super::script::{Persistence, Script, Variant};
-use super::session::{Cue, Ending, Need};
+use super::session::Session;
+use super::socket::Socket;
+use super::workload::{Persistence, Variant, Workload};
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 enum Step {
@@ -42,10 +40,8 @@ pub struct Requester {
     /// While thinking, the [`Tick`] at which that ends. While paced or held, the transaction's age.
     /// When done, since when. Otherwise the transaction's start.
     clock: u32,
-    /// Once it has ceased, and so will make no more, the bytes that it took back.
     transactions: u32,
     pub(super) inbound: Inbound,
-    pub(super) outbound: Outbound,
     step: Step,
 }
 
@@ -56,19 +52,8 @@ impl Requester {
             clock: start.0,
             transactions: 0,
             inbound: Inbound::default(),
-            outbound: Outbound::default(),
             step: Step::Due,
         }
-    }
-
-    #[inline]
-    pub(super) fn start(&self) -> Micros {
-        Micros(self.clock)
-    }
-
-    #[inline]
-    pub(super) fn deadline(&self) -> Option<Tick> {
-        (self.step == Step::Thinking).then_some(Tick(self.clock))
     }
 
     #[inline]
@@ -77,7 +62,7 @@ impl Requester {
     }
 
     #[inline]
-    pub(super) fn is_reading(&self) -> bool {
+    fn is_reading(&self) -> bool {
         use Step::{Ceased, Reading, ReadingLast, ReadingRefusal};
         matches!(self.step, Reading | ReadingLast | ReadingRefusal | Ceased)
     }
@@ -87,131 +72,50 @@ impl Requester {
         matches!(self.step, Step::Done | Step::Refused | Step::Abandoned)
     }
 
-    /// For how many microseconds it has waited for the peer, unless it waits for itself.
-    pub(super) fn waited(&self, now: Time) -> Option<u64> {
-        (!matches!(self.step, Step::Paced | Step::Held | Step::Thinking)).then(|| self.elapsed(now))
-    }
-
-    /// The age in microseconds of the transaction in hand, which is zero between two. `None` if
-    /// there will be no more.
-    pub(super) fn age(&self, now: Time) -> Option<u64> {
-        match self.step {
-            _ if self.is_done() => None,
-            Step::Thinking => Some(0),
-            Step::Paced | Step::Held => Some(self.clock.into()),
-            _ => Some(self.elapsed(now)),
-        }
+    /// Microseconds since the transaction's start.
+    #[inline(always)]
+    fn elapsed(&self, now: &Now) -> u32 {
+        now.micros().since(Micros(self.clock))
     }
 
     /// Stops the clock, or starts it again: a start and an age are each the time less the other.
     #[inline]
-    fn toggle_clock(&mut self, step: Step, now: Time) {
-        (self.step, self.clock) = (step, now.micros().since(self.start()));
-    }
-
-    /// Says whether what it has written is waiting for pacing.
-    #[inline]
-    pub(super) fn set_held(&mut self, is_held: bool, script: &mut Script, now: Time) {
-        match (self.step, is_held) {
-            (Step::Sent, true) => {
-                self.toggle_clock(Step::Held, now);
-                script.requests_held += 1;
-            }
-            (Step::Held, false) => {
-                self.toggle_clock(Step::Sent, now);
-                script.requests_held -= 1;
-            }
-            _ => {}
-        }
-    }
-
-    /// Leaves out of its latency the time for which pacing has stopped the server's responses.
-    pub(super) fn excuse(&mut self, micros: u32, now: Time) {
-        if self.awaits_response() && self.step != Step::Held {
-            self.clock = (self.clock).wrapping_add(micros.min(now.micros().since(self.start())));
-        }
-    }
-
-    /// Whether the run ended before it could make any request.
-    #[inline]
-    pub(super) fn was_cut(&self) -> bool {
-        self.transactions == 0 && self.step == Step::Done
-    }
-
-    pub(super) fn is_between_responses(&self) -> bool {
-        self.transactions > 0 && !self.is_reading()
-    }
-
-    /// Whether its last response is over, and came before the server had read the request's body.
-    /// Such a server's close is a reset (RFC 9112 9.6).
-    pub(super) fn leaves_a_body_unread(&self, connection: &Connection, script: &Script) -> bool {
-        match self.step {
-            Step::Done => script.uploads && self.transactions > 0 && connection.unsent() > 0,
-            step => matches!(step, Step::Refused | Step::Abandoned),
-        }
+    fn toggle_clock(&mut self, step: Step, now: &Now) {
+        (self.step, self.clock) = (step, self.elapsed(now));
     }
 
     #[inline(always)]
-    pub(super) fn cursor<'a>(&self, script: &'a Script, distance: u32) -> Cursor<'a> {
-        let taken_back = if self.step == Step::Ceased {
-            self.transactions
-        } else {
-            0
-        };
-        self.outbound.cursor(script, distance + taken_back)
-    }
-
-    #[inline(always)]
-    pub(super) fn drive(
-        &mut self,
-        connection: &mut Connection,
-        script: &mut Script,
-        cue: Cue,
-        stats: &mut PopulationMeasurements,
-    ) -> Result<Need, Failure> {
-        if !self.outbound.is_written() && !matches!(self.step, Step::Ceased | Step::Abandoned) {
-            self.outbound.top_up(connection);
+    fn request(&mut self, socket: &mut Socket, may_start: bool, cx: &mut Context) -> Need {
+        if may_start == (self.step == Step::Paced) {
+            self.toggle_clock(if may_start { Step::Due } else { Step::Paced }, cx.now);
         }
-        let is_over = connection.is_closed_there() || cue.ending != Ending::NotYet;
-        if is_over {
-            self.wind_down(connection, script, cue, stats)?;
+        if !may_start {
+            return Need::Turn;
         }
-        if self
-            .deadline()
-            .is_some_and(|due| !cue.now.tick().is_before(due))
-        {
-            (self.step, self.clock) = (Step::Due, cue.now.micros().0);
+        if socket.is_writable() {
+            let workload = &mut *cx.workload;
+            let index = workload.pick(Variant {
+                persistence: match workload.last_request == u64::from(self.transactions) + 1 {
+                    true => Persistence::Close,
+                    false => Persistence::Unsaid,
+                },
+                head_only: false,
+            });
+            workload.name_target(index);
+            socket.write_message(index, &workload.messages);
+            self.step = Step::Sent;
+            workload.requests_made += 1;
         }
-        match self.step {
-            Step::Due | Step::Paced if !cue.may_start => {
-                if self.step == Step::Due {
-                    self.toggle_clock(Step::Paced, cue.now);
-                }
-                return Ok(Need::Turn);
-            }
-            Step::Due | Step::Paced => self.request(connection, script, cue.now),
-            Step::ReadingRefusal if connection.unsent() > 0 => self.cease(connection, script),
-            // A server that has stopped reading would never see a FIN.
-            Step::Abandoned if connection.state() != State::TimeWait => connection.abort(),
-            Step::Done | Step::Refused if script.uploads && connection.unsent() > 0 => {
-                connection.abort();
-            }
-            Step::Done if !self.outbound.is_written() => {}
-            Step::Done | Step::Refused if script.closes_first || is_over => {
-                script.close(connection)
-            }
-            Step::Done | Step::Refused => script.await_close(connection, cue.now),
-            _ => {}
-        }
-        Ok(Need::Event)
+        Need::Event
     }
 
     /// RFC 9112 9.5: it sends no more of the body, closes its side, and reads on.
     #[cold]
-    fn cease(&mut self, connection: &mut Connection, script: &Script) {
-        (self.step, self.transactions) = (Step::Ceased, connection.unwrite());
-        if !script.closes_with_reset {
-            connection.close();
+    fn cease(&mut self, socket: &mut Socket, workload: &Workload) {
+        self.step = Step::Ceased;
+        socket.unwrite(&workload.messages);
+        if !workload.closes_with_reset {
+            socket.connection.close();
         }
     }
 
@@ -219,18 +123,16 @@ impl Requester {
     #[inline(never)]
     fn wind_down(
         &mut self,
-        connection: &Connection,
-        script: &mut Script,
-        cue: Cue,
-        stats: &mut PopulationMeasurements,
+        is_closed: bool,
+        ending: Ending,
+        cx: &mut Context,
     ) -> Result<(), Failure> {
-        let is_unused = self.transactions == 0 && self.step != Step::Done;
-        let may_wait = self.step == Step::Due || cue.ending == Ending::Gently;
-        if connection.is_closed_there() {
+        let is_unused = self.transactions == 0;
+        let may_wait = self.step == Step::Due || ending == Ending::Gently;
+        if is_closed {
             if self.awaits_response() && self.inbound.ends_at_close() {
                 self.inbound = Inbound::default();
-                let (counters, _, mut stats) = stats.split();
-                self.complete(script, cue.now, counters, &mut stats);
+                self.complete(cx);
             } else if self.awaits_response() || is_unused {
                 return Err(Failure::ClosedEarly);
             }
@@ -240,68 +142,18 @@ impl Requester {
             return Ok(());
         }
         if !self.is_done() {
-            (self.step, self.clock) = (Step::Done, cue.now.micros().0);
+            (self.step, self.clock) = (Step::Done, cx.now.micros().0);
         }
         Ok(())
     }
 
     #[inline(always)]
-    fn request(&mut self, connection: &mut Connection, script: &mut Script, now: Time) {
-        if self.step == Step::Paced {
-            self.toggle_clock(Step::Due, now);
-        }
-        let variant = Variant {
-            persistence: match script.requests == Some(self.transactions.wrapping_add(1)) {
-                true => Persistence::Close,
-                false => Persistence::Unsaid,
-            },
-            head_only: false,
-        };
-        let pick = |script: &mut Script| {
-            let index = script.pick(variant);
-            if script.names_targets() {
-                script.name_target(index);
-            }
-            index
-        };
-        if self.outbound.try_start(connection, script, pick) {
-            self.step = Step::Sent;
-            script.requests_made += 1;
-        }
-    }
-
-    #[inline(always)]
-    pub(super) fn read(
-        &mut self,
-        bytes: &[u8],
-        script: &mut Script,
-        now: Time,
-        counters: &mut Counters,
-        stats: &mut ResponseStats,
-        scratch: &mut ListPool<u8>,
-    ) -> Result<(), Failure> {
-        self.set_held(false, script, now);
-        if self.step == Step::Sent {
-            self.step = Step::Reading;
-            stats.first_byte.record(self.elapsed(now));
-            if let Some(head) = self.inbound.recognize(bytes, &script.codec) {
-                self.note_head(head, script, stats);
-                self.complete(script, now, counters, stats);
-                return Ok(());
-            }
-        } else if self.inbound.pass_over(bytes.len(), &script.codec) {
-            return Ok(());
-        }
-        self.read_parts(bytes, script, now, counters, stats, scratch)
-    }
-
-    #[inline(always)]
-    fn note_head(&mut self, head: &Head, script: &Script, stats: &mut ResponseStats) {
-        if head.status != 0 && head.length != Length::Interim {
-            stats.statuses[usize::from(head.status)] += 1;
-            if head.closes {
+    fn note_head(&mut self, status: u16, closes: bool, cx: &mut Context) {
+        if status != 0 {
+            cx.stats.statuses[usize::from(status)] += 1;
+            if closes {
                 // A success may be an echo, which needs the rest of the body.
-                self.step = match script.uploads && head.status >= 300 {
+                self.step = match cx.workload.uploads && status >= 300 {
                     true => Step::ReadingRefusal,
                     false => Step::ReadingLast,
                 };
@@ -310,141 +162,227 @@ impl Requester {
     }
 
     #[inline(never)]
-    fn read_parts(
-        &mut self,
-        mut bytes: &[u8],
-        script: &mut Script,
-        now: Time,
-        counters: &mut Counters,
-        stats: &mut ResponseStats,
-        scratch: &mut ListPool<u8>,
-    ) -> Result<(), Failure> {
+    fn read_parts(&mut self, mut bytes: &[u8], cx: &mut Context) -> Result<(), Failure> {
         while !bytes.is_empty() {
             if !self.awaits_response() {
                 // RFC 9112 6.3 and 9.2.
                 let is_harmless = self.is_done() || bytes.iter().all(|byte| b"\r\n".contains(byte));
-                return match is_harmless && script.codec.is_http() {
+                return match is_harmless && cx.workload.codec.is_http() {
                     true => Ok(()),
                     false => Err(Failure::BadMessage),
                 };
             }
-            let progress = self.inbound.read(bytes, &mut script.codec, scratch)?;
+            let progress = self
+                .inbound
+                .read(bytes, &mut cx.workload.codec, cx.scratch)?;
             bytes = &bytes[progress.used..];
-            if let Some(head) = &progress.head {
-                self.note_head(head, script, stats);
+            if let Some(head) = progress.head.filter(|it| it.length != Length::Interim) {
+                self.note_head(head.status, head.closes, cx);
             }
             if progress.ended {
-                self.complete(script, now, counters, stats);
+                self.complete(cx);
             }
         }
         Ok(())
     }
 
-    pub(super) fn skip(
-        &mut self,
-        len: u32,
-        script: &mut Script,
-        now: Time,
-        counters: &mut Counters,
-        stats: &mut ResponseStats,
-    ) {
-        if self.inbound.skip(len) {
-            self.complete(script, now, counters, stats);
-        }
-    }
-
-    /// Whether it awaits a response, after which comes a request that is not its last.
     #[inline(always)]
-    pub(super) fn is_in_stride(&self, script: &Script) -> bool {
-        self.step == Step::Sent && u64::from(self.transactions) + 2 < script.last_request()
-    }
-
-    #[inline(always)]
-    pub(super) fn volley(
-        &mut self,
-        status: u16,
-        script: &mut Script,
-        now: Time,
-        stats: &mut PopulationMeasurements,
-    ) {
-        stats.latency.first_byte.record(self.elapsed(now));
-        if status != 0 {
-            stats.statuses[usize::from(status)] += 1;
-        }
-        let (counters, _, mut stats) = stats.split();
-        self.count_transaction(script, now, counters, &mut stats);
-        (self.clock, self.outbound) = (now.micros().0, Outbound::default());
-        script.requests_made += 1;
-    }
-
-    /// Microseconds since the transaction's start.
-    #[inline(always)]
-    fn elapsed(&self, now: Time) -> u64 {
-        now.micros().since(self.start()).into()
-    }
-
-    #[inline(always)]
-    fn count_transaction(
-        &mut self,
-        script: &mut Script,
-        now: Time,
-        counters: &mut Counters,
-        stats: &mut ResponseStats,
-    ) {
-        counters.transactions += 1;
-        stats.transaction.record(self.elapsed(now));
-        script.requests_ended += 1;
+    fn complete(&mut self, cx: &mut Context) {
+        let (workload, now) = (&mut *cx.workload, cx.now);
+        cx.stats.counters.transactions += 1;
+        cx.stats
+            .latency
+            .transaction
+            .record(self.elapsed(now).into());
+        workload.requests_ended += 1;
         self.transactions = self.transactions.saturating_add(1);
-    }
-
-    #[inline(always)]
-    fn complete(
-        &mut self,
-        script: &mut Script,
-        now: Time,
-        counters: &mut Counters,
-        stats: &mut ResponseStats,
-    ) {
-        self.count_transaction(script, now, counters, stats);
-        if self.step != Step::Reading || script.requests == Some(self.transactions) {
-            let step = match self.step {
+        self.clock = now.micros().0;
+        if self.step != Step::Reading || workload.last_request == u64::from(self.transactions) {
+            self.step = match self.step {
                 Step::ReadingRefusal => Step::Refused,
                 Step::Ceased => Step::Abandoned,
                 _ => Step::Done,
             };
-            (self.step, self.clock) = (step, now.micros().0);
-        } else if script.think_micros > 0 {
-            let pause = script.next_pause(self.transactions == 1);
+        } else if workload.think_micros > 0 {
+            let pause = workload.next_pause(self.transactions == 1);
             (self.step, self.clock) = (Step::Thinking, now.tick_after(pause).0);
         } else {
-            (self.step, self.clock) = (Step::Due, now.micros().0);
+            self.step = Step::Due;
         }
-    }
-
-    #[inline]
-    pub(super) fn end(
-        &mut self,
-        script: &mut Script,
-        now: Time,
-        stats: &mut PopulationMeasurements,
-        scratch: &mut ListPool<u8>,
-    ) {
-        if self.awaits_response() {
-            self.give_up(script, now, stats);
-        }
-        self.step = Step::Done;
-        self.inbound.release(scratch);
     }
 
     /// An unanswered request enters the latencies at its age, which is the least it would take.
     #[cold]
-    fn give_up(&mut self, script: &mut Script, now: Time, stats: &mut PopulationMeasurements) {
-        self.set_held(false, script, now);
-        script.requests_ended += 1;
-        stats.counters.transactions_unfinished += 1;
-        stats.latency.transaction.record(self.elapsed(now));
+    fn give_up(&mut self, cx: &mut Context) {
+        self.set_held(false, cx.workload, cx.now);
+        cx.workload.requests_ended += 1;
+        cx.stats.counters.transactions_unfinished += 1;
+        cx.stats
+            .latency
+            .transaction
+            .record(self.elapsed(cx.now).into());
         if self.step == Step::Sent {
-            stats.latency.first_byte.record(self.elapsed(now));
+            cx.stats
+                .latency
+                .first_byte
+                .record(self.elapsed(cx.now).into());
+        }
+    }
+}
+
+impl Application for Requester {
+    #[inline(always)]
+    fn of(session: &mut Session) -> Option<&mut Self> {
+        match session {
+            Session::Requester(it) => Some(it),
+            _ => None,
+        }
+    }
+
+    #[inline(always)]
+    fn on_data(&mut self, bytes: &[u8], cx: &mut Context) -> Result<(), Failure> {
+        self.set_held(false, cx.workload, cx.now);
+        if self.step == Step::Sent {
+            self.step = Step::Reading;
+            cx.stats
+                .latency
+                .first_byte
+                .record(self.elapsed(cx.now).into());
+            if let Some(&Head { status, closes, .. }) =
+                self.inbound.recognize(bytes, &cx.workload.codec)
+            {
+                self.note_head(status, closes, cx);
+                self.complete(cx);
+                return Ok(());
+            }
+        } else if self.inbound.pass_over(bytes.len(), &cx.workload.codec) {
+            return Ok(());
+        }
+        self.read_parts(bytes, &mut cx.copy())
+    }
+
+    fn opaque(&self) -> u64 {
+        self.inbound.opaque()
+    }
+
+    fn on_skipped(&mut self, len: u32, cx: &mut Context) -> Result<(), Failure> {
+        if self.inbound.skip(len) {
+            self.complete(cx);
+        }
+        Ok(())
+    }
+
+    #[inline(always)]
+    fn poll(
+        &mut self,
+        socket: &mut Socket,
+        Conditions { ending, may_start }: Conditions,
+        cx: &mut Context,
+    ) -> Result<Need, Failure> {
+        let is_closed = socket.connection.is_closed_there();
+        let is_over = is_closed || ending != Ending::NotYet;
+        if is_over && !self.is_done() {
+            self.wind_down(is_closed, ending, &mut cx.copy())?;
+        }
+        if (self.deadline()).is_some_and(|due| !cx.now.tick().is_before(due)) {
+            (self.step, self.clock) = (Step::Due, cx.now.micros().0);
+        }
+        if matches!(self.step, Step::Due | Step::Paced) {
+            return Ok(self.request(socket, may_start, cx));
+        }
+        let (workload, unsent) = (&*cx.workload, socket.connection.unsent());
+        match self.step {
+            Step::ReadingRefusal if unsent > 0 => self.cease(&mut socket.copy(), workload),
+            // A server that has stopped reading would never see a FIN.
+            Step::Abandoned if socket.connection.state() != State::TimeWait => {
+                socket.connection.abort()
+            }
+            Step::Done | Step::Refused if workload.uploads && unsent > 0 => {
+                socket.connection.abort()
+            }
+            Step::Done if !socket.is_all_written() => {}
+            Step::Done | Step::Refused if workload.closes_first || is_over => {
+                workload.close(socket.connection);
+            }
+            Step::Done | Step::Refused => workload.await_close(socket.connection, cx.now),
+            _ => {}
+        }
+        Ok(Need::Event)
+    }
+
+    #[inline(always)]
+    fn deadline(&self) -> Option<Tick> {
+        (self.step == Step::Thinking).then_some(Tick(self.clock))
+    }
+
+    /// A server that answers before it has read a request's body closes with a reset (RFC 9112 9.6).
+    fn expects_reset(&self, socket: &Socket, workload: &Workload) -> bool {
+        let is_between_responses = self.transactions > 0 && !self.is_reading();
+        let leaves_a_body_unread = match self.step {
+            Step::Done => {
+                workload.uploads && is_between_responses && socket.connection.unsent() > 0
+            }
+            step => matches!(step, Step::Refused | Step::Abandoned),
+        };
+        leaves_a_body_unread || (workload.closes_with_reset && is_between_responses)
+    }
+
+    #[inline(always)]
+    fn on_close(&mut self, _: &Socket, cx: &mut Context) -> Outcome {
+        let was_cut = self.transactions == 0 && self.step == Step::Done;
+        if self.awaits_response() {
+            self.give_up(&mut cx.copy());
+        }
+        self.step = Step::Done;
+        self.inbound.release(cx.scratch);
+        match was_cut {
+            true => Outcome::Cut,
+            false => Outcome::AsConnection,
+        }
+    }
+
+    #[inline]
+    fn start(&self) -> Option<Micros> {
+        Some(Micros(self.clock))
+    }
+
+    fn waited(&self, now: &Now) -> Option<u64> {
+        let waits_for_itself = matches!(self.step, Step::Paced | Step::Held | Step::Thinking);
+        (!waits_for_itself).then(|| self.elapsed(now).into())
+    }
+
+    /// A response has begun, or a request is crossing an open window.
+    fn is_amid_message(&self, connection: &Connection) -> bool {
+        self.is_reading() || (connection.unacknowledged() > 0 && connection.has_open_window())
+    }
+
+    fn transaction_age(&self, now: &Now) -> Option<u64> {
+        match self.step {
+            _ if self.is_done() => None,
+            Step::Thinking => Some(0),
+            Step::Paced | Step::Held => Some(self.clock.into()),
+            _ => Some(self.elapsed(now).into()),
+        }
+    }
+
+    #[inline(always)]
+    fn set_held(&mut self, is_held: bool, workload: &mut Workload, now: &Now) {
+        match (self.step, is_held) {
+            (Step::Sent, true) => {
+                self.toggle_clock(Step::Held, now);
+                workload.requests_held += 1;
+            }
+            (Step::Held, false) => {
+                self.toggle_clock(Step::Sent, now);
+                workload.requests_held -= 1;
+            }
+            _ => {}
+        }
+    }
+
+    fn excuse(&mut self, micros: u32, now: &Now) {
+        if self.awaits_response() && self.step != Step::Held {
+            self.clock = self.clock.wrapping_add(micros.min(self.elapsed(now)));
         }
     }
 }

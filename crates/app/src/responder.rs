@@ -1,15 +1,14 @@
 //! The server's side of `rr` and `http`. Requests may be pipelined.
 
-use freshet_base::pool::ListPool;
+use freshet_base::machine::rarely;
 use freshet_base::stats::Failure;
-use freshet_stats::PopulationMeasurements;
-use freshet_tcp::Connection;
 
+use super::application::{Application, Conditions, Context, Ending, Need, Outcome};
 use super::head::Fault;
 use super::inbound::{Head, Inbound};
-use super::outbound::Outbound;
-use super::script::{Persistence, Script, Variant};
-use super::session::Ending;
+use super::session::Session;
+use super::socket::Socket;
+use super::workload::{Persistence, Variant, Workload};
 
 #[derive(Debug, Clone, Copy, Default, PartialEq, Eq)]
 enum Step {
@@ -39,42 +38,17 @@ pub struct Responder {
     pending: u16,
     /// A bit for each of the first 14 of them that is a HEAD, oldest lowest.
     heads: u16,
-    pub(super) inbound: Inbound,
-    pub(super) outbound: Outbound,
+    inbound: Inbound,
     step: Step,
 }
 
 impl Responder {
-    pub(super) fn is_between_requests(&self, connection: &Connection) -> bool {
-        self.pending == 0 && self.inbound.is_between_messages() && connection.unsent() == 0
-    }
-
-    #[inline(always)]
-    pub(super) fn read(
-        &mut self,
-        bytes: &[u8],
-        script: &mut Script,
-        scratch: &mut ListPool<u8>,
-    ) -> Result<(), Failure> {
-        match self.inbound.recognize(bytes, &script.codec) {
-            Some(head) if self.step == Step::Open => {
-                self.note_head(head);
-                self.note_request()
-            }
-            _ => self.read_parts(bytes, script, scratch),
-        }
-    }
-
     #[inline(never)]
-    fn read_parts(
-        &mut self,
-        mut bytes: &[u8],
-        script: &mut Script,
-        scratch: &mut ListPool<u8>,
-    ) -> Result<(), Failure> {
+    fn read_parts(&mut self, mut bytes: &[u8], cx: &mut Context) -> Result<(), Failure> {
+        let codec = &mut cx.workload.codec;
         while !bytes.is_empty() && self.is_reading() {
-            let progress = match self.inbound.read(bytes, &mut script.codec, scratch) {
-                Err(Failure::BadMessage) if script.codec.is_http() => {
+            let progress = match self.inbound.read(bytes, codec, cx.scratch) {
+                Err(Failure::BadMessage) if codec.is_http() => {
                     self.refuse(Fault::Malformed);
                     break;
                 }
@@ -102,19 +76,6 @@ impl Responder {
     /// RFC 9112 2.2: it will say why, and close.
     fn refuse(&mut self, fault: Fault) {
         (self.step, self.inbound) = (Step::Refusing(fault), Inbound::default());
-    }
-
-    /// Whether it met a request that it could not serve.
-    #[inline]
-    pub(super) fn has_refused(&self) -> bool {
-        matches!(self.step, Step::Refusing(_) | Step::Refused)
-    }
-
-    pub(super) fn skip(&mut self, len: u32) -> Result<(), Failure> {
-        match self.is_reading() && self.inbound.skip(len) {
-            true => self.note_request(),
-            false => Ok(()),
-        }
     }
 
     #[inline(always)]
@@ -150,119 +111,137 @@ impl Responder {
         Ok(())
     }
 
+    /// Writes the oldest request's response.
     #[inline(always)]
-    pub(super) fn drive(
-        &mut self,
-        connection: &mut Connection,
-        script: &mut Script,
-        ending: Ending,
-        stats: &mut PopulationMeasurements,
-    ) -> Result<(), Failure> {
-        self.outbound.top_up(connection);
-        let is_over = connection.is_closed_there() || ending != Ending::NotYet;
-        if is_over && self.is_reading() {
-            if self.inbound.is_between_messages() {
-                self.step = Step::Draining;
-            } else if connection.is_closed_there() {
-                return Err(Failure::ClosedEarly);
+    fn respond(&mut self, socket: &mut Socket, cx: &mut Context) {
+        let workload = &mut *cx.workload;
+        self.transactions = self.transactions.saturating_add(1);
+        let closes = (self.step == Step::Draining && self.pending == 1)
+            || (workload.last_request == u64::from(self.transactions) && workload.closes_first);
+        let mut variant = Variant {
+            persistence: Persistence::Unsaid,
+            head_only: false,
+        };
+        if self.heads != 0 {
+            rarely();
+            variant.head_only = self.heads & 1 != 0;
+            if self.heads & SAYS_KEEP_ALIVE != 0 {
+                variant.persistence = Persistence::KeepAlive;
             }
+            self.heads = self.heads & !HEAD_BITS | (self.heads & HEAD_BITS) >> 1;
         }
-        while self.pending > 0 && self.respond(connection, script) {
-            count_response(script, stats);
+        self.pending -= 1;
+        if closes {
+            variant.persistence = Persistence::Close;
+            (self.step, self.pending, self.heads) = (Step::Done, 0, 0);
         }
-        if self.pending == 0 && (self.step != Step::Open || self.heads & OWES_CONTINUE != 0) {
-            self.follow_responses(connection, script, stats);
-        }
-        if matches!(self.step, Step::Done | Step::Refused) && self.outbound.is_written() {
-            script.close(connection);
-        }
-        Ok(())
-    }
-
-    /// What comes once every request that it has read is answered.
-    #[inline(always)]
-    fn follow_responses(
-        &mut self,
-        connection: &mut Connection,
-        script: &mut Script,
-        stats: &mut PopulationMeasurements,
-    ) {
-        match self.step {
-            Step::Draining => self.step = Step::Done,
-            Step::Done | Step::Refused => {}
-            _ => self.interject(connection, script, stats),
+        let index = workload.pick(variant);
+        socket.write_message(index, &workload.messages);
+        cx.stats.counters.transactions += 1;
+        if workload.codec.is_http() {
+            cx.stats.statuses[200] += 1;
         }
     }
 
     /// Writes a refusal or `100 Continue`, if it owes one and can.
+    #[cold]
     #[inline(never)]
-    fn interject(
-        &mut self,
-        connection: &mut Connection,
-        script: &mut Script,
-        stats: &mut PopulationMeasurements,
-    ) {
+    fn interject(&mut self, socket: &mut Socket, cx: &mut Context) {
+        let workload = &*cx.workload;
+        if !socket.is_writable() {
+            return;
+        }
         if let Step::Refusing(fault) = self.step {
-            if (self.outbound).try_start(connection, script, |script| script.refusal(fault)) {
-                stats.statuses[usize::from(fault.status().0)] += 1;
-                self.step = Step::Refused;
-            }
-        } else if self.heads & OWES_CONTINUE != 0
-            && (self.outbound).try_start(connection, script, |script| script.interim())
-        {
+            socket.write_message(workload.refusal(fault), &workload.messages);
+            cx.stats.statuses[usize::from(fault.status().0)] += 1;
+            self.step = Step::Refused;
+        } else if self.heads & OWES_CONTINUE != 0 {
+            socket.write_message(workload.interim(), &workload.messages);
             self.heads &= !OWES_CONTINUE;
         }
     }
-
-    /// Whether it owes nothing, and its next response will not be its last.
-    #[inline(always)]
-    pub(super) fn is_in_stride(&self, script: &Script) -> bool {
-        self.step == Step::Open
-            && self.pending | self.heads == 0
-            && u64::from(self.transactions) + 1 < script.last_request()
-    }
-
-    #[inline(always)]
-    pub(super) fn volley(&mut self, script: &Script, stats: &mut PopulationMeasurements) {
-        self.transactions = self.transactions.saturating_add(1);
-        self.outbound = Outbound::default();
-        count_response(script, stats);
-    }
-
-    /// Writes the oldest request's response, if it can.
-    #[inline(always)]
-    fn respond(&mut self, connection: &mut Connection, script: &mut Script) -> bool {
-        let number = self.transactions.saturating_add(1);
-        let closes = (self.step == Step::Draining && self.pending == 1)
-            || (script.closes_first && script.requests == Some(number));
-        let variant = Variant {
-            persistence: match self.heads & SAYS_KEEP_ALIVE {
-                _ if closes => Persistence::Close,
-                0 => Persistence::Unsaid,
-                _ => Persistence::KeepAlive,
-            },
-            head_only: self.heads & 1 != 0,
-        };
-        if !self
-            .outbound
-            .try_start(connection, script, |script| script.pick(variant))
-        {
-            return false;
-        }
-        self.transactions = number;
-        self.pending -= 1;
-        self.heads = self.heads & !HEAD_BITS | (self.heads & HEAD_BITS) >> 1;
-        if closes {
-            (self.step, self.pending, self.heads) = (Step::Done, 0, 0);
-        }
-        true
-    }
 }
 
-#[inline(always)]
-fn count_response(script: &Script, stats: &mut PopulationMeasurements) {
-    stats.counters.transactions += 1;
-    if script.codec.is_http() {
-        stats.statuses[200] += 1;
+impl Application for Responder {
+    #[inline(always)]
+    fn of(session: &mut Session) -> Option<&mut Self> {
+        match session {
+            Session::Responder(it) => Some(it),
+            _ => None,
+        }
+    }
+
+    #[inline(always)]
+    fn on_data(&mut self, bytes: &[u8], cx: &mut Context) -> Result<(), Failure> {
+        match self.inbound.recognize(bytes, &cx.workload.codec) {
+            Some(head) if self.step == Step::Open => {
+                if !head.is_plain() {
+                    self.note_head(head);
+                }
+                self.note_request()
+            }
+            _ => self.read_parts(bytes, &mut cx.copy()),
+        }
+    }
+
+    fn opaque(&self) -> u64 {
+        self.inbound.opaque()
+    }
+
+    fn on_skipped(&mut self, len: u32, _: &mut Context) -> Result<(), Failure> {
+        match self.is_reading() && self.inbound.skip(len) {
+            true => self.note_request(),
+            false => Ok(()),
+        }
+    }
+
+    #[inline(always)]
+    fn poll(
+        &mut self,
+        socket: &mut Socket,
+        conditions: Conditions,
+        cx: &mut Context,
+    ) -> Result<Need, Failure> {
+        let is_closed = socket.connection.is_closed_there();
+        if (is_closed || conditions.ending != Ending::NotYet) && self.is_reading() {
+            if self.inbound.is_between_messages() {
+                self.step = Step::Draining;
+            } else if is_closed {
+                return Err(Failure::ClosedEarly);
+            }
+        }
+        while self.pending > 0 && socket.is_writable() {
+            self.respond(socket, cx);
+        }
+        if self.pending > 0 || (self.step == Step::Open && self.heads & OWES_CONTINUE == 0) {
+            return Ok(Need::Event);
+        }
+        // Every request that it has read is answered.
+        match self.step {
+            Step::Draining => self.step = Step::Done,
+            Step::Done | Step::Refused => {}
+            _ => self.interject(&mut socket.copy(), &mut cx.copy()),
+        }
+        if matches!(self.step, Step::Done | Step::Refused) && socket.is_all_written() {
+            cx.workload.close(socket.connection);
+        }
+        Ok(Need::Event)
+    }
+
+    /// Only between requests.
+    fn expects_reset(&self, socket: &Socket, workload: &Workload) -> bool {
+        workload.closes_with_reset
+            && self.pending == 0
+            && self.inbound.is_between_messages()
+            && socket.connection.unsent() == 0
+    }
+
+    #[inline(always)]
+    fn on_close(&mut self, _: &Socket, cx: &mut Context) -> Outcome {
+        self.inbound.release(cx.scratch);
+        match self.step {
+            Step::Refusing(_) | Step::Refused => Outcome::Failed(Failure::BadMessage),
+            _ => Outcome::AsConnection,
+        }
     }
 }

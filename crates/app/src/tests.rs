@@ -1,3 +1,6 @@
+mod http;
+mod send_queue;
+
 use freshet_base::pool::ListPool;
 use freshet_base::stats::Failure;
 use freshet_base::testing::seeded;
@@ -9,8 +12,59 @@ use proptest::prelude::*;
 
 use super::http::Parser;
 use super::inbound::{Codec, Head, Inbound};
-use super::payload::{Message, is_pattern, pattern};
-use super::{Script, Session};
+use super::message::{Message, is_pattern, pattern};
+use super::{Application, ExtentPool, Payload, SendQueue, Session, Socket, Workload};
+
+/// What a worker has for the socket of its one flow.
+struct Flow {
+    connection: Connection,
+    queue: SendQueue,
+    pool: ExtentPool,
+}
+
+impl Flow {
+    fn new(connection: Connection) -> Self {
+        Self {
+            connection,
+            queue: SendQueue::default(),
+            pool: ExtentPool::new(1).unwrap(),
+        }
+    }
+
+    fn socket(&mut self) -> Socket<'_> {
+        Socket {
+            connection: &mut self.connection,
+            queue: &mut self.queue,
+            pool: &mut self.pool,
+            flow: 0,
+        }
+    }
+
+    /// `len` bytes from `distance` before the end of what has been written. Their sum must be right,
+    /// and so must any range of the pattern that is offered in their place.
+    fn bytes(&self, messages: &[Message], distance: u32, len: usize) -> Vec<u8> {
+        let payload = Payload {
+            queue: self.queue,
+            pool: &self.pool,
+            flow: 0,
+            messages,
+            distance,
+        };
+        let [(bytes, sum), (unsummed, _)] = [true, false].map(|wants_sum| {
+            let mut out = vec![0; len + len % 2 * 40];
+            let sum = payload.fill(&mut out, len, wants_sum);
+            out.truncate(len);
+            (out, sum)
+        });
+        assert_eq!(sum % 0xffff, checksum::of(&bytes) % 0xffff);
+        assert!(bytes == unsummed);
+        if let Some((range, in_place)) = payload.pattern_ahead().take(len) {
+            assert!(pattern()[range] == bytes);
+            assert_eq!(in_place % 0xffff, sum % 0xffff);
+        }
+        bytes
+    }
+}
 
 fn reader(role: Role, method: &str) -> (Codec, ListPool<u8>) {
     let http = Http {
@@ -171,19 +225,21 @@ fn a_reset_that_ends_a_simultaneous_open_is_never_the_expected_close() {
         let scenario = scenario_from_args(line.split(' ')).unwrap();
         let client = (scenario.populations.iter()).find(|it| it.role() == Role::Client);
         let client = client.unwrap();
-        let script = Script::new(client, Role::Client, 0);
+        let workload = Workload::new(client, Role::Client, 0);
         let opening = Connection::connect(Seq(0), &Profile::new(&client.tcp, 1500, false, 0));
-        let session = Session::new(&script, Micros(0));
-        assert!(!session.expects_reset(&opening, &script), "{workload}");
+        let session = Session::new(&workload, Micros(0));
+        let expects = session.expects_reset(&Flow::new(opening).socket(), &workload);
+        assert!(!expects, "{line}");
     }
 }
 
 #[test]
 fn the_pattern_does_not_match_itself_a_segment_away() {
-    let mut bytes = vec![0; 9000];
-    Message::new(Vec::new(), u64::MAX)
-        .at(1 << 40)
-        .fill(&mut bytes);
+    let (endless, mut bytes) = (Message::new(Vec::new(), u64::MAX), vec![0; 9000]);
+    let mut done = 0;
+    while done < bytes.len() {
+        done += (endless.copy((1 << 40) + done as u64, &mut bytes[done..], true)).0;
+    }
     assert!(is_pattern(1 << 40, &bytes));
     for shift in [1, 536, 1448, 1460, 4096, 8960] {
         assert!(!is_pattern((1 << 40) + shift, &bytes[..16]));
@@ -199,19 +255,18 @@ proptest! {
         body in prop_oneof![0..9u64, 0..12_000u64],
         (offset, len) in (0..30_000usize, 1..9000usize),
     ) {
-        let message = Message::new(head.clone(), body);
-        let mut whole = vec![0; message.len() as usize];
-        message.at(0).fill(&mut whole);
+        let messages = [Message::new(head.clone(), body)];
+        let size = messages[0].len() as usize;
+        let mut flow = Flow::new(Connection::default());
+        flow.socket().write_message(0, &messages);
+        let whole = flow.bytes(&messages, size as u32, size);
         prop_assert!(whole.starts_with(&head) && is_pattern(0, &whole[head.len()..]));
 
-        let offset = offset % whole.len();
-        let mut part = vec![0; len];
-        let sum = message.at(offset as u64).fill(&mut part);
-        prop_assert!(part.iter().eq(whole.iter().cycle().skip(offset).take(len)));
-        prop_assert_eq!(sum % 0xffff, checksum::of(&part) % 0xffff);
-        if let Some((range, in_place)) = message.at(offset as u64).pattern_ahead(len) {
-            prop_assert_eq!(&pattern()[range], &part[..]);
-            prop_assert_eq!(in_place % 0xffff, sum % 0xffff);
+        let offset = offset % size;
+        while (flow.connection.unsent() as usize) < offset + len {
+            flow.socket().write_message(0, &messages);
         }
+        let part = flow.bytes(&messages, flow.connection.unsent() - offset as u32, len);
+        prop_assert!(part.iter().eq(whole.iter().cycle().skip(offset).take(len)));
     }
 }

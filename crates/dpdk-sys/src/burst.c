@@ -1,8 +1,6 @@
 /* Receiving and sending, with the offloads that act on each frame. */
 #include "shim.h"
 
-#include <netinet/in.h>
-
 #include <rte_ethdev.h>
 #include <rte_ip.h>
 #include <rte_mbuf.h>
@@ -29,12 +27,14 @@ uint16_t fr_receive(struct fr_rx *rx, struct rte_mbuf **mbufs, uint16_t count)
 {
 	uint16_t received = rte_eth_rx_burst(rx->port, rx->queue, mbufs, count);
 	uint64_t keep = ~rx->replaced, checksum = rx->checksum;
-	uint16_t kept = 0;
+	size_t kept = 0;
 
-	for (uint16_t i = 0; i < received; i++) {
+	for (; kept < received && likely(is_plain(mbufs[kept])); kept++)
+		mbufs[kept]->ol_flags = (mbufs[kept]->ol_flags & keep) | checksum;
+	for (size_t i = kept; i < received; i++) {
 		struct rte_mbuf *mbuf = mbufs[i];
 
-		if (unlikely(!is_plain(mbuf)) && (mbuf = make_plain(mbuf)) == NULL) {
+		if (!is_plain(mbuf) && (mbuf = make_plain(mbuf)) == NULL) {
 			rx->discarded++;
 			continue;
 		}
@@ -46,27 +46,6 @@ uint16_t fr_receive(struct fr_rx *rx, struct rte_mbuf **mbufs, uint16_t count)
 	return kept;
 }
 
-/* The TCP header of a frame that freshet wrote, or NULL. It also sets the headers' lengths. */
-static inline struct rte_tcp_hdr *find_tcp(struct rte_mbuf *mbuf)
-{
-	uint8_t *frame = rte_pktmbuf_mtod(mbuf, uint8_t *);
-	bool is_tagged = (frame[12] << 8 | frame[13]) == RTE_ETHER_TYPE_VLAN;
-	size_t link_len = RTE_ETHER_HDR_LEN + (is_tagged ? sizeof(struct rte_vlan_hdr) : 0), ip_len;
-	uint8_t *ip = frame + link_len;
-	uint16_t type = ip[-2] << 8 | ip[-1];
-
-	if (type == RTE_ETHER_TYPE_IPV4 && ((struct rte_ipv4_hdr *)ip)->next_proto_id == IPPROTO_TCP)
-		ip_len = sizeof(struct rte_ipv4_hdr);
-	else if (type == RTE_ETHER_TYPE_IPV6 && ((struct rte_ipv6_hdr *)ip)->proto == IPPROTO_TCP)
-		ip_len = sizeof(struct rte_ipv6_hdr);
-	else
-		return NULL;
-
-	struct rte_tcp_hdr *tcp = (struct rte_tcp_hdr *)(ip + ip_len);
-	mbuf->tx_offload = rte_mbuf_tx_offload(link_len, ip_len, tcp->data_off >> 4 << 2, 0, 0, 0, 0);
-	return tcp;
-}
-
 static inline uint32_t headers_len(const struct rte_mbuf *mbuf)
 {
 	return mbuf->l2_len + mbuf->l3_len + mbuf->l4_len;
@@ -74,9 +53,9 @@ static inline uint32_t headers_len(const struct rte_mbuf *mbuf)
 
 uint16_t fr_mbuf_begin_tso(struct rte_mbuf *mbuf)
 {
-	if (find_tcp(mbuf) == NULL)
+	if ((mbuf->ol_flags & RTE_MBUF_F_TX_TCP_CKSUM) == 0)
 		return 0;
-	mbuf->ol_flags = RTE_MBUF_F_TX_TCP_SEG;
+	mbuf->ol_flags |= RTE_MBUF_F_TX_TCP_SEG;
 	mbuf->tso_segsz = mbuf->data_len - headers_len(mbuf);
 	return mbuf->tso_segsz;
 }
@@ -88,57 +67,92 @@ uint32_t fr_mbuf_segments(const struct rte_mbuf *mbuf)
 	return (mbuf->pkt_len - headers_len(mbuf) + mbuf->tso_segsz - 1) / mbuf->tso_segsz;
 }
 
-/* Leaves a finished frame's checksum to the NIC. Returns false if the frame cannot be sent. */
-static inline bool offload(struct fr_tx *tx, struct rte_mbuf *mbuf)
+/* Intel's TSO needs the NIC to make IPv4's checksum, and vmxnet3, which does not offer that, refuses
+ * the flag. */
+static inline void leave_ip_checksum(const struct fr_tx *tx, struct rte_mbuf *mbuf)
 {
-	uint64_t flags = mbuf->ol_flags;
-	bool is_tso = (flags & RTE_MBUF_F_TX_TCP_SEG) != 0;
+	const uint64_t tso_v4 = RTE_MBUF_F_TX_TCP_SEG | RTE_MBUF_F_TX_IPV4;
 
-	/* It has been here before, and found the ring full. */
-	if (flags & RTE_MBUF_F_TX_TCP_CKSUM)
-		return true;
-	if (!is_tso && find_tcp(mbuf) == NULL)
-		return true;
-
-	struct rte_tcp_hdr *tcp =
-		rte_pktmbuf_mtod_offset(mbuf, struct rte_tcp_hdr *, mbuf->l2_len + mbuf->l3_len);
-	uint16_t checksum = tcp->cksum;
-	bool is_v4 = mbuf->l3_len == sizeof(struct rte_ipv4_hdr);
-
-	mbuf->ol_flags |= RTE_MBUF_F_TX_TCP_CKSUM | (is_v4 ? RTE_MBUF_F_TX_IPV4 : RTE_MBUF_F_TX_IPV6);
-	/* Intel's TSO needs this flag, and vmxnet3, which does not offer it, refuses it. */
-	if (is_tso && is_v4 && (tx->offloads & FR_OFFLOAD_IP_CHECKSUM)) {
+	if ((mbuf->ol_flags & tso_v4) == tso_v4 && (tx->offloads & FR_OFFLOAD_IP_CHECKSUM)) {
 		mbuf->ol_flags |= RTE_MBUF_F_TX_IP_CKSUM;
 		rte_pktmbuf_mtod_offset(mbuf, struct rte_ipv4_hdr *, mbuf->l2_len)->hdr_checksum = 0;
 	}
-	/* The driver puts there whatever its NIC expects. */
-	tcp->cksum = 0;
-	if (unlikely(rte_eth_tx_prepare(tx->port, tx->queue, &mbuf, 1) != 1)) {
-		tcp->cksum = checksum;
-		mbuf->ol_flags = flags;
-		return !is_tso;
-	}
-
-	uint32_t segments = fr_mbuf_segments(mbuf);
-	tx->checksummed += segments;
-	tx->segmented += is_tso ? segments : 0;
-	return true;
 }
 
-static __rte_noinline uint16_t transmit_offloaded(struct fr_tx *tx, struct rte_mbuf **mbufs,
-						  uint16_t count)
+/* For a frame whose checksum the driver will not make after all. DPDK 22.11 sums a chain wrongly if
+ * its first buffer has an odd length; outside TSO that buffer holds only headers, which never do. */
+static __rte_cold void make_checksum(struct rte_mbuf *mbuf)
+{
+	void *ip = rte_pktmbuf_mtod_offset(mbuf, void *, mbuf->l2_len);
+	uint32_t start = mbuf->l2_len + mbuf->l3_len;
+	struct rte_tcp_hdr *tcp = rte_pktmbuf_mtod_offset(mbuf, struct rte_tcp_hdr *, start);
+	bool is_v4 = (mbuf->ol_flags & RTE_MBUF_F_TX_IPV4) != 0;
+	uint16_t sum = 0;
+
+	tcp->cksum = is_v4 ? rte_ipv4_phdr_cksum(ip, 0) : rte_ipv6_phdr_cksum(ip, 0);
+	rte_raw_cksum_mbuf(mbuf, start, mbuf->pkt_len - start, &sum);
+	tcp->cksum = (uint16_t)~sum;
+	mbuf->ol_flags = 0;
+}
+
+/* Has the driver put in each frame whatever its NIC expects. That may be done again to a frame that
+ * finds the ring full. Returns how many come before one for TSO that the driver refuses. */
+static inline uint16_t prepare(const struct fr_tx *tx, struct rte_mbuf **mbufs, uint16_t count)
 {
 	uint16_t ready = 0;
 
-	while (ready < count && offload(tx, mbufs[ready]))
+	while (ready < count) {
+		ready += rte_eth_tx_prepare(tx->port, tx->queue, mbufs + ready, count - ready);
+		if (likely(ready == count) || (mbufs[ready]->ol_flags & RTE_MBUF_F_TX_TCP_SEG))
+			break;
+		if (mbufs[ready]->ol_flags & RTE_MBUF_F_TX_TCP_CKSUM)
+			make_checksum(mbufs[ready]);
 		ready++;
-
-	uint16_t sent = rte_eth_tx_burst(tx->port, tx->queue, mbufs, ready);
-	if (unlikely(ready < count) && sent == ready) {
-		tx->refused += fr_mbuf_segments(mbufs[sent]);
-		rte_pktmbuf_free(mbufs[sent++]);
 	}
-	return sent;
+	return ready;
+}
+
+/* Counts what the NIC does for these frames, or with a `sign` of -1 takes that back. */
+static inline void count_offloads(struct fr_tx *tx, struct rte_mbuf **mbufs, uint16_t count, int sign)
+{
+	for (uint16_t i = 0; i < count; i++) {
+		uint64_t flags = mbufs[i]->ol_flags;
+		int64_t segments = sign * (int64_t)fr_mbuf_segments(mbufs[i]);
+
+		tx->checksummed += (flags & RTE_MBUF_F_TX_TCP_CKSUM) ? segments : 0;
+		tx->segmented += (flags & RTE_MBUF_F_TX_TCP_SEG) ? segments : 0;
+	}
+}
+
+/* A burst at a time, so that a full ring wastes little of the preparation. */
+static __rte_noinline uint16_t transmit_offloaded(struct fr_tx *tx, struct rte_mbuf **mbufs,
+						  uint16_t count)
+{
+	const uint16_t most = 64;
+	uint16_t done = 0;
+
+	while (done < count) {
+		struct rte_mbuf **burst = mbufs + done;
+		uint16_t len = count - done < most ? count - done : most;
+
+		for (uint16_t i = 0; (tx->offloads & FR_OFFLOAD_TSO) && i < len; i++)
+			leave_ip_checksum(tx, burst[i]);
+
+		uint16_t ready = prepare(tx, burst, len);
+		count_offloads(tx, burst, ready, 1);
+
+		uint16_t sent = rte_eth_tx_burst(tx->port, tx->queue, burst, ready);
+		count_offloads(tx, burst + sent, ready - sent, -1);
+		done += sent;
+		if (sent < ready)
+			break;
+		if (unlikely(ready < len)) {
+			tx->refused += fr_mbuf_segments(burst[ready]);
+			rte_pktmbuf_free(burst[ready]);
+			done++;
+		}
+	}
+	return done;
 }
 
 uint16_t fr_transmit(struct fr_tx *tx, struct rte_mbuf **mbufs, uint16_t count)

@@ -31,10 +31,18 @@ SAME_FIELD(ol_flags);
 SAME_FIELD(pkt_len);
 SAME_FIELD(data_len);
 SAME_FIELD(buf_len);
+SAME_FIELD(tx_offload);
 _Static_assert(FR_HEADROOM == RTE_PKTMBUF_HEADROOM, "DPDK was built with another headroom");
 _Static_assert(FR_RX_CHECKSUM_MASK == RTE_MBUF_F_RX_L4_CKSUM_MASK, "a flag has moved");
 _Static_assert(FR_RX_CHECKSUM_GOOD == RTE_MBUF_F_RX_L4_CKSUM_GOOD, "a flag has moved");
 _Static_assert(FR_RX_CHECKSUM_PARTIAL == RTE_MBUF_F_RX_L4_CKSUM_NONE, "a flag has moved");
+_Static_assert((uint64_t)FR_TX_CHECKSUM_V4 << 32 == (RTE_MBUF_F_TX_TCP_CKSUM | RTE_MBUF_F_TX_IPV4),
+	       "a flag has moved");
+_Static_assert((uint64_t)FR_TX_CHECKSUM_V6 << 32 == (RTE_MBUF_F_TX_TCP_CKSUM | RTE_MBUF_F_TX_IPV6),
+	       "a flag has moved");
+_Static_assert(RTE_MBUF_L2_LEN_OFS == 0 && RTE_MBUF_L3_LEN_OFS == FR_TX_IP_LEN_SHIFT &&
+		       RTE_MBUF_L4_LEN_OFS == FR_TX_TCP_LEN_SHIFT,
+	       "a length has moved");
 
 #define UMEM_PAGE 4096
 

@@ -20,6 +20,13 @@ struct rte_ring;
 #define FR_RX_CHECKSUM_GOOD 0x100
 #define FR_RX_CHECKSUM_PARTIAL 0x108
 
+/* The flags that leave a TCP checksum to the NIC, as the high half of ol_flags. */
+#define FR_TX_CHECKSUM_V4 0x900000
+#define FR_TX_CHECKSUM_V6 0x1100000
+/* Where tx_offload has the lengths of the IP and the TCP header. The link header's comes first. */
+#define FR_TX_IP_LEN_SHIFT 7
+#define FR_TX_TCP_LEN_SHIFT 16
+
 /* What a device can do, or is asked to. */
 #define FR_OFFLOAD_RX_CHECKSUM 0x01
 #define FR_OFFLOAD_TX_CHECKSUM 0x02
@@ -46,6 +53,8 @@ struct fr_mbuf_head {
 	uint16_t data_len;
 	uint8_t unused_4[12];
 	uint16_t buf_len;
+	uint8_t unused_5[16];
+	uint64_t tx_offload;
 };
 
 enum fr_pool_layout {
@@ -128,7 +137,8 @@ uint64_t fr_pools_lent(void);
 /* Gives every mbuf of a new pool the same buffer: a copy of `bytes` that devices can read. */
 int fr_pool_share_buffer(struct rte_mempool *pool, const uint8_t *bytes, uint16_t len);
 void fr_mbuf_set_next(struct rte_mbuf *mbuf, struct rte_mbuf *next);
-/* Makes a finished TCP frame the first segment of a frame for TSO. Returns its payload's length. */
+/* Makes a frame whose checksum is left to the NIC the first segment of a frame for TSO. Returns its
+ * payload's length. */
 uint16_t fr_mbuf_begin_tso(struct rte_mbuf *mbuf);
 uint32_t fr_mbuf_segments(const struct rte_mbuf *mbuf);
 /* Returns unshared mbufs, and any that are chained to them, to their pools. */

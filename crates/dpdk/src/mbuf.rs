@@ -7,7 +7,7 @@ use std::sync::atomic::{AtomicUsize, Ordering};
 
 use dpdk_sys as sys;
 use freshet_base::machine::prefetch_to_write;
-use freshet_engine::device::{BURST, Frame, RxChecksum};
+use freshet_engine::device::{BURST, Frame, HeaderLens, RxChecksum};
 
 use super::{Eal, c_string, check};
 
@@ -44,8 +44,8 @@ impl Mbuf {
         (head.data_off, head.data_len) = (range.start as u16, range.len() as u16);
     }
 
-    /// Has the NIC cut what is chained to this finished TCP frame into segments as long as its
-    /// own. Returns that length.
+    /// Has the NIC cut what is chained to this frame, whose checksum is left to it, into segments
+    /// as long as its own. Returns that length.
     pub(super) fn begin_tso(&mut self) -> usize {
         // SAFETY: the mbuf is ours, and any buffer is longer than the headers that are read.
         let segment_len = unsafe { sys::fr_mbuf_begin_tso(self.0.as_ptr().cast()) };
@@ -107,6 +107,42 @@ impl Frame for Mbuf {
         head.pkt_len = len as u32;
         head.data_len = len as u16;
         self.bytes_mut()
+    }
+
+    #[inline(always)]
+    fn write(&mut self, write: impl FnOnce(&mut [u8]) -> usize) {
+        let head = self.head();
+        let (start, room) = (
+            head.buf_addr.wrapping_add(HEADROOM),
+            usize::from(head.buf_len) - HEADROOM,
+        );
+        // SAFETY: as in `bytes_mut`. Every buffer is longer than its headroom.
+        let len = write(unsafe { std::slice::from_raw_parts_mut(start, room) });
+        self.reset(len);
+    }
+
+    #[inline(always)]
+    fn leave_checksum(&mut self, lens: HeaderLens) {
+        const V4_LEN: u8 = 20;
+        // SAFETY: as in `head`, and the borrow is exclusive.
+        let head = unsafe { self.0.as_mut() };
+        let flags = match lens.ip {
+            V4_LEN => sys::FR_TX_CHECKSUM_V4,
+            _ => sys::FR_TX_CHECKSUM_V6,
+        };
+        head.ol_flags = u64::from(flags) << 32;
+        head.tx_offload = u64::from(lens.link)
+            | u64::from(lens.ip) << sys::FR_TX_IP_LEN_SHIFT
+            | u64::from(lens.tcp) << sys::FR_TX_TCP_LEN_SHIFT;
+    }
+
+    fn copy_from(&mut self, other: &Self) {
+        let bytes = other.bytes();
+        self.reset(bytes.len()).copy_from_slice(bytes);
+        // SAFETY: as in `head`, and the borrow is exclusive.
+        let head = unsafe { self.0.as_mut() };
+        head.ol_flags = other.head().ol_flags;
+        head.tx_offload = other.head().tx_offload;
     }
 
     #[inline(always)]
@@ -236,7 +272,7 @@ impl Stash {
         self.mbufs.len().min(wanted)
     }
 
-    #[inline]
+    #[inline(always)]
     pub fn take(&mut self) -> Option<Mbuf> {
         if self.mbufs.is_empty() {
             self.refill();
@@ -276,6 +312,8 @@ impl Stash {
         self.mbufs.append(mbufs);
     }
 
+    #[cold]
+    #[inline(never)]
     fn refill(&mut self) {
         let len = self.mbufs.len();
         let wanted = BURST.min(Self::CAPACITY - len) as u32;

@@ -6,10 +6,9 @@ use std::sync::{Arc, Mutex};
 use std::time::Duration;
 
 use crossbeam::queue::ArrayQueue;
-use freshet_app::Cursor;
 use freshet_base::stats::{DropReason, Drops};
 use freshet_base::timer::Time;
-use freshet_engine::device::{BURST, Device, Frame};
+use freshet_engine::device::{BURST, Device, Frame, Tail};
 use freshet_stats::Offloaded;
 use freshet_wire::Mac;
 
@@ -46,6 +45,7 @@ pub struct Queue {
     pub(super) mac: Mac,
     pub(super) stash: Stash,
     pub(super) windows: Option<Windows>,
+    pub(super) makes_checksums: bool,
     pub(super) tso: Option<Tso>,
     /// Received mbufs are of a kind to send in.
     pub(super) reuses_received: bool,
@@ -95,12 +95,17 @@ impl Device for Queue {
     }
 
     #[inline]
-    fn reserve_pattern(&mut self) -> bool {
+    fn makes_checksums(&self) -> bool {
+        self.makes_checksums
+    }
+
+    #[inline]
+    fn reserve_shared(&mut self) -> bool {
         self.windows.as_mut().is_some_and(Windows::reserve)
     }
 
     #[inline]
-    fn append_pattern(&mut self, frame: &mut Mbuf, range: Range<usize>) {
+    fn append_shared(&mut self, frame: &mut Mbuf, range: Range<usize>) {
         if let Some(windows) = &mut self.windows {
             windows.append(&mut Chain::new(frame), range);
         }
@@ -116,14 +121,9 @@ impl Device for Queue {
         }
     }
 
-    fn append_segments(&mut self, frame: &mut Mbuf, payload: &mut Cursor, len: usize) {
+    fn append_segments(&mut self, frame: &mut Mbuf, tail: &mut impl Tail, len: usize) {
         if let Some(tso) = self.tso {
-            tso.append(
-                frame,
-                (payload, len),
-                &mut self.stash,
-                self.windows.as_mut(),
-            );
+            tso.append(frame, (tail, len), &mut self.stash, self.windows.as_mut());
         }
     }
 

@@ -5,9 +5,9 @@ use std::sync::{LazyLock, Mutex, MutexGuard, PoisonError};
 use std::time::Duration;
 
 use dpdk_sys::fr_port_config;
-use freshet_app::pattern;
 use freshet_base::stats::Limit;
 use freshet_base::timer::Time;
+use freshet_engine::device::shared_bytes as pattern;
 use freshet_engine::device::{Device, Frame, RxChecksum};
 use freshet_engine::{Run, Worker};
 use freshet_scenario::Scenario;
@@ -188,9 +188,9 @@ fn workers_wait_while_their_pool_is_empty_and_lose_neither_a_byte_nor_an_mbuf() 
     (layouts.iter_mut()).for_each(|it| it.pool = size(200, 2048));
     let mut nics = Nic::open_all(*eal, &layouts).unwrap();
     let mut workers = [0, 1].map(|device| {
-        let seat = run.seats(device, nics[device].steering()).remove(0);
+        let assignment = run.assignments(device, nics[device].steering()).remove(0);
         let queue = nics[device].queues(&[0]).remove(0);
-        let mut worker = Worker::new(seat, queue, Time(0)).unwrap();
+        let mut worker = Worker::new(assignment, queue, Time(0)).unwrap();
         worker.start(Time(0));
         worker
     });

@@ -1,7 +1,6 @@
 //! Frames of many segments, which the NIC cuts up.
 
-use freshet_app::Cursor;
-use freshet_engine::device::Frame;
+use freshet_engine::device::{Frame, Tail, shared_bytes};
 
 use super::mbuf::{Chain, Mbuf, Stash};
 use super::window::Windows;
@@ -16,7 +15,7 @@ const MOST_MBUFS: u16 = 32;
 #[derive(Debug, Clone, Copy)]
 pub(super) struct Tso {
     mbufs: u32,
-    /// The longest range of the pattern that every offset has ahead of it.
+    /// The longest range of the shared bytes that every offset has ahead of it.
     window: u32,
 }
 
@@ -25,7 +24,7 @@ impl Tso {
     pub fn new(max_chain: u16) -> Self {
         Self {
             mbufs: max_chain.saturating_sub(2).min(MOST_MBUFS).into(),
-            window: freshet_app::pattern().len() as u32 / 2,
+            window: shared_bytes().len() as u32 / 2,
         }
     }
 
@@ -39,11 +38,11 @@ impl Tso {
         (payload.min(MOST_PAYLOAD) / segment_len).max(1)
     }
 
-    /// Chains `len` bytes to `frame`: the pattern in place, and anything else as copies.
+    /// Chains `len` bytes to `frame`: shared bytes in place, and anything else as copies.
     pub fn append(
         self,
         frame: &mut Mbuf,
-        (payload, mut len): (&mut Cursor, usize),
+        (tail, mut len): (&mut impl Tail, usize),
         stash: &mut Stash,
         mut windows: Option<&mut Windows>,
     ) {
@@ -53,15 +52,14 @@ impl Tso {
             let ahead = len.min(self.window as usize);
             if let Some(windows) = &mut windows
                 && windows.reserve()
-                && let Some((range, _)) = payload.pattern_ahead(ahead)
+                && let Some(range) = tail.take_shared(ahead)
             {
                 windows.append(&mut chain, range);
-                payload.skip(ahead);
                 len -= ahead;
             } else {
                 let mut copy = stash.take().expect("one is reserved for each segment");
                 let bytes = copy.reset(len.min(segment_len));
-                payload.fill_parts(bytes);
+                tail.fill(bytes);
                 len -= bytes.len();
                 chain.push(copy);
             }
@@ -70,20 +68,4 @@ impl Tso {
 }
 
 #[cfg(test)]
-mod tests {
-    use super::*;
-
-    #[test]
-    fn a_frame_keeps_within_the_nics_chain_and_ips_length() {
-        for max_chain in [0, 1, 8, 17, 40, u16::MAX] {
-            let tso = Tso::new(max_chain);
-            for segment_len in 1..9000 {
-                let most = tso.most_segments(segment_len);
-                let mbufs = 1 + ((most - 1) * segment_len).div_ceil(segment_len.min(tso.window));
-                assert!(most == 1 || (mbufs <= max_chain.into() && segment_len >= 256));
-                assert!(most * segment_len + 20 + 60 <= 65535);
-            }
-        }
-        assert_eq!(Tso::new(u16::MAX).most_segments(1448), 32);
-    }
-}
+mod tests;

@@ -8,6 +8,7 @@ use std::io;
 use std::ops::Range;
 
 use dpdk_sys as sys;
+use freshet_engine::device::shared_bytes;
 
 use super::mbuf::{Chain, Pool, PoolSize, Stash};
 use super::{Eal, check};
@@ -19,7 +20,7 @@ pub(super) struct WindowPool(Pool);
 impl WindowPool {
     pub fn new(eal: Eal, size: PoolSize, socket: i32) -> io::Result<Self> {
         let pool = Pool::new(eal, size, socket)?;
-        let pattern = freshet_app::pattern();
+        let pattern = shared_bytes();
         let len = u16::try_from(pattern.len()).map_err(io::Error::other)?;
         // SAFETY: the pool is new, so none of its mbufs is in use, and the shim copies `len` bytes.
         check(unsafe { sys::fr_pool_share_buffer(pool.as_ptr(), pattern.as_ptr(), len) })?;

@@ -2,9 +2,10 @@
 
 use std::ops::Range;
 
-use freshet_app::Cursor;
+use freshet_base::stats::Drops;
 use freshet_base::timer::Time;
 use freshet_wire::Mac;
+pub use freshet_wire::{Room, RxChecksum};
 
 /// The most frames that one call of [`Device::receive`] returns.
 pub const BURST: usize = 64;
@@ -12,16 +13,26 @@ pub const BURST: usize = 64;
 /// The most frames that a worker holds for a device whose transmit ring is full.
 pub const MAX_STAGED: usize = 512;
 
-/// What the device knows of a received frame's TCP checksum.
+/// The bytes that a device may be asked to send in place. They never change.
+pub fn shared_bytes() -> &'static [u8] {
+    freshet_app::pattern()
+}
+
+/// The rest of a long frame's payload.
+pub trait Tail {
+    /// Takes the next `len` bytes as a range of [`shared_bytes`], if they are one.
+    fn take_shared(&mut self, len: usize) -> Option<Range<usize>>;
+
+    /// Takes the next bytes as a copy.
+    fn fill(&mut self, out: &mut [u8]);
+}
+
+/// The lengths of a TCP frame's headers, for a device that is to finish it.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
-pub enum RxChecksum {
-    /// Nothing: the worker verifies it.
-    Unknown,
-    /// The device verified it, or vouches for the data.
-    Good,
-    /// The worker verifies it, but also accepts a field that holds only the pseudo-header's sum:
-    /// a local kernel leaves the rest to hardware that a virtual link does not have.
-    MaybePartial,
+pub struct HeaderLens {
+    pub link: u8,
+    pub ip: u8,
+    pub tcp: u8,
 }
 
 /// An owned packet buffer. Dropping it frees it.
@@ -35,7 +46,20 @@ pub trait Frame: Send + 'static {
     /// device's MTU plus the Ethernet header and a VLAN tag.
     fn reset(&mut self, len: usize) -> &mut [u8];
 
+    /// Makes this the frame that `write` puts at the start of its buffer, which is at least a [`Room`].
+    /// `write` returns the frame's length, and what it leaves after that is not sent.
+    fn write(&mut self, write: impl FnOnce(&mut [u8]) -> usize);
+
     fn rx_checksum(&self) -> RxChecksum;
+
+    /// Leaves TCP's checksum to a device that [makes them](Device::makes_checksums).
+    fn leave_checksum(&mut self, _lens: HeaderLens) {}
+
+    /// Makes this a second frame to send, like `other` in its bytes and in what is left to the device.
+    fn copy_from(&mut self, other: &Self) {
+        let bytes = other.bytes();
+        self.reset(bytes.len()).copy_from_slice(bytes);
+    }
 
     /// How many packets it will be on the wire.
     fn segments(&self) -> u32 {
@@ -62,14 +86,19 @@ pub trait Device {
     /// A frame to fill, or `None` if the pool is empty.
     fn allocate(&mut self) -> Option<Self::Frame>;
 
-    /// Whether [`Device::append_pattern`] may now be called once.
-    fn reserve_pattern(&mut self) -> bool {
+    /// Whether it fills in TCP's checksum. A wrapper that has to see the checksum keeps this default.
+    fn makes_checksums(&self) -> bool {
         false
     }
 
-    /// Ends `frame` with a range of [`freshet_app::pattern`] that the device reads in place, so
+    /// Whether [`Device::append_shared`] may now be called once.
+    fn reserve_shared(&mut self) -> bool {
+        false
+    }
+
+    /// Ends `frame` with a range of [`shared_bytes`] that the device reads in place, so
     /// that it is not copied. Nothing more may be done with the frame but to send or drop it.
-    fn append_pattern(&mut self, _frame: &mut Self::Frame, _range: Range<usize>) {}
+    fn append_shared(&mut self, _frame: &mut Self::Frame, _range: Range<usize>) {}
 
     /// How many segments of `segment_len` bytes the device will cut one frame into (TSO). A wrapper
     /// that has to see each packet keeps this default.
@@ -77,17 +106,17 @@ pub trait Device {
         1
     }
 
-    /// Adds the next `len` bytes of `payload` to a frame that holds one whole segment, and whose IP
+    /// Adds the next `len` bytes of `tail` to a frame that holds one whole segment, whose checksum is left, and whose IP
     /// header counts them already. A frame must have been reserved for each segment. Nothing more
     /// may be done with the frame but to send or drop it.
-    fn append_segments(&mut self, _frame: &mut Self::Frame, _payload: &mut Cursor, _len: usize) {}
+    fn append_segments(&mut self, _frame: &mut Self::Frame, _tail: &mut impl Tail, _len: usize) {}
 
     /// Sends frames from the front of `frames`, and leaves there those that the ring has no room
     /// for. A worker calls it on every turn, with no frames too.
     fn transmit(&mut self, now: Time, frames: &mut Vec<Self::Frame>);
 
     /// Frames lost inside the device so far, by reason.
-    fn drops(&self) -> freshet_base::stats::Drops {
-        freshet_base::stats::Drops::default()
+    fn drops(&self) -> Drops {
+        Drops::default()
     }
 }

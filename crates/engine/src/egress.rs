@@ -1,8 +1,6 @@
 //! Frames on their way to the device. A full ring is back-pressure here, never loss.
 
-use std::ops::Range;
-
-use freshet_app::Cursor;
+use freshet_base::stats::DropReason;
 use freshet_base::timer::Time;
 
 use super::device::{BURST, Device, Frame, MAX_STAGED};
@@ -20,16 +18,19 @@ pub(super) struct Egress<D: Device> {
     pub sent: u64,
     /// The device left frames behind last time.
     pub is_blocked: bool,
+    /// The longest frame that the link carries.
+    longest: usize,
 }
 
 impl<D: Device> Egress<D> {
-    pub fn new(device: D) -> Self {
+    pub fn new(device: D, longest: usize) -> Self {
         Self {
             device,
             staged: Vec::with_capacity(MAX_STAGED),
             folded: 0,
             sent: 0,
             is_blocked: false,
+            longest,
         }
     }
 
@@ -44,52 +45,42 @@ impl<D: Device> Egress<D> {
     }
 
     /// How many frames, up to `wanted`, can now be staged.
-    #[inline]
+    #[inline(always)]
     pub fn reserve(&mut self, wanted: u32) -> u32 {
+        if wanted == 1 {
+            return self.reserve_one().into();
+        }
         let room = MAX_STAGED.saturating_sub(self.staged.len() + self.folded);
         self.device.reserve(room.min(BURST).min(wanted as usize)) as u32
     }
 
-    /// Stages a frame of `len` bytes that `write` fills. One must have been reserved.
+    /// Stages a frame that `build` fills. One must have been reserved.
     #[inline(always)]
-    pub fn stage(&mut self, len: usize, write: impl FnOnce(&mut [u8])) {
+    pub fn stage(&mut self, build: impl FnOnce(&mut D::Frame, &mut D)) {
         if let Some(mut frame) = self.device.allocate() {
-            write(frame.reset(len));
+            build(&mut frame, &mut self.device);
             self.staged.push(frame);
         }
     }
 
-    /// The same, for a frame that ends with a range of the pattern. That too must be reserved.
-    #[inline(always)]
-    pub fn stage_with_pattern(
-        &mut self,
-        len: usize,
-        range: Range<usize>,
-        write: impl FnOnce(&mut [u8]),
-    ) {
-        if let Some(mut frame) = self.device.allocate() {
-            write(frame.reset(len));
-            self.device.append_pattern(&mut frame, range);
-            self.staged.push(frame);
-        }
+    /// Counts the last frame staged as all the segments that the device will cut it into.
+    pub fn count_segments(&mut self) {
+        self.folded += self
+            .staged
+            .last()
+            .map_or(0, |it| it.segments() as usize - 1);
     }
 
-    /// The same, for a first segment that `more` bytes of `payload` follow, for the device to cut.
-    #[inline]
-    pub fn stage_segments(
-        &mut self,
-        len: usize,
-        (payload, more): (&mut Cursor, usize),
-        write: impl FnOnce(&mut [u8], &mut Cursor),
-    ) {
-        if let Some(mut frame) = self.device.allocate() {
-            write(frame.reset(len), payload);
-            if more > 0 {
-                self.device.append_segments(&mut frame, payload, more);
-                self.folded += frame.segments() as usize - 1;
-            }
-            self.staged.push(frame);
+    /// Stages a frame of `len` bytes that nothing would send again, if there is room.
+    pub fn send(&mut self, len: usize, write: impl FnOnce(&mut [u8])) -> Result<(), DropReason> {
+        if len > self.longest {
+            return Err(DropReason::Unsupported);
         }
+        if !self.reserve_one() {
+            return Err(DropReason::NoBuffer);
+        }
+        self.stage(|frame, _| write(frame.reset(len)));
+        Ok(())
     }
 
     /// Whether one more frame can now be staged.
@@ -124,62 +115,4 @@ impl<D: Device> Egress<D> {
 }
 
 #[cfg(test)]
-mod tests {
-    use super::*;
-    use crate::device::RxChecksum;
-
-    /// A frame of so many segments.
-    struct Long(u32);
-
-    impl Frame for Long {
-        fn bytes(&self) -> &[u8] {
-            &[]
-        }
-        fn bytes_mut(&mut self) -> &mut [u8] {
-            &mut []
-        }
-        fn reset(&mut self, _: usize) -> &mut [u8] {
-            &mut []
-        }
-        fn rx_checksum(&self) -> RxChecksum {
-            RxChecksum::Unknown
-        }
-        fn segments(&self) -> u32 {
-            self.0
-        }
-    }
-
-    /// Its ring has room for one frame at a time.
-    struct Narrow;
-
-    impl Device for Narrow {
-        type Frame = Long;
-
-        fn mac(&self) -> freshet_wire::Mac {
-            Default::default()
-        }
-        fn receive(&mut self, _: Time, _: &mut Vec<Long>) {}
-        fn recycle(&mut self, _: &mut Vec<Long>) {}
-        fn reserve(&mut self, wanted: usize) -> usize {
-            wanted
-        }
-        fn allocate(&mut self) -> Option<Long> {
-            Some(Long(1))
-        }
-        fn transmit(&mut self, _: Time, frames: &mut Vec<Long>) {
-            frames.remove(0);
-        }
-    }
-
-    #[test]
-    fn a_frame_for_tso_counts_as_its_segments_until_and_when_it_is_taken() {
-        let mut egress = Egress::new(Narrow);
-        egress.staged.extend([Long(30), Long(1), Long(20)]);
-        egress.folded = 29 + 19;
-        for (sent, waiting) in [(30, 21), (31, 20), (51, 0)] {
-            egress.flush(Time(0));
-            assert_eq!(egress.sent, sent);
-            assert_eq!(egress.room_for_new_work(), NEW_WORK_LIMIT as u32 - waiting);
-        }
-    }
-}
+mod tests;

@@ -1,9 +1,9 @@
 //! Everything that a worker keeps for one connection.
 
-use freshet_app::{Script, Session};
-use freshet_base::timer::{Entry, Tick, Time, Timed};
+use freshet_app::{Application, SendQueue, Session};
+use freshet_base::timer::{Entry, Now, Tick, Timed};
 use freshet_tcp::Connection;
-use freshet_wire::Tuple;
+use freshet_wire::{Prefixes, Tuple};
 
 use super::paths::Paths;
 
@@ -15,10 +15,11 @@ pub struct Flow {
     pub(super) tuple: Tuple,
     pub(super) path: u16,
     /// Its population's place among the worker's.
-    pub(super) group: u8,
+    pub(super) population: u8,
     pub(super) marks: Marks,
     pub(super) entry: Entry,
     pub(super) stage: Stage,
+    pub(super) queue: SendQueue,
     pub(super) connection: Connection,
 }
 
@@ -35,12 +36,8 @@ bitflags::bitflags! {
         const ESTABLISHED = 1 << 3;
         /// In a ready queue. This outlives the connection, as its place in the queue does.
         const QUEUED = 1 << 4;
-        /// Waiting for the end of the burst. This too outlives the connection.
-        const TOUCHED = 1 << 5;
-        /// The peer's FIN is in this burst, so what comes before it must not be answered at once.
-        const FIN_AHEAD = 1 << 6;
-        /// It has been touched since shortly before the run's end.
-        const HEARD = 1 << 7;
+        /// A segment has come for it since shortly before the run's end.
+        const HEARD = 1 << 5;
     }
 }
 
@@ -55,6 +52,7 @@ pub(super) enum Stage {
 }
 
 #[derive(Debug, Clone, Copy)]
+#[repr(C, packed)]
 pub(super) struct Links {
     pub older: u32,
     pub newer: u32,
@@ -73,60 +71,74 @@ impl Default for Stage {
     }
 }
 
+impl Stage {
+    #[inline(always)]
+    pub fn session(&self) -> Option<&Session> {
+        match self {
+            Self::Working(session) => Some(session),
+            _ => None,
+        }
+    }
+
+    #[inline(always)]
+    pub fn session_mut(&mut self) -> Option<&mut Session> {
+        match self {
+            Self::Working(session) => Some(session),
+            _ => None,
+        }
+    }
+}
+
 impl Flow {
+    /// Whether it is in the table under this tuple and these prefixes.
+    #[inline(always)]
+    pub(super) fn is_for(
+        &self,
+        tuple: Tuple,
+        prefixes: impl FnOnce() -> Option<Prefixes>,
+        paths: &Paths,
+    ) -> bool {
+        let marks = self.marks & (Marks::IN_TABLE | Marks::V6);
+        self.tuple.words() == tuple.words()
+            && match prefixes() {
+                None => marks == Marks::IN_TABLE,
+                prefixes => {
+                    marks == Marks::IN_TABLE | Marks::V6
+                        && paths.template(self.path).prefixes() == prefixes
+                }
+            }
+    }
+
     /// When its connection or its session next has work.
     #[inline(always)]
-    pub(super) fn deadline(&self, now: Time) -> Option<Tick> {
+    pub(super) fn deadline(&self, now: &Now) -> Option<Tick> {
         Tick::earliest(self.connection.deadline(now), self.session_deadline())
     }
 
     #[inline(always)]
     fn session_deadline(&self) -> Option<Tick> {
-        match &self.stage {
-            Stage::Working(session) => session.deadline(),
-            _ => None,
-        }
+        self.stage.session()?.deadline()
     }
 
-    /// Its deadline, if its timer would not fire by then. A timer that is set earlier stays where
-    /// it is, and moves when it fires, so most ACKs never touch the wheel.
+    /// Whether its timer will fire by its deadline, where its session's is `session`. A timer that is
+    /// set earlier stays where it is, and moves when it fires, so most ACKs never touch the wheel.
     #[inline(always)]
-    pub(super) fn unarmed_deadline(&self, now: Time) -> Option<Tick> {
-        if let Some(due) = self.entry.due()
-            && !self.connection.has_deadline_before(due, now)
-            && !self.session_deadline().is_some_and(|it| it.is_before(due))
-        {
-            return None;
+    pub(super) fn is_armed_for(&self, session: Option<Tick>, now: &Now) -> bool {
+        match self.entry.due() {
+            Some(due) => {
+                !self.connection.has_deadline_before(due, now)
+                    && !session.is_some_and(|it| it.is_before(due))
+            }
+            None => session.is_none() && self.connection.deadline(now).is_none(),
         }
-        self.deadline(now)
     }
 
-    /// Makes `script`'s messages this flow's. It comes before its session writes, or anything is sent.
+    /// Its deadline, if its timer would not fire by then.
     #[inline(always)]
-    pub(super) fn aim(&self, script: &mut Script, paths: &Paths) {
-        if script.names_targets() {
-            self.aim_at_its_target(script, paths);
-        }
-    }
-
-    #[cold]
-    #[inline(never)]
-    fn aim_at_its_target(&self, script: &mut Script, paths: &Paths) {
-        if let Stage::Working(session) = &self.stage {
-            let (_, prefix) = paths.route(self.path).prefixes();
-            session.aim(
-                script,
-                (prefix.with_low(self.tuple.remote), self.tuple.remote_port),
-            );
-        }
-    }
-
-    /// Leaves its answer for the end of the burst, so that one serves all its segments.
-    #[inline(always)]
-    pub(super) fn touch(&mut self, id: u32, touched: &mut Vec<u32>) {
-        if !self.marks.contains(Marks::TOUCHED) {
-            self.marks |= Marks::TOUCHED | Marks::HEARD;
-            touched.push(id);
+    pub(super) fn unarmed_deadline(&self, now: &Now) -> Option<Tick> {
+        match self.is_armed_for(self.session_deadline(), now) {
+            true => None,
+            false => self.deadline(now),
         }
     }
 

@@ -6,37 +6,11 @@ use std::ops::{Index, IndexMut};
 use freshet_base::error::Result;
 use freshet_base::machine;
 use freshet_base::timer::{Tick, Wheel};
-use freshet_wire::{Address, Tuple};
+use freshet_wire::Key;
 
 use super::flow::{Flow, Links, Marks, NONE, Stage};
 use super::paths::Paths;
 use super::table::{Hash, Table};
-
-/// All that names a connection.
-#[derive(Debug, Clone, Copy, Default)]
-pub(super) struct Key {
-    pub tuple: Tuple,
-    /// For IPv6, the local and the remote prefix.
-    pub prefixes: Option<(Address, Address)>,
-}
-
-impl Key {
-    #[inline]
-    pub fn new(tuple: Tuple, local: Address, remote: Address) -> Self {
-        let prefixes = (!local.is_v4()).then(|| (local.prefix(), remote.prefix()));
-        Self { tuple, prefixes }
-    }
-
-    /// The local and the remote address.
-    #[inline]
-    pub fn addresses(&self) -> (Address, Address) {
-        let (local, remote) = self.prefixes.unwrap_or((Address::v4(0), Address::v4(0)));
-        (
-            local.with_low(self.tuple.local),
-            remote.with_low(self.tuple.remote),
-        )
-    }
-}
 
 /// The two ends of a list that runs through flows' [`Links`].
 #[derive(Debug, Clone, Copy)]
@@ -95,11 +69,7 @@ impl Flows {
 
     #[inline(always)]
     pub fn hash(&self, key: &Key) -> Hash {
-        let salt = key.prefixes.map_or(0, |(local, remote)| {
-            let bits = remote.0 ^ local.0.rotate_left(7);
-            let half = bits as u64 ^ ((bits >> 64) as u64).rotate_left(11);
-            half as u32 ^ (half >> 32) as u32
-        });
+        let salt = key.prefixes.map_or(0, |it| self.table.salt(it.words));
         self.table.hash(key.tuple.words(), salt)
     }
 
@@ -111,34 +81,26 @@ impl Flows {
     /// Starts loading the flow that `hash` most likely belongs to, and returns its number.
     #[inline(always)]
     pub fn guess(&self, hash: Hash) -> u32 {
-        let id = self.table.find(hash, |_| true).unwrap_or(NONE);
-        self.prefetch(id);
-        id
+        let id = self.table.find(hash, |_| true);
+        id.inspect(|&id| self.prefetch(id)).unwrap_or(NONE)
     }
 
     #[inline]
     pub fn prefetch(&self, id: u32) {
-        if let Some(flow) = self.slots.get(id as usize) {
-            machine::prefetch(flow);
-        }
+        let start = self.slots.as_ptr().wrapping_add(id as usize).addr();
+        machine::prefetch_address(start);
+        machine::prefetch_address(start + 64);
     }
 
-    /// Whether slot `id` holds the IPv4 connection with this tuple.
     #[inline(always)]
-    pub fn holds_v4(&self, id: u32, tuple: (u64, u32)) -> bool {
-        self.slots.get(id as usize).is_some_and(|flow| {
-            flow.tuple.words() == tuple
-                && flow.marks & (Marks::IN_TABLE | Marks::V6) == Marks::IN_TABLE
-        })
+    pub fn get_mut(&mut self, id: u32) -> Option<&mut Flow> {
+        self.slots.get_mut(id as usize)
     }
 
     #[inline(always)]
     pub fn find(&self, key: &Key, hash: Hash, paths: &Paths) -> Option<u32> {
-        self.table.find(hash, |id| match key.prefixes {
-            None => self.holds_v4(id, key.tuple.words()),
-            Some(prefixes) => {
-                self[id].tuple == key.tuple && paths.route(self[id].path).prefixes() == prefixes
-            }
+        self.table.find(hash, |id| {
+            self[id].is_for(key.tuple, || key.prefixes, paths)
         })
     }
 
@@ -159,7 +121,9 @@ impl Flows {
         flow.marks |= Marks::IN_TABLE;
         flow.marks.set(Marks::V6, key.prefixes.is_some());
         self.table.insert(hash, id);
-        self.prefetch(self.free);
+        if self.free != NONE {
+            self.prefetch(self.free);
+        }
         id
     }
 
@@ -174,13 +138,15 @@ impl Flows {
         }
     }
 
-    #[inline]
+    #[inline(always)]
     fn hash_of(&self, id: u32, paths: &Paths) -> Hash {
         let flow = &self[id];
         let is_v6 = flow.marks.contains(Marks::V6);
         self.hash(&Key {
             tuple: flow.tuple,
-            prefixes: is_v6.then(|| paths.route(flow.path).prefixes()),
+            prefixes: is_v6
+                .then(|| paths.template(flow.path).prefixes())
+                .flatten(),
         })
     }
 
@@ -190,7 +156,7 @@ impl Flows {
         self.wheel.cancel(&mut self.slots, id);
         let older = std::mem::replace(&mut self.free, id);
         self.set_stage(id, Stage::Free(Links { older, newer: NONE }));
-        self[id].marks &= Marks::QUEUED | Marks::TOUCHED;
+        self[id].marks &= Marks::QUEUED;
     }
 
     /// Moves a flow to a stage, and keeps the lists of half-open and TIME-WAIT flows in step.
@@ -221,7 +187,7 @@ impl Flows {
         let id = self.time_wait.oldest;
         if let Some(Stage::TimeWait(links)) = self.slots.get(id as usize).map(|flow| flow.stage) {
             self.table.prefetch(self.hash_of(id, paths));
-            self.prefetch(links.newer);
+            self.prefetch(if links.newer == NONE { id } else { links.newer });
         }
     }
 

@@ -27,6 +27,8 @@ const FIRST_CREDIT: f64 = 1e9;
 const BATCH_NANOS: f64 = 20e3;
 /// How long a worker may leave the account wrong by a batch.
 const HOLD_NANOS: u64 = 200_000;
+/// The limit is not near if this much of the account is unused, and none has waited for as long.
+const SLACK_NANOS: f64 = 5e6;
 /// A slow stream sends this much at a time, in short segments. It outlasts a delayed ACK.
 const SLICE_NANOS: f64 = 250e6;
 /// What a response is taken to cost until one has been seen.
@@ -95,6 +97,10 @@ pub(super) struct Pacer {
     lumps: Lumps,
     batch_bytes: u32,
     batch: Batch,
+    /// At the last draw, the load was well below the limit.
+    has_slack: bool,
+    /// When a draw last gave nothing.
+    refused_at: Time,
 }
 
 /// What a worker may do without going to the account.
@@ -169,6 +175,8 @@ impl Pacer {
             lumps: Lumps::default(),
             batch_bytes: (BATCH_NANOS / nanos_per_byte) as u32,
             batch: Batch::none(0),
+            has_slack: false,
+            refused_at: Time(0),
         }
     }
 
@@ -180,6 +188,13 @@ impl Pacer {
     #[inline]
     pub fn spaces(&self) -> bool {
         self.duty != Duty::Backstop
+    }
+
+    /// Whether flows have to wait for those ahead of them. While the limit is not near, none would
+    /// take another's share.
+    #[inline(always)]
+    pub fn needs_order(&self) -> bool {
+        !self.has_slack && self.spaces()
     }
 
     #[inline]
@@ -298,7 +313,13 @@ impl Pacer {
                 .spent
                 .fetch_max((floor * UNITS) as i64, Relaxed);
         }
-        if now < self.next_draw() {
+        let is_early = now < self.next_draw();
+        self.has_slack = !is_early
+            && self.batch_bytes > 0
+            && self.spent() + SLACK_NANOS < due
+            && now.0 > self.refused_at.0 + SLACK_NANOS as u64;
+        if is_early {
+            self.refused_at = now;
             return 0;
         }
         let (spent, mut until) = (self.spent(), end + self.leeway);

@@ -6,7 +6,7 @@ use std::time::Duration;
 
 use foldhash::{HashMap, HashMapExt};
 use freshet_base::timer::Time;
-use freshet_wire::{Address, Link, Mac, Route};
+use freshet_wire::{Address, Key, Link, Mac, Prefixes, Template, Tuple};
 
 use super::neighbours::Neighbours;
 
@@ -23,15 +23,15 @@ pub(super) enum Hop {
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq, Hash)]
 pub(super) struct PathKey {
-    pub local_prefix: Address,
-    pub remote_prefix: Address,
+    /// `None` for IPv4.
+    pub prefixes: Option<Prefixes>,
     pub hop: Hop,
     pub dscp: u8,
 }
 
 #[derive(Debug)]
 struct Path {
-    route: Route,
+    template: Template,
     flows: u32,
     key: PathKey,
 }
@@ -78,8 +78,8 @@ impl Paths {
     }
 
     #[inline]
-    pub fn route(&self, path: u16) -> &Route {
-        &self.paths[usize::from(path)].route
+    pub fn template(&self, path: u16) -> &Template {
+        &self.paths[usize::from(path)].template
     }
 
     /// Adds a flow to the path for `key`. Returns `None` if every path is in use by others.
@@ -114,14 +114,12 @@ impl Paths {
             Hop::Known(mac) => mac,
             Hop::Neighbour(address) => neighbours.mac_of(address)?,
         };
+        let ends = Key {
+            prefixes: key.prefixes,
+            ..Key::default()
+        };
         let path = Path {
-            route: Route::new(
-                &self.link,
-                mac,
-                key.local_prefix,
-                key.remote_prefix,
-                key.dscp,
-            ),
+            template: Template::new(&self.link, mac, ends.addresses(), key.dscp),
             flows: 0,
             key: *key,
         };
@@ -152,7 +150,7 @@ impl Paths {
             if let Hop::Neighbour(address) = path.key.hop
                 && let Some(mac) = neighbours.mac_of(address)
             {
-                path.route.set_next_hop(mac);
+                path.template.set_next_hop(mac);
             }
         }
         for (old, new) in neighbours.moves() {
@@ -160,19 +158,23 @@ impl Paths {
                 // It leaves the index, where the new address may have a path already.
                 self.index.remove(&path.key);
                 path.key.hop = Hop::Known(new);
-                path.route.set_next_hop(new);
+                path.template.set_next_hop(new);
             }
         }
     }
 
+    /// The remote address of a connection on `path`.
+    pub fn remote(&self, path: u16, tuple: Tuple) -> Address {
+        let prefixes = self.template(path).prefixes();
+        Key { tuple, prefixes }.addresses().1
+    }
+
     #[inline]
-    pub fn mtu_to(&self, path: u16, remote: u32, now: Time) -> Option<u16> {
+    pub fn mtu_to(&self, path: u16, tuple: Tuple, now: Time) -> Option<u16> {
         if self.mtus.is_empty() {
             return None;
         }
-        let &(mtu, until) = self
-            .mtus
-            .get(&self.route(path).prefixes().1.with_low(remote))?;
+        let &(mtu, until) = self.mtus.get(&self.remote(path, tuple))?;
         (now < until).then_some(mtu)
     }
 

@@ -2,12 +2,13 @@
 
 use std::hash::Hasher;
 use std::sync::Arc;
-use std::sync::atomic::AtomicU64;
+use std::sync::atomic::{AtomicU64, Ordering};
 use std::time::{SystemTime, UNIX_EPOCH};
 
 use crossbeam::queue::ArrayQueue;
 use crossbeam::utils::CachePadded;
 use freshet_base::error::Result;
+use freshet_base::timer::Time;
 use freshet_scenario::{DeviceConfig, DeviceKind, Population, Protocol, Role, Scenario};
 use siphasher::sip::SipHasher13;
 
@@ -21,10 +22,10 @@ const INBOX: usize = 512;
 
 /// A scenario that has been planned.
 #[derive(Debug)]
-pub struct Run(Arc<Common>);
+pub struct Run(Arc<RunShared>);
 
 #[derive(Debug)]
-pub(super) struct Common {
+pub(super) struct RunShared {
     pub scenario: Scenario,
     pub plan: Plan,
     /// Connections established on all client workers, and on all server workers.
@@ -40,24 +41,24 @@ pub(super) struct Common {
 }
 
 /// A frame for another worker, with the number of workers that have looked at it.
-pub(super) type Parcel<F> = (F, u8);
+pub(super) type HandedOff<F> = (F, u8);
 
 /// What one device's workers share.
 #[derive(Debug)]
-pub(super) struct Team<F> {
-    pub run: Arc<Common>,
+pub(super) struct DeviceShared<F> {
+    pub run: Arc<RunShared>,
     pub device: usize,
     pub neighbours: Neighbours,
     pub owners: Owners,
     /// The plan's, fitted to the tuples that each worker owns.
     pub shares: Vec<Vec<Share>>,
-    pub inboxes: Vec<ArrayQueue<Parcel<F>>>,
+    pub inboxes: Vec<ArrayQueue<HandedOff<F>>>,
 }
 
 /// One worker's place in a run.
 #[derive(Debug)]
-pub struct Seat<F> {
-    pub(super) team: Arc<Team<F>>,
+pub struct Assignment<F> {
+    pub(super) shared: Arc<DeviceShared<F>>,
     pub(super) index: usize,
 }
 
@@ -74,7 +75,7 @@ impl Run {
     }
 
     fn with_timestamps(scenario: &Scenario, first_timestamp: Option<u32>) -> Result<Self> {
-        Ok(Self(Arc::new(Common {
+        Ok(Self(Arc::new(RunShared {
             first_timestamp,
             plan: Plan::new(scenario)?,
             scenario: scenario.clone(),
@@ -93,15 +94,15 @@ impl Run {
         &self.0.plan
     }
 
-    /// A seat for each of a device's workers, in the order of its queues.
-    pub fn seats<F>(&self, device: usize, steering: Steering) -> Vec<Seat<F>> {
+    /// An assignment for each of a device's workers, in the order of its queues.
+    pub fn assignments<F>(&self, device: usize, steering: Steering) -> Vec<Assignment<F>> {
         let workers = self.0.scenario.devices[device].workers();
         let owners = Owners::new(&steering, workers);
         let mut shares = self.0.plan.shares.clone();
         for (index, population) in self.0.scenario.populations_on(device) {
             follow_tuples(&mut shares[index], population, &owners);
         }
-        let team = Arc::new(Team {
+        let shared = Arc::new(DeviceShared {
             run: self.0.clone(),
             device,
             neighbours: Neighbours::new(&self.0.scenario, device),
@@ -109,17 +110,21 @@ impl Run {
             shares,
             inboxes: (0..workers).map(|_| ArrayQueue::new(INBOX)).collect(),
         });
-        let seat = |index| Seat {
-            team: team.clone(),
+        let assignment = |index| Assignment {
+            shared: shared.clone(),
             index,
         };
-        (0..workers).map(seat).collect()
+        (0..workers).map(assignment).collect()
     }
 }
 
-impl Common {
+impl RunShared {
     pub fn established(&self, role: Role) -> &AtomicU64 {
         &self.established[usize::from(role == Role::Server)]
+    }
+
+    pub fn closes_by(&self) -> Time {
+        Time(self.closes_by.load(Ordering::Relaxed))
     }
 
     pub fn has_client(&self) -> bool {
@@ -177,9 +182,18 @@ impl Common {
     }
 }
 
-impl<F> Team<F> {
+impl<F> DeviceShared<F> {
     pub fn config(&self) -> &DeviceConfig {
         &self.run.scenario.devices[self.device]
+    }
+
+    /// Whether its link carries frames for no other host.
+    pub fn is_point_to_point(&self) -> bool {
+        use DeviceKind::{Loopback, Memif, Vhost, Virtio};
+        matches!(
+            self.config().kind,
+            Loopback | Memif(_) | Vhost(_) | Virtio(_)
+        )
     }
 
     /// A number that follows from the run's seed, this device, `purpose` and `index`. One of them
@@ -197,21 +211,4 @@ impl<F> Team<F> {
 }
 
 #[cfg(test)]
-mod tests {
-    use super::*;
-
-    #[test]
-    fn a_server_that_only_receives_takes_no_share_of_the_bandwidth() {
-        let line = "server --dev null --listen 198.19.0.1:80 --workload http --bandwidth 1M";
-        let mut scenario = freshet_scenario::scenario_from_args(line.split(' ')).unwrap();
-        let mut sink = scenario.populations[0].clone();
-        sink.workload.protocol = Protocol::Bulk {
-            reverse: false,
-            content: freshet_scenario::Content::Endless,
-        };
-        scenario.populations.push(sink);
-        let run = Run::new(&scenario).unwrap();
-        let shares = [0, 1].map(|index| run.0.bandwidth_of(&scenario.populations[index]));
-        assert_eq!(shares, [Some(1e6), None]);
-    }
-}
+mod tests;

@@ -9,9 +9,7 @@ use std::sync::Arc;
 use std::sync::atomic::AtomicBool;
 use std::sync::atomic::Ordering::Relaxed;
 
-use freshet_wire::{Address, Tuple};
-
-use super::flows::Key;
+use freshet_wire::{Address, Key, Tuple};
 
 /// How a device spreads received frames over its queues.
 #[derive(Debug, Clone)]
@@ -214,5 +212,4 @@ fn sum_of(tuple: &Tuple) -> u64 {
 }
 
 #[cfg(test)]
-#[path = "steering_tests.rs"]
 mod tests;

@@ -49,12 +49,21 @@ impl Bucket {
     }
 }
 
-/// A tuple's place in one table.
+/// A tuple's place in one table. Its high half says how far along the buckets in use.
 #[derive(Debug, Clone, Copy, Default, PartialEq, Eq)]
-pub struct Hash {
-    /// How far along the buckets in use, out of 2^32.
-    place: u32,
-    tag: u8,
+pub struct Hash(u64);
+
+impl Hash {
+    #[inline(always)]
+    fn tag(self) -> u8 {
+        (self.0 as u8).max(1)
+    }
+}
+
+#[inline(always)]
+fn mix(a: u64, b: u64) -> u64 {
+    let product = u128::from(a) * u128::from(b);
+    product as u64 ^ (product >> 64) as u64
 }
 
 #[derive(Debug)]
@@ -101,30 +110,29 @@ impl Table {
 
     #[inline(always)]
     fn home(&self, hash: Hash) -> usize {
-        ((u64::from(hash.place) * self.width as u64) >> 32) as usize
+        (((hash.0 >> 32) * self.width as u64) >> 32) as usize
     }
 
     /// Of a tuple's two words. `salt` stands for the address bits that are not in the tuple.
     #[inline(always)]
     pub fn hash(&self, (addresses, ports): (u64, u32), salt: u32) -> Hash {
-        let mix = |a: u64, b: u64| {
-            let product = u128::from(a) * u128::from(b);
-            product as u64 ^ (product >> 64) as u64
-        };
         let once = mix(
             addresses ^ self.key[0],
             (u64::from(salt) << 32 | u64::from(ports)) ^ self.key[1],
         );
-        let hash = mix(once ^ self.key[2], 0x9e37_79b9_7f4a_7c15);
-        Hash {
-            place: (hash >> 32) as u32,
-            tag: (hash as u8).max(1),
-        }
+        Hash(mix(once ^ self.key[2], 0x9e37_79b9_7f4a_7c15))
     }
 
-    #[inline]
+    /// Of the rest of two IPv6 addresses.
+    #[inline(always)]
+    pub fn salt(&self, [a, b, c]: [u64; 3]) -> u32 {
+        let once = mix(a ^ self.key[1], b ^ self.key[2]);
+        (mix(once ^ self.key[0], c ^ self.key[1]) >> 16) as u32
+    }
+
+    #[inline(always)]
     pub fn prefetch(&self, hash: Hash) {
-        machine::prefetch(&self.buckets[self.home(hash)]);
+        machine::prefetch_address(self.buckets.as_ptr().wrapping_add(self.home(hash)).addr());
     }
 
     /// The first entry with this hash for which `matches` is true.
@@ -133,7 +141,7 @@ impl Table {
         let mut index = self.home(hash);
         loop {
             let bucket = &self.buckets[index];
-            let mut ids = bucket.ways_tagged(hash.tag).map(|way| bucket.ids[way]);
+            let mut ids = bucket.ways_tagged(hash.tag()).map(|way| bucket.ids[way]);
             if let Some(id) = ids.find(|&id| matches(id)) {
                 return Some(id);
             }
@@ -151,7 +159,7 @@ impl Table {
         loop {
             let bucket = &mut self.buckets[index];
             if let Some(way) = bucket.ways_tagged(0).next() {
-                (bucket.control[way], bucket.ids[way]) = (hash.tag, id);
+                (bucket.control[way], bucket.ids[way]) = (hash.tag(), id);
                 return;
             }
             bucket.add_overflow(1);
@@ -167,7 +175,7 @@ impl Table {
         loop {
             let bucket = &mut self.buckets[index];
             if let Some(way) = bucket
-                .ways_tagged(hash.tag)
+                .ways_tagged(hash.tag())
                 .find(|&way| bucket.ids[way] == id)
             {
                 bucket.control[way] = 0;
@@ -190,39 +198,4 @@ impl Table {
 }
 
 #[cfg(test)]
-mod tests {
-    use std::collections::HashSet;
-
-    use freshet_base::testing::seeded;
-    use proptest::prelude::*;
-
-    use super::*;
-
-    proptest! {
-        #![proptest_config(seeded(64))]
-
-        #[test]
-        fn finds_what_a_set_finds_even_when_hashes_collide(
-            key in any::<[u64; 3]>(),
-            distinct_hashes in 1..80u32,
-            toggles in prop::collection::vec(0..60u32, 1..400),
-        ) {
-            let mut table = Table::new(60, key).unwrap();
-            let hashes: Vec<_> = (0..60).map(|id| table.hash((0, 0), id % distinct_hashes)).collect();
-            let mut model = HashSet::new();
-            for id in toggles {
-                if model.insert(id) {
-                    table.insert(hashes[id as usize], id);
-                } else {
-                    model.remove(&id);
-                    table.remove(hashes[id as usize], id);
-                }
-                for (id, &hash) in (0..).zip(&hashes) {
-                    prop_assert_eq!(table.find(hash, |found| found == id).is_some(), model.contains(&id));
-                }
-            }
-            model.into_iter().for_each(|id| table.remove(hashes[id as usize], id));
-            prop_assert!(table.buckets.iter().all(|bucket| bucket.control == [0; 16]));
-        }
-    }
-}
+mod tests;

@@ -11,9 +11,8 @@
 use std::ops::Range;
 
 use freshet_scenario::Endpoints;
-use freshet_wire::{Address, Tuple};
+use freshet_wire::{Address, Key, Tuple};
 
-use super::flows::Key;
 use super::steering::{Owners, Steering};
 
 /// The most tuples in a block for each worker, and so about how many one hash finds.

@@ -6,7 +6,7 @@ use rand::Rng;
 const NOT_ECN_CAPABLE: u8 = 0;
 const CONGESTION_EXPERIENCED: u8 = 3;
 
-fn parse(frame: &[u8]) -> Option<(Ethernet, Datagram)> {
+fn parse(frame: &[u8]) -> Option<(Ethernet, Datagram<'_>)> {
     let ethernet = Ethernet::parse(frame)?;
     Some((ethernet, Datagram::parse(frame, &ethernet).ok()?))
 }
@@ -28,13 +28,14 @@ pub fn mark(frame: &mut [u8]) {
     let Some((ethernet, datagram)) = parse(frame) else {
         return;
     };
-    let header = &mut frame[ethernet.len..datagram.body_range().start];
-    let shift = if datagram.v6 { 4 } else { 0 };
+    let (range, v6) = (ethernet.len..datagram.body_range().start, datagram.is_v6());
+    let header = &mut frame[range];
+    let shift = if v6 { 4 } else { 0 };
     if header[1] >> shift & 3 == NOT_ECN_CAPABLE {
         return;
     }
     header[1] |= CONGESTION_EXPERIENCED << shift;
-    if !datagram.v6 {
+    if !v6 {
         header[10..12].fill(0);
         let sum = checksum::finish(checksum::of(header));
         header[10..12].copy_from_slice(&sum.to_be_bytes());

@@ -1,9 +1,8 @@
 //! The link model, and any probe, around any device.
 
-use freshet_app::Cursor;
 use freshet_base::stats::Drops;
 use freshet_base::timer::Time;
-use freshet_engine::device::{BURST, Device, Frame};
+use freshet_engine::device::{BURST, Device, Frame, Tail};
 use freshet_monitor::capture::Probe;
 use freshet_scenario::Impairment;
 use freshet_wire::Mac;
@@ -63,9 +62,9 @@ impl<D: Device> Impaired<D> {
     }
 
     /// The model copies and damages frames, and a probe records them, so both need each packet
-    /// whole and as it is on the wire.
+    /// whole and in one buffer.
     #[inline]
-    fn allows_offloads(&self) -> bool {
+    fn allows_chains(&self) -> bool {
         self.model.is_none() && self.probe.is_none()
     }
 
@@ -141,27 +140,33 @@ impl<D: Device> Device for Impaired<D> {
         self.device.recycle(frames);
     }
 
+    /// A probe records frames as they are on the wire, checksum and all.
     #[inline]
-    fn reserve_pattern(&mut self) -> bool {
-        self.allows_offloads() && self.device.reserve_pattern()
+    fn makes_checksums(&self) -> bool {
+        self.device.makes_checksums() && self.probe.is_none()
     }
 
     #[inline]
-    fn append_pattern(&mut self, frame: &mut Self::Frame, range: std::ops::Range<usize>) {
-        self.device.append_pattern(frame, range);
+    fn reserve_shared(&mut self) -> bool {
+        self.allows_chains() && self.device.reserve_shared()
+    }
+
+    #[inline]
+    fn append_shared(&mut self, frame: &mut Self::Frame, range: std::ops::Range<usize>) {
+        self.device.append_shared(frame, range);
     }
 
     #[inline]
     fn most_segments(&self, segment_len: u32) -> u32 {
-        match self.allows_offloads() {
+        match self.allows_chains() {
             true => self.device.most_segments(segment_len),
             false => 1,
         }
     }
 
     #[inline]
-    fn append_segments(&mut self, frame: &mut Self::Frame, payload: &mut Cursor, len: usize) {
-        self.device.append_segments(frame, payload, len);
+    fn append_segments(&mut self, frame: &mut Self::Frame, tail: &mut impl Tail, len: usize) {
+        self.device.append_segments(frame, tail, len);
     }
 
     #[inline]

@@ -227,8 +227,7 @@ impl<F: Frame> Link<F> {
         }
         let twin = self.happens(self.settings.duplicate).then(spare).flatten();
         let twin = twin.map(|mut twin| {
-            let bytes = frame.bytes();
-            twin.reset(bytes.len()).copy_from_slice(bytes);
+            twin.copy_from(&frame);
             twin
         });
         self.carry(now, frame);

@@ -72,10 +72,10 @@ impl<'a> Network<'a> {
             let mut settings = link::share(&device.impair.unwrap_or_default(), device.workers());
             let hardware = hardware(options, settings.rate);
             settings.delay += options.delay;
-            for (queue, seat) in run.seats(index, steering).into_iter().enumerate() {
+            for (queue, assignment) in run.assignments(index, steering).into_iter().enumerate() {
                 let mut port = Port::new(mac(device), hardware);
                 port.tracer = taps.tracer(device.role).map(Box::new);
-                let worker = Worker::new(seat, port, options.clock)?;
+                let worker = Worker::new(assignment, port, options.clock)?;
                 nodes.push(Node {
                     role: device.role,
                     device: index,

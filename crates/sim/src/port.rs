@@ -1,10 +1,11 @@
 //! The simulator's network port: a queue pair and a pool in ordinary memory.
 
+use std::cell::RefCell;
 use std::collections::VecDeque;
 use std::sync::Arc;
 
 use freshet_base::timer::Time;
-use freshet_engine::device::{Device, Frame, RxChecksum};
+use freshet_engine::device::{Device, Frame, Room, RxChecksum};
 use freshet_monitor::capture::Tracer;
 use freshet_wire::Mac;
 
@@ -26,6 +27,11 @@ impl From<Vec<u8>> for Buffer {
     }
 }
 
+thread_local! {
+    /// Room for the longest frame, which is then kept at its own length.
+    static BUFFER: RefCell<Vec<u8>> = RefCell::new(vec![STALE; 1 << 17]);
+}
+
 impl Frame for Buffer {
     fn bytes(&self) -> &[u8] {
         &self.bytes
@@ -39,6 +45,15 @@ impl Frame for Buffer {
         self.bytes.clear();
         self.bytes.resize(len, STALE);
         &mut self.bytes
+    }
+
+    fn write(&mut self, write: impl FnOnce(&mut [u8]) -> usize) {
+        self.bytes = BUFFER.with_borrow_mut(|buffer| {
+            let len = write(buffer);
+            let frame = buffer[..len].to_vec();
+            buffer[..len.max(size_of::<Room>())].fill(STALE);
+            frame
+        });
     }
 
     fn rx_checksum(&self) -> RxChecksum {

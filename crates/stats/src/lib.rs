@@ -12,9 +12,7 @@ mod second;
 mod trace;
 
 pub use device::{DeviceSummary, NicSummary, Offloaded};
-pub use measurements::{
-    Latencies, Measurements, PopulationMeasurements, ResponseStats, Snapshot, Sustain,
-};
+pub use measurements::{Latencies, Measurements, PopulationMeasurements, Snapshot, Sustain};
 pub use outcome::{CpuTime, Outcome, Phase, Progress};
 pub use second::{Asked, Percentiles, Second, Series, SideSecond};
 pub use trace::{EventKind, Trace, TraceEvent};

@@ -87,13 +87,6 @@ pub struct PopulationMeasurements {
     pub statuses: Box<[u64; 1000]>,
 }
 
-/// What a workload records of each response.
-pub struct ResponseStats<'a> {
-    pub first_byte: &'a mut Distribution,
-    pub transaction: &'a mut Distribution,
-    pub statuses: &'a mut [u64; 1000],
-}
-
 impl PopulationMeasurements {
     /// One that never allocates when it records.
     pub fn reserved() -> Result<Self> {
@@ -101,18 +94,6 @@ impl PopulationMeasurements {
         let all = it.latency.each_mut().into_iter();
         (all.chain([&mut it.connection_bytes])).try_for_each(Distribution::reserve)?;
         Ok(it)
-    }
-
-    /// The counters, the round-trip times and the rest, so that TCP and a workload can each be lent
-    /// their own part at once.
-    #[inline(always)]
-    pub fn split(&mut self) -> (&mut Counters, &mut Distribution, ResponseStats<'_>) {
-        let responses = ResponseStats {
-            first_byte: &mut self.latency.first_byte,
-            transaction: &mut self.latency.transaction,
-            statuses: &mut self.statuses,
-        };
-        (&mut self.counters, &mut self.latency.rtt, responses)
     }
 
     /// Its bytes, with each histogram's as `measure` gives them.

@@ -1,60 +1,86 @@
 //! What an acceptable ACK does to the sending side.
 
+use freshet_base::machine::rarely;
 use freshet_wire::{Flags, Segment, Seq};
 
 use super::coarse::Coarse;
 use super::connection::{Connection, State, Status};
 use super::context::Context;
+use super::input::Order;
 use super::recovery::Ack;
 use super::timers::Timer;
 
 impl Connection {
     /// Returns whether there may be something to send at once.
     #[inline(always)]
-    pub(super) fn process_ack(&mut self, segment: &Segment, cx: &mut Context) -> bool {
-        let acked = segment.ack.beyond(self.snd_una);
+    pub(super) fn process_ack(
+        &mut self,
+        segment: &Segment,
+        order: Order,
+        cx: &mut Context,
+    ) -> bool {
         let old_window = self.snd_wnd;
-        self.update_send_window(segment, acked);
-        if acked > 0 {
-            self.advance(segment, cx);
-        }
-        // RFC 5681 section 2
-        let is_duplicate = acked == 0
-            && self.flight() > 0
-            && segment.ack == self.snd_una
-            && segment.sequence_len() == 0
-            && self.snd_wnd == old_window;
-        let is_plain = !is_duplicate
-            && self.extra_index().is_none()
-            && !segment.has_more_options()
-            && !segment.flags.contains(Flags::ECE);
+        let is_predicted = order == Order::Predicted;
+        let is_troubled = !is_predicted
+            && (self.loan.is_awake()
+                || segment.has_more_options()
+                || segment.flags().contains(Flags::ECE));
         let mut urgent = false;
-        if !is_plain {
-            let ack = Ack {
-                segment,
-                acked,
-                is_duplicate,
-            };
-            urgent = self.process_troubled_ack(&ack, cx);
-        } else if acked > 0 {
-            self.grow(acked, cx.profile.config.slow_start_limit, cx);
-            self.restart_timer(cx);
+        // RFC 9293 3.10.7.4. The window is kept relative to `snd_una`, so it moves whenever that
+        // does, and SND.WL2 is never needed.
+        let acked = segment.ack() - self.snd_una;
+        if acked > 0 && (is_predicted || segment.ack() > self.snd_una) {
+            self.update_send_window(segment);
+            let has_fin = !is_predicted && segment.ack() > self.snd_end;
+            cx.counters.bytes_acked += u64::from(acked - u32::from(has_fin));
+            self.advance(segment, cx);
+            if is_troubled {
+                urgent = self.process_troubled_ack(segment, acked, false, cx);
+            } else {
+                self.grow(acked, cx.profile.config.slow_start_limit, cx);
+                self.restart_timer(cx);
+            }
+            if has_fin {
+                self.on_fin_acknowledged(cx);
+            }
+        } else {
+            let is_current = acked == 0;
+            if is_current && segment.seq() >= self.snd_wl1 {
+                self.update_send_window(segment);
+            }
+            // RFC 5681 section 2
+            let is_duplicate = !is_predicted
+                && is_current
+                && segment.sequence_len() == 0
+                && self.flight() > 0
+                && self.snd_wnd == old_window;
+            if is_duplicate || is_troubled {
+                urgent = self.process_troubled_ack(segment, 0, is_duplicate, cx);
+            }
         }
-        if self.snd_wnd == 0 || self.timer == Timer::Persist {
+        if !is_predicted && (self.snd_wnd == 0 || self.timer == Timer::Persist) {
             self.note_probe_answered(old_window, cx);
-        }
-        if acked > 0 && self.snd_una > self.snd_end {
-            self.on_fin_acknowledged(cx);
         }
         urgent
     }
 
-    #[inline(never)]
-    fn process_troubled_ack(&mut self, ack: &Ack, cx: &mut Context) -> bool {
+    #[cold]
+    fn process_troubled_ack(
+        &mut self,
+        segment: &Segment,
+        acked: u32,
+        is_duplicate: bool,
+        cx: &mut Context,
+    ) -> bool {
         if self.state == State::TimeWait {
             // A late D-SACK or ECN echo must not borrow state for the whole 2MSL.
             return false;
         }
+        let ack = &Ack {
+            segment,
+            acked,
+            is_duplicate,
+        };
         let response = self.recover(cx, |sender| sender.on_ack(ack));
         if let Some(limit) = response.growth_limit {
             self.grow(ack.acked, limit, cx);
@@ -71,12 +97,11 @@ impl Connection {
     }
 
     #[inline(always)]
-    pub(super) fn advance(&mut self, segment: &Segment, cx: &mut Context) {
-        cx.counters.bytes_acked += u64::from(segment.ack.min(self.snd_end) - self.snd_una);
-        self.measure(segment, cx);
-        self.snd_una = segment.ack;
+    fn advance(&mut self, segment: &Segment, cx: &mut Context) {
+        self.snd_una = segment.ack();
         self.retries = 0;
         self.status -= Status::HOST_UNREACHABLE | Status::NETWORK_UNREACHABLE;
+        self.measure(segment, cx);
     }
 
     /// RFC 6298 5.2 and 5.3.
@@ -88,22 +113,17 @@ impl Connection {
         }
     }
 
-    /// RFC 9293 3.10.7.4. The window is kept relative to `snd_una`, so it moves whenever that does,
-    /// and SND.WL2 is never needed.
     #[inline(always)]
-    pub(super) fn update_send_window(&mut self, segment: &Segment, acked: u32) {
-        if acked > 0 || (segment.ack == self.snd_una && segment.seq >= self.snd_wl1) {
-            self.set_send_window(
-                segment.seq,
-                u32::from(segment.window) << self.status.field(Status::SND_WSCALE),
-            );
-        }
+    fn update_send_window(&mut self, segment: &Segment) {
+        let shift = self.status.field(Status::SND_WSCALE);
+        self.set_send_window(segment.seq(), u32::from(segment.window()) << shift);
     }
 
     #[inline]
     pub(super) fn set_send_window(&mut self, seq: Seq, window: u32) {
         self.snd_wl1 = seq;
         if window != self.snd_wnd {
+            rarely();
             self.snd_wnd = window;
             self.max_snd_wnd = self.max_snd_wnd.max(Coarse::new(window));
         }
@@ -121,7 +141,7 @@ impl Connection {
     }
 
     #[inline(always)]
-    pub(super) fn on_fin_acknowledged(&mut self, cx: &mut Context) {
+    fn on_fin_acknowledged(&mut self, cx: &mut Context) {
         match self.state {
             State::FinWait1 => {
                 self.state = State::FinWait2;

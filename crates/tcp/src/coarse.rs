@@ -1,4 +1,4 @@
-//! A 32-bit quantity in 16 bits, for the two that a connection needs only roughly.
+//! A 32-bit quantity in 16 bits, for those that a connection needs only roughly.
 
 /// Exact below 4096, and otherwise rounded down by less than one part in 2048. Its order is that
 /// of the values.
@@ -14,6 +14,20 @@ impl Coarse {
         Self(((shift << 11) + (value >> shift)) as u16)
     }
 
+    pub fn bits(self) -> u16 {
+        self.0
+    }
+
+    pub fn from_bits(bits: u16) -> Self {
+        Self(bits)
+    }
+
+    /// Whether `value` is below it. No value is below its own bits.
+    #[inline(always)]
+    pub fn exceeds(self, value: u32) -> bool {
+        value < self.0.into() || (self.0 >= 4096 && value < self.get())
+    }
+
     #[inline]
     pub fn get(self) -> u32 {
         let shift = (u32::from(self.0) >> 11).saturating_sub(1);
@@ -22,16 +36,4 @@ impl Coarse {
 }
 
 #[cfg(test)]
-mod tests {
-    use super::*;
-
-    #[test]
-    fn values_keep_their_order_and_eleven_bits() {
-        let values = (0..32).flat_map(|bit| [1u32 << bit, (1 << bit) + ((1 << bit) - 1)]);
-        let values: Vec<_> = values.collect();
-        assert!(values.is_sorted_by_key(|&value| Coarse::new(value)));
-        for value in values {
-            assert!(value - Coarse::new(value).get() <= value / 2048);
-        }
-    }
-}
+mod tests;

@@ -4,13 +4,14 @@ use freshet_base::timer::{Micros, Tick};
 use freshet_wire::Seq;
 
 use super::coarse::Coarse;
-use super::context::{Context, Extra, Pools};
+use super::context::{Pools, Profile};
+use super::extra::Loan;
 use super::recovery::Phase;
 use super::rto::Estimate;
 use super::timers::Timer;
 
-/// RFC 9293 3.3.2. LISTEN belongs to the worker.
-#[derive(Debug, Clone, Copy, Default, PartialEq, Eq)]
+/// RFC 9293 3.3.2. LISTEN belongs to the worker. Those from ESTABLISHED on are synchronized.
+#[derive(Debug, Clone, Copy, Default, PartialEq, Eq, PartialOrd, Ord)]
 pub enum State {
     #[default]
     Closed,
@@ -29,9 +30,9 @@ bitflags::bitflags! {
     #[derive(Debug, Clone, Copy, Default, PartialEq, Eq)]
     pub(super) struct Status: u32 {
         // Agreed in the handshake.
-        const SACK = 1;
+        const SCALING = 1;
         const TIMESTAMPS = 1 << 1;
-        const SCALING = 1 << 2;
+        const SACK = 1 << 2;
         const ECN = 1 << 3;
 
         // Waiting to be sent.
@@ -69,11 +70,11 @@ bitflags::bitflags! {
         const SYNCHRONIZED = 1 << 23;
 
         // Small numbers, for `Status::field`.
-        const SND_WSCALE = 0xf << 24;
+        const SND_WSCALE = 0xf << 28;
         /// Challenge ACKs sent in the current period.
-        const CHALLENGES = 0x7 << 28;
+        const CHALLENGES = 0x7 << 24;
         /// Whether that period is an odd one.
-        const CHALLENGE_PERIOD = 1 << 31;
+        const CHALLENGE_PERIOD = 1 << 27;
     }
 }
 
@@ -115,8 +116,7 @@ pub struct Connection {
     pub(super) timed_at: Micros,
     /// When `timer` expires.
     pub(super) expiry: Tick,
-    /// One more than the index of its [`Extra`], or zero.
-    extra: u32,
+    pub(super) loan: Loan,
     pub(super) status: Status,
     pub(super) max_snd_wnd: Coarse,
     pub(super) min_rtt: Coarse,
@@ -209,10 +209,10 @@ impl Connection {
         self.snd_wnd >= self.unsent().min(self.smss())
     }
 
-    /// How far before the end of what was written `seq` lies.
+    /// Where the data that has been sent ends, without any FIN.
     #[inline]
-    pub fn distance_to_end(&self, seq: Seq) -> u32 {
-        self.snd_end - seq
+    pub fn end_of_sent_data(&self) -> Seq {
+        self.snd_nxt.min(self.snd_end)
     }
 
     /// The next sequence number of a new connection that takes over this one's tuple should be
@@ -276,26 +276,8 @@ impl Connection {
         self.state == State::Closed && !self.has_output()
     }
 
-    /// Returns whatever it has borrowed.
-    #[inline]
-    pub fn release(&mut self, pools: &mut Pools) {
-        if let Some(index) = self.extra_index() {
-            self.return_extra(index, pools);
-        }
-    }
-
-    #[inline(never)]
-    fn return_extra(&mut self, index: u32, pools: &mut Pools) {
-        let extra = &mut pools.extras[index];
-        extra.recovery.release(&mut pools.runs);
-        extra.reassembly.clear(&mut pools.pieces, &mut pools.bytes);
-        pools.extras.take_back(index);
-        self.extra = 0;
-        self.status -= Status::RECOVERING;
-    }
-
-    pub fn info(&self, cx: &Context) -> Info {
-        let recovery = self.extra(cx.pools).map(|extra| &extra.recovery);
+    pub fn info(&self, profile: &Profile, pools: &Pools) -> Info {
+        let recovery = self.loan.index().map(|it| &pools.extras[it].recovery);
         let (sacked, lost) = recovery.map_or((0, 0), |recovery| recovery.sacked_and_lost());
         Info {
             state: self.state,
@@ -311,7 +293,7 @@ impl Connection {
             lost,
             srtt: self.rtt.srtt(),
             rttvar: self.rtt.rttvar(),
-            rto: self.rto(cx.profile),
+            rto: self.rto(profile),
         }
     }
 
@@ -328,34 +310,10 @@ impl Connection {
     }
 
     /// Stops the timers, and forgets what was waiting to be sent.
+    #[inline]
     pub(super) fn enter_closed(&mut self) {
         self.state = State::Closed;
         self.timer = Timer::Off;
         self.status -= Self::PENDING | Status::ACK_OWED;
-    }
-
-    #[inline]
-    pub(super) fn extra_index(&self) -> Option<u32> {
-        self.extra.checked_sub(1)
-    }
-
-    #[inline]
-    pub(super) fn extra<'a>(&self, pools: &'a Pools) -> Option<&'a Extra> {
-        self.extra_index().map(|index| &pools.extras[index])
-    }
-
-    /// The index of its [`Extra`], which it borrows if it has none.
-    pub(super) fn borrow_extra(&mut self, pools: &mut Pools) -> u32 {
-        if self.extra == 0 {
-            self.extra = pools.extras.lend() + 1;
-        }
-        self.extra - 1
-    }
-
-    #[inline]
-    pub(super) fn return_unused_extra(&mut self, pools: &mut Pools) {
-        if self.extra(pools).is_some_and(Extra::is_unused) {
-            self.release(pools);
-        }
     }
 }

@@ -1,7 +1,7 @@
 //! Opening a connection (RFC 9293 3.5, 3.10.7.2 and 3.10.7.3).
 
 use freshet_base::stats::{DropReason, Failure};
-use freshet_wire::{Flags, Header, Options, Segment, Seq, SynOptions, Timestamps};
+use freshet_wire::{Flags, Header, Options, Segment, Seq, SynOptions};
 
 use super::Config;
 use super::coarse::Coarse;
@@ -15,22 +15,17 @@ impl Connection {
     /// An active open. Its SYN is the first thing that it transmits.
     #[inline(always)]
     pub fn connect(iss: Seq, profile: &Profile) -> Self {
-        let config = &profile.config;
-        let mut connection = Self::default();
-        connection.state = State::SynSent;
-        connection.snd_una = iss;
-        connection.snd_nxt = iss + 1;
-        connection.snd_end = iss + 1;
-        connection.smss = profile.mss;
-        connection.min_rtt = Coarse::MAX;
-        // Until the peer's SYN arrives, these are what is offered.
-        let status = &mut connection.status;
-        *status = Status::SEND_SYN;
-        status.set(Status::SACK, config.sack);
-        status.set(Status::TIMESTAMPS, config.timestamps);
-        status.set(Status::SCALING, config.window_scaling);
-        status.set(Status::ECN, config.ecn);
-        connection
+        Self {
+            state: State::SynSent,
+            snd_una: iss,
+            snd_nxt: iss + 1,
+            snd_end: iss + 1,
+            smss: profile.mss,
+            min_rtt: Coarse::MAX,
+            // Until the peer's SYN arrives, the options are those that are offered.
+            status: Status::SEND_SYN | profile.offer,
+            ..Self::default()
+        }
     }
 
     /// A passive open. Any data on `syn` is left for the peer to send again.
@@ -46,16 +41,17 @@ impl Connection {
     #[inline(always)]
     fn agree(&mut self, syn: &Segment, profile: &Profile) {
         let options = syn.syn_options();
+        let timestamps = self.usable_timestamps(syn);
         // RFC 3168 6.1.1
-        let ecn = match syn.flags.contains(Flags::ACK) {
+        let ecn = match syn.flags().contains(Flags::ACK) {
             true => Flags::ECE,
             false => ECN_REQUEST,
         };
         let mut refused = Status::empty();
         refused.set(Status::SACK, !options.sack_permitted);
-        refused.set(Status::TIMESTAMPS, syn.timestamps.is_none());
+        refused.set(Status::TIMESTAMPS, timestamps.is_none());
         refused.set(Status::SCALING, options.window_scale.is_none());
-        refused.set(Status::ECN, syn.flags & ECN_REQUEST != ecn);
+        refused.set(Status::ECN, syn.flags() & ECN_REQUEST != ecn);
         self.status -= refused;
 
         if self.is(Status::SCALING) {
@@ -66,13 +62,14 @@ impl Connection {
         // RFC 9293 3.7.1
         let assumed = if profile.v6 { 1220 } else { 536 };
         self.smss = self.smss_for(options.mss.unwrap_or(assumed).min(self.smss));
-        self.ts_recent = syn.timestamps.map_or(0, |timestamps| timestamps.value);
-        self.rcv_nxt = syn.seq + 1;
+        self.ts_recent = timestamps.map_or(0, |timestamps| timestamps.value);
+        self.rcv_nxt = syn.seq() + 1;
         // RFC 7323 2.2: a SYN's window is never scaled.
-        self.set_send_window(syn.seq, syn.window.into());
+        self.set_send_window(syn.seq(), syn.window().into());
     }
 
     /// The payload that `mss` leaves beside the options on every segment.
+    #[inline]
     pub(super) fn smss_for(&self, mss: u16) -> u16 {
         let options = match self.is(Status::TIMESTAMPS) {
             true => Options::TIMESTAMPS_LEN,
@@ -81,11 +78,11 @@ impl Connection {
         mss.max(Config::MIN_MSS) - options
     }
 
-    #[inline(never)]
+    #[inline(always)]
     pub(super) fn handle_in_syn_sent(&mut self, segment: &Segment, cx: &mut Context) -> Verdict {
-        let flags = segment.flags;
+        let flags = segment.flags();
         let acknowledges = flags.contains(Flags::ACK);
-        if acknowledges && segment.ack != self.snd_nxt {
+        if acknowledges && segment.ack() != self.snd_nxt {
             cx.drops[DropReason::Unacceptable] += 1;
             return Verdict::Reset;
         }
@@ -98,22 +95,16 @@ impl Connection {
             cx.drops[DropReason::Unacceptable] += 1;
             return Verdict::Taken;
         }
+        self.agree(segment, cx.profile);
         if acknowledges {
-            self.handle_syn_ack(segment, cx);
+            self.establish(cx);
+            self.status |= Status::SEND_ACK;
         } else {
             // A simultaneous open.
-            self.agree(segment, cx.profile);
             self.state = State::SynReceived;
             self.status = (self.status | Status::SEND_SYN) - Status::TIMING;
         }
         Verdict::Taken
-    }
-
-    #[inline(always)]
-    pub fn handle_syn_ack(&mut self, segment: &Segment, cx: &mut Context) {
-        self.agree(segment, cx.profile);
-        self.establish(cx);
-        self.status |= Status::SEND_ACK;
     }
 
     /// Our SYN has been acknowledged.
@@ -138,14 +129,12 @@ impl Connection {
         self.status = (self.status | Status::SEND_SYN | Status::SYN_RESENT) - Status::TIMING;
     }
 
-    #[inline]
-    pub fn must_send_syn(&self) -> bool {
-        self.is(Status::SEND_SYN)
-    }
-
-    /// The header that [`Connection::poll_transmit`] gives while [`Connection::must_send_syn`].
     #[inline(always)]
-    pub fn transmit_syn(&mut self, cx: &mut Context) -> Header<(SynOptions, Option<Timestamps>)> {
+    pub(super) fn next_syn<'a>(
+        &mut self,
+        options: &'a mut Options,
+        cx: &mut Context,
+    ) -> Header<'a> {
         let profile = cx.profile;
         self.status -= Status::SEND_SYN | Status::SEND_ACK;
         if self.has_resent_syn() {
@@ -176,7 +165,8 @@ impl Connection {
             },
             window: profile.windows[0].field,
             ecn_capable: false,
-            options: (offer, self.timestamps(cx)),
+            timestamps: None,
+            options: options.for_syn(offer, self.timestamps(cx)),
         }
     }
 }

@@ -2,7 +2,7 @@
 
 use freshet_base::stats::{DropReason, Failure};
 use freshet_wire::icmp::Problem;
-use freshet_wire::{Route, Seq};
+use freshet_wire::{Seq, mss};
 
 use super::connection::{Connection, State, Status};
 use super::context::{Context, Profile};
@@ -52,7 +52,7 @@ impl Connection {
     /// Fits later segments to a path's MTU. Returns whether they are now smaller. The congestion
     /// window keeps its number of segments (RFC 5681 3.1).
     pub fn limit_mtu(&mut self, mtu: u16, profile: &Profile) -> bool {
-        let mss = Route::mss(profile.v6, mtu);
+        let mss = mss(profile.v6, mtu);
         let smss = match self.state {
             // Options are taken off when they have been agreed.
             State::SynSent => mss,

@@ -7,13 +7,13 @@ use freshet_wire::{Flags, Segment, Timestamps};
 
 use super::connection::{Connection, State, Status};
 use super::context::{Context, Profile};
-use super::receive::Reader;
 use super::timers::Timer;
 
 /// What the caller must do about a segment.
+#[must_use]
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub enum Verdict {
-    /// Any answer can wait for the end of the burst.
+    /// Any answer can wait for the rest of its run.
     Taken,
     /// Transmit before handling another segment.
     AnswerNow,
@@ -25,155 +25,165 @@ pub enum Verdict {
     Failed(Failure),
 }
 
+/// What came of a segment.
+#[must_use]
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub struct Input<'a> {
+    pub verdict: Verdict,
+    /// The next bytes of the stream. The application is given each byte once, in order.
+    pub data: &'a [u8],
+}
+
+/// Proof that [`Connection::predict`] took a segment for the next in order.
+#[derive(Debug, Clone, Copy)]
+pub struct Predicted {
+    timestamp: u32,
+}
+
+/// What is known of an acceptable segment.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub(super) enum Order {
+    Predicted,
+    Any { opaque: u64 },
+}
+
 type Step = ControlFlow<Verdict>;
 
 /// In ticks of a timestamp clock: 17 minutes at the fastest rate of RFC 7323 5.4.
 const OLDEST_DUPLICATE: u32 = 1 << 20;
 
 impl Connection {
+    /// Takes any segment. `opaque` is how many of the stream's next bytes the application would only
+    /// count, so that they need no buffer if they come early. If the connection then [may hold
+    /// data](Connection::may_hold_data), call [`Connection::read_held`] until it gives none.
     #[inline(always)]
-    pub fn handle_segment(
+    pub fn handle_segment<'a>(
         &mut self,
-        segment: &Segment,
-        reader: &mut impl Reader,
+        segment: &Segment<'a>,
+        opaque: u64,
         cx: &mut Context,
-    ) -> Verdict {
-        if self.predicts(segment, cx.profile) {
-            return self.handle_predicted(segment, reader, cx);
-        }
-        if let Break(verdict) = self.admit(segment, cx) {
-            return verdict;
-        }
-        self.remember_timestamp(segment);
-        let mut urgent = self.process_ack(segment, cx);
-        if self.is(Status::ECN) {
-            self.note_congestion_mark(segment);
-        }
-        if !segment.payload.is_empty() || segment.flags.contains(Flags::FIN) {
-            urgent |= self.receive(segment, reader, cx);
-        }
-        self.note_sign_of_life(cx);
-        if urgent {
-            Verdict::AnswerNow
-        } else {
-            Verdict::Taken
+    ) -> Input<'a> {
+        let timestamps = self.usable_timestamps(segment);
+        match self.admit(segment, timestamps, cx) {
+            Continue(()) => self.take(
+                segment,
+                timestamps.map_or(0, |it| it.value),
+                Order::Any { opaque },
+                cx,
+            ),
+            Break(verdict) => Input { verdict, data: &[] },
         }
     }
 
+    /// Header prediction: whether `segment` is the next in order, and moves one stream or both forward,
+    /// on an established connection that is in no trouble. Such a one would pass every check.
     #[inline(always)]
-    pub(super) fn note_sign_of_life(&mut self, cx: &Context) {
-        if matches!(self.timer, Timer::Keepalive | Timer::FinWait2) {
+    pub fn predict(&self, segment: &Segment, profile: &Profile) -> Option<Predicted> {
+        if self.state != State::Established
+            || self.timer == Timer::Persist
+            || self.loan.is_awake()
+            || segment.flags() - Flags::PSH != Flags::ACK
+            || segment.seq() != self.rcv_nxt
+        {
+            return None;
+        }
+        let timestamp = match self.status & (Status::TIMESTAMPS | Status::ECN) {
+            Status::TIMESTAMPS => {
+                segment
+                    .only_timestamps()
+                    .filter(|&it| self.is_recent(it))?
+                    .value
+            }
+            status if status.is_empty() && !segment.has_options() => 0,
+            _ => return None,
+        };
+        let (acked, len) = (segment.ack() - self.snd_una, segment.payload.len() as u32);
+        let is_next = len <= self.rcv_wnd(profile)
+            && segment.window() != 0
+            && acked <= self.flight()
+            && acked | len != 0;
+        is_next.then_some(Predicted { timestamp })
+    }
+
+    /// [`Connection::handle_segment`], without the checks that `segment` is known to pass.
+    #[inline(always)]
+    pub fn handle_predicted<'a>(
+        &mut self,
+        segment: &Segment<'a>,
+        predicted: Predicted,
+        cx: &mut Context,
+    ) -> Input<'a> {
+        self.take(segment, predicted.timestamp, Order::Predicted, cx)
+    }
+
+    /// Uses an acceptable segment. It is compiled once for each `order`. `timestamp` is zero if there is none.
+    #[inline(always)]
+    fn take<'a>(
+        &mut self,
+        segment: &Segment<'a>,
+        timestamp: u32,
+        order: Order,
+        cx: &mut Context,
+    ) -> Input<'a> {
+        // RFC 7323 4.3. While no ACK is owed, Last.ACK.sent is `rcv_nxt`.
+        if !self.is(Status::ACK_OWED) && segment.seq() <= self.rcv_nxt {
+            self.ts_recent = timestamp;
+        }
+        let mut urgent = self.process_ack(segment, order, cx);
+        if order != Order::Predicted && self.is(Status::ECN) {
+            self.note_congestion_mark(segment);
+        }
+        let mut data = &[][..];
+        if !segment.payload.is_empty() || segment.flags().contains(Flags::FIN) {
+            let acknowledge_now;
+            (data, acknowledge_now) = self.receive(segment, order, cx);
+            urgent |= acknowledge_now;
+        }
+        if self.timer.measures_silence() {
             self.retries = 0;
             self.start_idle_timer(cx);
         }
-    }
-
-    /// Header prediction: whether `segment` is the next in order, moves one stream or both forward,
-    /// and changes nothing else, on an established connection that is in no trouble.
-    #[inline(always)]
-    pub fn predicts(&self, segment: &Segment, profile: &Profile) -> bool {
-        let (State::Established, Some(timestamps)) = (self.state, segment.timestamps) else {
-            return false;
-        };
-        let (acked, len) = (segment.ack - self.snd_una, segment.payload.len() as u32);
-        let window = u32::from(segment.window) << self.status.field(Status::SND_WSCALE);
-        self.status & (Status::TIMESTAMPS | Status::ECN) == Status::TIMESTAMPS
-            && self.extra_index().is_none()
-            && matches!(
-                self.timer,
-                Timer::Off | Timer::Retransmit | Timer::LossProbe
-            )
-            && segment.flags - Flags::PSH == Flags::ACK
-            && !segment.has_more_options()
-            && segment.seq == self.rcv_nxt
-            && self.is_recent(timestamps)
-            && acked <= self.flight()
-            && acked | len != 0
-            && window == self.snd_wnd
-            && window != 0
-            && len <= self.rcv_wnd(profile)
-    }
-
-    /// The steps of [`Connection::handle_segment`] that a segment which it predicts can reach.
-    #[inline(always)]
-    pub fn handle_predicted(
-        &mut self,
-        segment: &Segment,
-        reader: &mut impl Reader,
-        cx: &mut Context,
-    ) -> Verdict {
-        if self.take_predicted_ack(segment, cx) {
-            self.restart_timer(cx);
-        }
-        if segment.payload.is_empty() {
-            return Verdict::Taken;
-        }
-        self.deliver(segment.payload, reader, cx);
-        match self.schedule_ack(segment.payload.len() as u32, cx) {
+        let verdict = match urgent {
             true => Verdict::AnswerNow,
             false => Verdict::Taken,
-        }
-    }
-
-    /// Takes `count` [sequels](Segment::is_sequel) of the segment just taken, which was predicted and
-    /// held data. Each has `len` bytes, which `reader` would only count. It needs stretch ACKs.
-    #[inline(always)]
-    pub fn handle_sequels(
-        &mut self,
-        count: u32,
-        len: u32,
-        reader: &mut impl Reader,
-        cx: &mut Context,
-    ) {
-        self.snd_wl1 += count * len;
-        self.count_received(count * len, cx);
-        reader.skip(count * len, cx.counters);
-        self.schedule_ack(len, cx);
-    }
-
-    /// Returns whether it acknowledges anything new.
-    #[inline(always)]
-    pub(super) fn take_predicted_ack(&mut self, segment: &Segment, cx: &mut Context) -> bool {
-        self.remember_timestamp(segment);
-        self.snd_wl1 = segment.seq;
-        let acked = segment.ack - self.snd_una;
-        if acked > 0 {
-            self.advance(segment, cx);
-            self.grow(acked, cx.profile.config.slow_start_limit, cx);
-        }
-        acked > 0
+        };
+        Input { verdict, data }
     }
 
     /// Every check that comes before the ACK and the data are used.
     #[inline(always)]
-    fn admit(&mut self, segment: &Segment, cx: &mut Context) -> Step {
-        match self.state {
-            State::Closed => return Break(discard(DropReason::NoConnection, cx)),
-            State::SynSent => return Break(self.handle_in_syn_sent(segment, cx)),
-            _ => {}
+    fn admit(
+        &mut self,
+        segment: &Segment,
+        timestamps: Option<Timestamps>,
+        cx: &mut Context,
+    ) -> Step {
+        if self.state <= State::SynSent {
+            return Break(match self.state {
+                State::SynSent => self.handle_in_syn_sent(segment, cx),
+                _ => discard(DropReason::NoConnection, cx),
+            });
         }
-        if segment.flags & (Flags::SYN | Flags::RST | Flags::ACK) != Flags::ACK {
+        if segment.flags() & (Flags::SYN | Flags::RST | Flags::ACK) != Flags::ACK {
             return Break(self.handle_unusual_flags(segment, cx));
         }
-        self.check_timestamp(segment, cx)?;
-        if segment.seq != self.rcv_nxt {
+        if self.is(Status::TIMESTAMPS) && !timestamps.is_some_and(|it| self.is_recent(it)) {
+            self.check_old_timestamp(segment, cx)?;
+        }
+        if segment.seq() != self.rcv_nxt {
             self.check_sequence(segment, cx)?;
         }
         self.check_ack(segment, cx)
     }
 
     /// PAWS (RFC 7323 5.3), and the rule of 3.2 that every segment carries a timestamp.
-    #[inline(always)]
-    fn check_timestamp(&mut self, segment: &Segment, cx: &mut Context) -> Step {
-        if !self.is(Status::TIMESTAMPS) {
-            return Continue(());
-        }
-        match segment.timestamps {
-            Some(stamp) if self.is_recent(stamp) => Continue(()),
+    #[cold]
+    fn check_old_timestamp(&mut self, segment: &Segment, cx: &mut Context) -> Step {
+        match segment.timestamps() {
             // RFC 7323 5.5: after 24 idle days the peer's clock seems to have gone back. No time is
             // kept, but no duplicate is as old as this next segment then looks.
             Some(stamp)
-                if segment.seq == self.rcv_nxt
+                if segment.seq() == self.rcv_nxt
                     && self.ts_recent.wrapping_sub(stamp.value) > OLDEST_DUPLICATE =>
             {
                 self.ts_recent = stamp.value;
@@ -184,31 +194,26 @@ impl Connection {
         }
     }
 
+    /// Those of `segment`, if this side uses or offers them.
     #[inline(always)]
-    pub(super) fn is_recent(&self, timestamps: Timestamps) -> bool {
+    pub(super) fn usable_timestamps(&self, segment: &Segment) -> Option<Timestamps> {
+        self.is(Status::TIMESTAMPS).then(|| segment.timestamps())?
+    }
+
+    #[inline(always)]
+    fn is_recent(&self, timestamps: Timestamps) -> bool {
         timestamps.value.wrapping_sub(self.ts_recent) as i32 >= 0
     }
 
-    /// RFC 7323 4.3. While no ACK is owed, Last.ACK.sent is `rcv_nxt`.
-    #[inline(always)]
-    pub(super) fn remember_timestamp(&mut self, segment: &Segment) {
-        if let Some(timestamps) = segment.timestamps
-            && !self.is(Status::ACK_OWED)
-            && segment.seq <= self.rcv_nxt
-        {
-            self.ts_recent = timestamps.value;
-        }
-    }
-
-    #[inline(never)]
+    #[cold]
     fn check_sequence(&mut self, segment: &Segment, cx: &mut Context) -> Step {
         let edge = self.rcv_nxt + self.rcv_wnd(cx.profile);
         let acceptable = match segment.sequence_len() {
             // A peer that has filled the window sends its ACKs from the very edge.
-            0 => segment.seq.is_within(self.rcv_nxt, edge + 1),
+            0 => segment.seq().is_within(self.rcv_nxt, edge + 1),
             len => {
-                segment.seq.is_within(self.rcv_nxt, edge)
-                    || self.rcv_nxt.is_within(segment.seq, segment.seq + len)
+                segment.seq().is_within(self.rcv_nxt, edge)
+                    || self.rcv_nxt.is_within(segment.seq(), segment.seq() + len)
             }
         };
         if acceptable {
@@ -221,24 +226,31 @@ impl Connection {
     #[inline(always)]
     fn check_ack(&mut self, segment: &Segment, cx: &mut Context) -> Step {
         if self.state == State::SynReceived {
-            if segment.ack != self.snd_nxt {
+            if segment.ack() != self.snd_nxt {
                 cx.drops[DropReason::Unacceptable] += 1;
                 return Break(Verdict::Reset);
             }
             self.establish(cx);
         }
-        let is_current = segment.ack - self.snd_una <= self.flight();
-        if is_current || self.snd_una - segment.ack <= self.max_snd_wnd.get() {
+        match segment.ack() - self.snd_una <= self.flight() {
+            true => Continue(()),
+            false => self.check_stray_ack(segment, cx),
+        }
+    }
+
+    #[cold]
+    fn check_stray_ack(&mut self, segment: &Segment, cx: &mut Context) -> Step {
+        if self.snd_una - segment.ack() <= self.max_snd_wnd.get() {
             return Continue(());
         }
         Break(self.challenge(DropReason::Unacceptable, cx))
     }
 
-    #[inline(never)]
+    #[cold]
     fn handle_unusual_flags(&mut self, segment: &Segment, cx: &mut Context) -> Verdict {
-        if segment.flags.contains(Flags::RST) {
+        if segment.flags().contains(Flags::RST) {
             self.handle_reset(segment, cx)
-        } else if segment.flags.contains(Flags::SYN) {
+        } else if segment.flags().contains(Flags::SYN) {
             self.handle_syn(segment, cx)
         } else {
             discard(DropReason::Unacceptable, cx)
@@ -247,22 +259,22 @@ impl Connection {
 
     /// RFC 5961 3.2.
     fn handle_reset(&mut self, segment: &Segment, cx: &mut Context) -> Verdict {
-        if segment.seq != self.rcv_nxt {
+        if segment.seq() != self.rcv_nxt {
             let edge = self.rcv_nxt + self.rcv_wnd(cx.profile);
-            return match segment.seq.is_within(self.rcv_nxt, edge) {
+            return match segment.seq().is_within(self.rcv_nxt, edge) {
                 true => self.challenge(DropReason::Unacceptable, cx),
                 false => discard(DropReason::OutOfWindow, cx),
             };
         }
         cx.counters.resets_received += 1;
         if self.was_established()
-            && segment.flags.contains(Flags::ACK)
-            && segment.ack - self.snd_una <= self.flight()
+            && segment.flags().contains(Flags::ACK)
+            && segment.ack() - self.snd_una <= self.flight()
         {
             // A peer that closes by reset may have no other segment to acknowledge with.
-            let end = segment.ack.min(self.snd_end);
+            let end = segment.ack().min(self.snd_end);
             cx.counters.bytes_acked += u64::from(end.beyond(self.snd_una));
-            self.snd_una = segment.ack;
+            self.snd_una = segment.ack();
         }
         // Once both sides have closed and all data is acknowledged, a reset loses nothing.
         let both_closed = matches!(
@@ -279,8 +291,8 @@ impl Connection {
 
     /// RFC 5961 4.2, after the cases in which a SYN is expected.
     fn handle_syn(&mut self, segment: &Segment, cx: &mut Context) -> Verdict {
-        let acknowledges = segment.flags.contains(Flags::ACK);
-        let is_repeat = segment.seq + 1 == self.rcv_nxt;
+        let acknowledges = segment.flags().contains(Flags::ACK);
+        let is_repeat = segment.seq() + 1 == self.rcv_nxt;
         match self.state {
             State::TimeWait if !acknowledges && self.is_superseded_by(segment) => Verdict::Reopen,
             State::SynReceived if is_repeat && !acknowledges => {
@@ -302,21 +314,21 @@ impl Connection {
 
     /// Whether `syn` cannot be an old duplicate (RFC 6191 section 2).
     fn is_superseded_by(&self, syn: &Segment) -> bool {
-        let age = match syn.timestamps {
+        let age = match syn.timestamps() {
             Some(stamp) if self.is(Status::TIMESTAMPS) => stamp.value.wrapping_sub(self.ts_recent),
             _ => 0,
         };
-        age as i32 > 0 || (age == 0 && syn.seq >= self.rcv_nxt)
+        age as i32 > 0 || (age == 0 && syn.seq() >= self.rcv_nxt)
     }
 
     /// Drops a segment that is too old or too new, and tells the peer where this side stands.
     #[cold]
     fn reject(&mut self, segment: &Segment, reason: DropReason, cx: &mut Context) -> Verdict {
         let len = segment.sequence_len();
-        let behind = self.rcv_nxt - (segment.seq + len);
+        let behind = self.rcv_nxt - (segment.seq() + len);
         if len > 0 && behind <= super::Config::MAX_WINDOW {
-            self.note_duplicate(segment.seq, len, cx);
-            if self.state == State::TimeWait && segment.flags.contains(Flags::FIN) {
+            self.note_duplicate(segment.seq(), len, cx);
+            if self.state == State::TimeWait && segment.flags().contains(Flags::FIN) {
                 self.enter_time_wait(cx);
             }
         } else if len > 0 {
@@ -328,7 +340,7 @@ impl Connection {
                 return Verdict::Taken;
             }
         }
-        if self.timer == Timer::Keepalive && behind <= 1 {
+        if matches!(self.timer, Timer::Keepalive | Timer::Idle) && behind <= 1 {
             self.retries = 0;
             self.start_idle_timer(cx);
         }
@@ -362,7 +374,7 @@ impl Connection {
     }
 }
 
-#[cold]
+#[inline(always)]
 fn discard(reason: DropReason, cx: &mut Context) -> Verdict {
     cx.drops[reason] += 1;
     Verdict::Taken

@@ -1,8 +1,17 @@
 //! One TCP connection, with no I/O.
 //!
-//! Events go in through `handle_*`, segments come out of [`Connection::poll_transmit`], and
-//! [`Connection::deadline`] says when to call again. There are no buffers: the application says how
-//! many bytes it has to send, and reads what arrives at once.
+//! [`Connection::connect`] or [`Connection::accept`] makes one. Each event then takes the same steps:
+//!
+//! 1. [`Connection::handle_segment`], [`Connection::handle_timeout`] or [`Connection::handle_icmp`].
+//!    A segment that it [predicts](Connection::predict) may go to [`Connection::handle_predicted`].
+//! 2. The application calls [`Connection::write`] or [`Connection::close`], if it has cause to.
+//! 3. [`Connection::transmit`], for as long as there is more. [`Connection::output`] says whether there
+//!    is any, and whether a call with fewer choices will do.
+//! 4. [`Connection::deadline`] says when to come back.
+//!
+//! Once it [is finished](Connection::is_finished), [`Connection::release`] returns what it borrowed.
+//! There are no buffers: the application says how many bytes it has to send, and reads what arrives
+//! at once.
 #![doc(hidden)]
 
 mod ack;
@@ -11,7 +20,7 @@ pub mod config;
 mod congestion;
 mod connection;
 mod context;
-mod expected;
+mod extra;
 mod handshake;
 mod icmp;
 mod input;
@@ -22,13 +31,12 @@ mod receive;
 mod recovery;
 mod rto;
 mod timers;
-mod volley;
 
 pub use config::Config;
 pub use connection::{Connection, Info, State};
 pub use context::{Context, Pools, Profile};
-pub use input::Verdict;
+pub use input::{Input, Predicted, Verdict};
 pub use outgoing::Outgoing;
-pub use output::Allowance;
-pub use receive::Reader;
+pub use output::{Allowance, Lone, Output, Progress, Sink};
+pub use reassembly::Held;
 pub use recovery::{MAX_ACK_DELAY, Phase};

@@ -1,35 +1,37 @@
 //! What a connection gives out to be sent, and the segments that it is cut into.
 
-use freshet_wire::{Flags, Header, Options};
+use freshet_wire::{Flags, Header};
 
 /// One segment, or several in a row that share a header.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
-pub struct Outgoing<O = Options> {
-    pub header: Header<O>,
+pub struct Outgoing<'a> {
+    pub header: Header<'a>,
     /// The payload of them all.
     pub len: u32,
+    /// How far before the end of what has been written that starts.
+    pub to_end: u32,
     /// The payload of each but the last.
     pub segment_len: u32,
     pub is_new_data: bool,
 }
 
-impl<O> Outgoing<O> {
+impl<'a> Outgoing<'a> {
+    /// One with no payload.
     #[inline]
-    pub(super) fn control(header: Header<O>) -> Self {
+    pub fn control(header: Header<'a>) -> Self {
         Self {
             header,
             len: 0,
+            to_end: 0,
             segment_len: 1,
             is_new_data: false,
         }
     }
 
     /// Calls `emit` with each segment's header and payload length.
-    pub fn for_each_segment(self, mut emit: impl FnMut(&Header<O>, u32))
-    where
-        O: Copy,
-    {
-        self.for_each_run(|first, len, count| {
+    #[inline(always)]
+    pub fn for_each_segment(self, mut emit: impl FnMut(&Header, u32)) {
+        self.for_each_alike(|first, len, count| {
             for index in 0..count {
                 let seq = first.seq + index * len;
                 emit(&Header { seq, ..*first }, len);
@@ -37,10 +39,11 @@ impl<O> Outgoing<O> {
         });
     }
 
-    /// Calls `emit` for each run of segments that differ only in their sequence numbers, with the
-    /// first header, the payload length of each, and their count.
+    /// Calls `emit` for each stretch of segments that differ only in their sequence numbers, with the
+    /// first header, the payload length of each, and their count. Only the first segment may have CWR,
+    /// and only the last FIN or PSH.
     #[inline(always)]
-    pub fn for_each_run(mut self, mut emit: impl FnMut(&Header<O>, u32, u32)) {
+    pub fn for_each_alike(mut self, mut emit: impl FnMut(&Header, u32, u32)) {
         let last_only = self.header.flags & (Flags::FIN | Flags::PSH);
         self.header.flags -= last_only;
         loop {

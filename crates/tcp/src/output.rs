@@ -12,16 +12,72 @@ use super::timers::Timer;
 pub struct Allowance {
     /// Segments of any kind, at least one.
     pub segments: u32,
-    /// How many of them may carry new data.
-    pub new_data: u32,
-    /// The most bytes of it. Not zero unless `new_data` is.
+    /// Bytes of new data, at most that many segments' worth.
     pub new_bytes: u32,
-    /// Set by the connection when `new_data` being zero is all that holds data back.
-    pub fell_short: bool,
+}
+
+/// Where segments go.
+pub trait Sink {
+    /// It must send them.
+    fn send(self, outgoing: Outgoing);
+}
+
+/// What a connection has to send. The two commonest cases, on one that is in no trouble, need none of
+/// the choices that [`Connection::transmit`] makes.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub enum Output {
+    Nothing,
+    /// One segment of new data, which its windows allow.
+    Lone(Lone),
+    /// An ACK or a FIN, with no data.
+    Bare,
+    Other,
+}
+
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub struct Lone {
+    len: u32,
+}
+
+impl Lone {
+    #[inline(always)]
+    pub fn bytes(self) -> u32 {
+        self.len
+    }
+}
+
+/// What is left after [`Connection::transmit`].
+#[must_use]
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub enum Progress {
+    /// Nothing, until a segment arrives or a timer expires.
+    Done,
+    /// There may be more, so call again.
+    More,
+    /// There is new data, and only the allowance holds it back.
+    NeedsAllowance,
+}
+
+/// Why no new data goes now.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+enum Held {
+    ByAllowance,
+    /// By a window, or there is none.
+    ByTcp,
+}
+
+impl From<Held> for Progress {
+    #[inline(always)]
+    fn from(held: Held) -> Self {
+        match held {
+            Held::ByAllowance => Self::NeedsAllowance,
+            Held::ByTcp => Self::Done,
+        }
+    }
 }
 
 impl Connection {
-    /// What makes [`Connection::poll_transmit`] worth calling, besides unsent data.
+    /// What makes [`Connection::transmit`] worth calling, besides unsent data.
     pub(super) const PENDING: Status = Status::SEND_ACK
         .union(Status::SEND_SYN)
         .union(Status::SEND_RST)
@@ -29,240 +85,253 @@ impl Connection {
         .union(Status::SEND_PROBE)
         .union(Status::RECOVERING);
 
-    /// False if [`Connection::poll_transmit`] is sure to give nothing.
+    /// False if [`Connection::transmit`] is sure to give nothing.
     #[inline(always)]
     pub fn has_output(&self) -> bool {
         self.is(Self::PENDING) || (self.snd_end > self.snd_nxt && self.state != State::Closed)
     }
 
-    /// Whether it has new data that its windows allow, and nothing else to send.
-    #[inline]
-    pub fn only_waits_to_send(&self) -> bool {
-        let next = self.unsent().min(self.smss());
-        !self.is(Self::PENDING) && self.flight() + next <= self.cwnd.min(self.snd_wnd)
-    }
-
-    /// The short path of [`Connection::poll_transmit`], for a connection that is in no trouble: all
-    /// that it has to send if that is one segment, or a bare ACK if it may not send its data.
-    /// `options` hold its [`Connection::timestamps`] and nothing else.
+    /// What it has to send.
     #[inline(always)]
-    pub fn poll_single<O>(
-        &mut self,
-        may_send_data: bool,
-        options: O,
-        cx: &Context,
-    ) -> Option<Outgoing<O>> {
+    pub fn output(&self, cx: &Context) -> Output {
         const UNUSUAL: Status = Status::SEND_RST
             .union(Status::SEND_PROBE)
             .union(Status::ECN);
-        if self.status & (UNUSUAL | Status::SYNCHRONIZED) != Status::SYNCHRONIZED
-            || self.extra_index().is_some()
+        let is_usual =
+            || !self.is(UNUSUAL) && !self.loan.is_awake() && !self.may_have_been_idle(cx);
+        let is_synchronized = self.state >= State::Established;
+        // Once a FIN has been sent, this is beyond any segment.
+        let len = self.snd_end - self.snd_nxt;
+        if len.wrapping_sub(1) < self.smss() {
+            let fits = self.flight() + len <= self.cwnd.min(self.snd_wnd);
+            return match is_synchronized && fits && is_usual() {
+                true => Output::Lone(Lone { len }),
+                false => Output::Other,
+            };
+        }
+        match self.has_output() {
+            false => Output::Nothing,
+            true if self.unsent() == 0
+                && (is_synchronized || self.state == State::Closed)
+                && is_usual() =>
+            {
+                Output::Bare
+            }
+            true => Output::Other,
+        }
+    }
+
+    /// [`Connection::transmit`], for [`Output::Lone`]. Nothing is then left.
+    #[inline(always)]
+    pub fn transmit_lone(&mut self, lone: Lone, sink: impl Sink, cx: &Context) {
+        let outgoing = self.send_new_data(lone.len, self.smss(), true, cx);
+        sink.send(outgoing);
+    }
+
+    /// The same, for [`Output::Bare`].
+    #[inline(always)]
+    pub fn transmit_bare(&mut self, sink: impl Sink, cx: &Context) {
+        let header = match self.is(Status::SEND_FIN) {
+            true => self.send_new_data(0, self.smss(), true, cx).header,
+            false => self.bare_ack(cx),
+        };
+        sink.send(Outgoing::control(header));
+    }
+
+    /// The same, for a connection that has just been made.
+    #[inline(always)]
+    pub fn transmit_syn(&mut self, sink: impl Sink, cx: &mut Context) {
+        let mut options = Options::default();
+        sink.send(Outgoing::control(self.next_syn(&mut options, cx)));
+    }
+
+    /// Gives `sink` the next thing to send, if there is any.
+    #[inline(always)]
+    pub fn transmit(
+        &mut self,
+        allowance: Allowance,
+        sink: impl Sink,
+        cx: &mut Context,
+    ) -> Progress {
+        let mut options = Options::default();
+        let next = match self.state {
+            _ if self.is(Status::SEND_SYN) => {
+                Ok(Outgoing::control(self.next_syn(&mut options, cx)))
+            }
+            State::SynSent => Err(Held::ByTcp),
+            State::Closed | State::SynReceived => self.next_control(cx).ok_or(Held::ByTcp),
+            _ => self.next_synchronized(allowance, &mut options, cx),
+        };
+        match next {
+            Ok(outgoing) => sink.send(outgoing),
+            Err(held) => return held.into(),
+        }
+        match self.has_output() {
+            true => Progress::More,
+            false => Progress::Done,
+        }
+    }
+
+    /// There may be segments to send again, and SACK blocks to report.
+    #[inline(always)]
+    fn next_synchronized<'a>(
+        &mut self,
+        mut allowance: Allowance,
+        options: &'a mut Options,
+        cx: &mut Context,
+    ) -> Result<Outgoing<'a>, Held> {
+        let sack = match self
+            .loan
+            .index()
+            .filter(|_| self.loan.is_awake() && self.is(Status::SACK))
         {
-            return None;
-        }
-        let (unsent, smss) = (self.unsent(), self.smss());
-        let has_a_say = match unsent {
-            0 => self.is(Status::SEND_FIN),
-            _ => may_send_data,
-        };
-        if !has_a_say {
-            let is_plain = self.is(Status::SEND_ACK) && self.flight() <= self.snd_wnd;
-            return is_plain
-                .then(|| Outgoing::control(self.acknowledge(self.snd_nxt, options, cx)));
-        }
-        if unsent > smss || self.state == State::Closed {
-            return None;
-        }
-        self.restart_if_idle(cx);
-        let fits = self.flight() + unsent <= self.cwnd.min(self.snd_wnd);
-        if !fits {
-            return None;
-        }
-        Some(self.send_new_data(unsent, smss, options, cx))
-    }
-
-    /// Takes the next thing to send, which the caller must send. Call it until it gives `None`.
-    #[inline]
-    pub fn poll_transmit(
-        &mut self,
-        allowance: &mut Allowance,
-        cx: &mut Context,
-    ) -> Option<Outgoing> {
-        let options = Options::with_timestamps(self.timestamps(cx));
-        let may_send_data =
-            allowance.new_data > 0 && self.unsent().min(self.smss()) <= allowance.new_bytes;
-        if let Some(single) = self.poll_single(may_send_data, options, cx) {
-            return Some(single);
-        }
-        match self.state {
-            State::SynSent | State::SynReceived if self.is(Status::SEND_SYN) => {
-                let syn = self.transmit_syn(cx);
-                let (offer, timestamps) = syn.options;
-                return Some(Outgoing::control(
-                    syn.with_options(Options::for_syn(offer, timestamps)),
-                ));
+            Some(index) => {
+                let (reassembly, pieces) = (&cx.pools.extras[index].reassembly, &cx.pools.pieces);
+                reassembly.sack_option(pieces, self.is(Status::TIMESTAMPS), options)
             }
-            State::SynSent => return None,
-            State::SynReceived | State::Closed | State::TimeWait => {}
-            _ if self.extra_index().is_some() => return self.transmit_with_extra(allowance, cx),
-            _ => {
-                self.restart_if_idle(cx);
-                let room = self.cwnd.saturating_sub(self.flight());
-                if let Some(len) = self.plan_new_data(room, self.smss(), allowance, cx) {
-                    return Some(self.transmit_new_data(len, self.smss(), options, cx));
-                }
-            }
-        }
-        self.transmit_control(options, cx)
-    }
-
-    /// The same, for a connection that may have segments to send again or SACK blocks to report.
-    #[inline(never)]
-    fn transmit_with_extra(
-        &mut self,
-        allowance: &mut Allowance,
-        cx: &mut Context,
-    ) -> Option<Outgoing> {
-        let index = self.borrow_extra(cx.pools);
-        let mut options = Options::with_timestamps(self.timestamps(cx));
-        let without_sack = options.wire_len();
-        if self.is(Status::SACK) {
-            cx.pools.extras[index]
-                .reassembly
-                .write_sack(&cx.pools.pieces, &mut options);
-        }
-        let sack_len = (options.wire_len() - without_sack) as u32;
-        let size = self.smss() - sack_len;
-        // A D-SACK block is sent once, so segments with SACK blocks go one at a time.
-        let most = if sack_len > 0 { 1 } else { allowance.segments };
-        let mut narrowed = Allowance {
-            segments: most,
-            ..*allowance
+            None => &[],
         };
-
-        let outgoing = self.transmit_data(size, options, &mut narrowed, cx);
-        let outgoing = outgoing.or_else(|| self.transmit_control(options, cx));
-        allowance.fell_short = narrowed.fell_short;
-        if let (Some(_), Some(index)) = (outgoing, self.extra_index()) {
+        let size = self.smss() - size_of_val(sack) as u32;
+        if !sack.is_empty() {
+            // A D-SACK block is sent once, so segments with SACK blocks go one at a time.
+            (allowance.segments, allowance.new_bytes) = (1, allowance.new_bytes.min(size));
+        }
+        let data = match self.is(Status::RECOVERING) {
+            true => self.next_in_recovery(size, allowance, cx),
+            false => self.next_new_data(size, allowance.new_bytes, cx),
+        };
+        let mut outgoing: Outgoing<'a> = data.or_else(|held| self.next_control(cx).ok_or(held))?;
+        outgoing.header.options = sack;
+        self.mark_for_ecn(&mut outgoing);
+        if let Some(index) = self.loan.index().filter(|_| self.loan.is_awake()) {
             cx.pools.extras[index].reassembly.duplicate = None;
-            self.return_unused_extra(cx.pools);
+            self.settle_extra(cx);
         }
-        outgoing
+        Ok(outgoing)
+    }
+
+    /// RFC 3168 6.1.2, 6.1.3 and 6.1.5: only new data is ECN-capable, or carries CWR.
+    #[inline(always)]
+    fn mark_for_ecn(&mut self, outgoing: &mut Outgoing) {
+        let header = &mut outgoing.header;
+        header.flags.set(Flags::ECE, self.is(Status::SEND_ECE));
+        if self.is(Status::ECN) && outgoing.is_new_data {
+            header.ecn_capable = true;
+            header.flags.set(Flags::CWR, self.is(Status::SEND_CWR));
+            self.status -= Status::SEND_CWR;
+        }
     }
 
     /// NextSeg of RFC 6675 section 4, and its like for the other kinds of recovery.
-    fn transmit_data(
+    #[inline(never)]
+    fn next_in_recovery(
         &mut self,
         size: u32,
-        options: Options,
-        allowance: &mut Allowance,
+        allowance: Allowance,
         cx: &mut Context,
-    ) -> Option<Outgoing> {
+    ) -> Result<Outgoing<'static>, Held> {
         self.restart_if_idle(cx);
-        if !self.is(Status::RECOVERING) {
-            let room = self.cwnd.saturating_sub(self.flight());
-            let len = self.plan_new_data(room, size, allowance, cx)?;
-            return Some(self.transmit_new_data(len, size, options, cx));
-        }
         let lost = self.recover(cx, |sender| sender.take_lost(size, allowance.segments));
         if let Some(block) = lost {
-            return Some(self.retransmit(block, size, options, cx));
+            return Ok(self.retransmit(block, size, cx));
         }
         let room = self.recover(cx, |sender| sender.room_for_new_data(size));
-        if let Some(len) = self.plan_new_data(room, size, allowance, cx) {
-            self.recover(cx, |sender| sender.on_new_data(len, size));
-            return Some(self.transmit_new_data(len, size, options, cx));
+        match self.plan_new_data(room, size, allowance.new_bytes, cx) {
+            Ok(len) => {
+                self.recover(cx, |sender| sender.on_new_data(len, size));
+                Ok(self.send_new_data(len, size, len == self.unsent(), cx))
+            }
+            Err(Held::ByAllowance) => Err(Held::ByAllowance),
+            Err(Held::ByTcp) => {
+                let block = self.recover(cx, |sender| sender.take_last_resort(size));
+                Ok(self.retransmit(block.ok_or(Held::ByTcp)?, size, cx))
+            }
         }
-        if allowance.fell_short {
-            return None;
-        }
-        let block = self.recover(cx, |sender| sender.take_last_resort(size))?;
-        Some(self.retransmit(block, size, options, cx))
+    }
+
+    /// At most `most` bytes, in segments of `size`, outside recovery.
+    #[inline(always)]
+    fn next_new_data(
+        &mut self,
+        size: u32,
+        most: u32,
+        cx: &Context,
+    ) -> Result<Outgoing<'static>, Held> {
+        self.restart_if_idle(cx);
+        let room = self.cwnd.saturating_sub(self.flight());
+        let len = self.plan_new_data(room, size, most, cx)?;
+        Ok(self.send_new_data(len, size, len == self.unsent(), cx))
     }
 
     /// How much new data to send now, given `room` in the congestion window. Zero is a bare FIN.
-    #[inline]
+    #[inline(always)]
     fn plan_new_data(
         &mut self,
-        mut room: u32,
+        room: u32,
         size: u32,
-        allowance: &mut Allowance,
+        most: u32,
         cx: &Context,
-    ) -> Option<u32> {
-        let unsent = self.unsent();
-        if unsent == 0 {
-            return self.is(Status::SEND_FIN).then_some(0);
-        }
-        let window = (self.snd_una + self.snd_wnd).beyond(self.snd_nxt);
-        let anyway = self.is(Status::SEND_ANYWAY);
-        if anyway {
-            room = room.max(size);
-        }
-        let mut len = unsent.min(window).min(room);
-        if len < unsent {
-            // RFC 9293 3.8.6.2.1: whole segments, or at least half of the peer's largest window.
-            if len >= size {
-                len -= len % size;
-            } else if len < window || !(anyway || len >= self.max_snd_wnd.get() / 2) {
-                len = 0;
-            }
-        }
+    ) -> Result<u32, Held> {
+        let mut len = self.unsent();
         if len == 0 {
-            if self.flight() == 0 && self.timer != Timer::Persist {
-                self.start_persist_timer(cx);
+            return self.is(Status::SEND_FIN).then_some(0).ok_or(Held::ByTcp);
+        }
+        let window = self.snd_wnd.saturating_sub(self.flight());
+        if len > window || len > room {
+            len = self.avoid_silly_window(window, room, size);
+            if len == 0 {
+                if self.flight() == 0 && self.timer != Timer::Persist {
+                    self.start_persist_timer(cx.profile, cx.now);
+                }
+                return Err(Held::ByTcp);
             }
-            return None;
         }
-        let segments = allowance.new_data.min(allowance.segments);
-        allowance.fell_short = segments == 0;
-        (segments > 0).then(|| {
-            len.min(segments.saturating_mul(size))
-                .min(allowance.new_bytes)
-        })
+        match most {
+            0 => Err(Held::ByAllowance),
+            most => Ok(len.min(most)),
+        }
     }
 
+    /// How much to send when the windows will not take it all. RFC 9293 3.8.6.2.1: whole segments,
+    /// or at least half of the peer's largest window.
+    #[inline]
+    fn avoid_silly_window(&self, window: u32, room: u32, size: u32) -> u32 {
+        let anyway = self.is(Status::SEND_ANYWAY);
+        let len = window.min(if anyway { room.max(size) } else { room });
+        if len >= self.unsent() {
+            self.unsent()
+        } else if len >= size {
+            len - len % size
+        } else if len == window && (anyway || len >= self.max_snd_wnd.get() / 2) {
+            len
+        } else {
+            0
+        }
+    }
+
+    /// `is_last` is set if `len` is all that is unsent.
     #[inline(always)]
-    fn transmit_new_data(
+    fn send_new_data(
         &mut self,
         len: u32,
         size: u32,
-        options: Options,
+        is_last: bool,
         cx: &Context,
-    ) -> Outgoing {
-        let mut outgoing = self.send_new_data(len, size, options, cx);
-        if self.is(Status::ECN) && len > 0 {
-            // RFC 3168 6.1.2 and 6.1.5: only new data is ECN-capable, or carries CWR.
-            outgoing.header.ecn_capable = true;
-            outgoing
-                .header
-                .flags
-                .set(Flags::CWR, self.is(Status::SEND_CWR));
-            self.status -= Status::SEND_CWR;
-        }
-        outgoing
-    }
-
-    /// The same, leaving out ECN.
-    #[inline(always)]
-    pub(super) fn send_new_data<O>(
-        &mut self,
-        len: u32,
-        size: u32,
-        options: O,
-        cx: &Context,
-    ) -> Outgoing<O> {
+    ) -> Outgoing<'static> {
         let start = self.snd_nxt;
         let was_idle = self.flight() == 0;
-        self.snd_nxt += len;
-        if self.is(Status::SEND_FIN) && self.snd_nxt == self.snd_end {
-            self.status -= Status::SEND_FIN;
-            self.snd_nxt += 1;
+        let has_fin = is_last && self.is(Status::SEND_FIN);
+        let mut span = len;
+        if has_fin {
+            span += 1;
             self.state = match self.state {
                 State::CloseWait => State::LastAck,
                 _ => State::FinWait1,
             };
+            self.status -= Status::SEND_FIN;
         }
-        self.start_timing(self.snd_nxt.min(start + size), cx);
+        self.snd_nxt += span;
+        self.start_timing(start + span.min(size), cx);
         if was_idle {
             self.retries = 0;
             self.cwnd = self.cwnd.max(self.smss());
@@ -271,20 +340,14 @@ impl Connection {
             // RFC 6298 5.1
             self.start_flight_timer(cx);
         }
-        let end = self.snd_nxt;
-        let mut outgoing = self.data_segments(Block { start, end }, size, options, cx);
+        let mut outgoing = self.data_segments(start, len, size, (is_last, has_fin), cx);
         outgoing.is_new_data = len > 0;
         self.status -= Status::SEND_ANYWAY;
         outgoing
     }
 
-    fn retransmit(
-        &mut self,
-        block: Block,
-        size: u32,
-        options: Options,
-        cx: &mut Context,
-    ) -> Outgoing {
+    /// The last number of `block` may be the FIN.
+    fn retransmit(&mut self, block: Block, size: u32, cx: &mut Context) -> Outgoing<'static> {
         if !self.is(Status::TIMING) {
             self.timed_at = cx.now.micros();
         }
@@ -292,30 +355,30 @@ impl Connection {
             // RFC 6298 section 5: the timer never sends a segment within one RTO of its last copy.
             self.start_retransmission_timer(cx);
         }
-        let outgoing = self.data_segments(block, size, options, cx);
-        cx.counters.retransmits += u64::from(outgoing.len.div_ceil(size).max(1));
-        outgoing
+        let len = block.end.min(self.snd_end) - block.start;
+        let ends = (block.end >= self.snd_end, block.end > self.snd_end);
+        cx.counters.retransmits += u64::from(len.div_ceil(size).max(1));
+        self.data_segments(block.start, len, size, ends, cx)
     }
 
-    /// The segments for `block`, whose last number may be the FIN.
+    /// `is_last` is set if they reach the end of what has been written.
     #[inline(always)]
-    fn data_segments<O>(
+    fn data_segments(
         &mut self,
-        block: Block,
+        start: Seq,
+        len: u32,
         size: u32,
-        options: O,
+        (is_last, has_fin): (bool, bool),
         cx: &Context,
-    ) -> Outgoing<O> {
+    ) -> Outgoing<'static> {
         self.note_window_use();
-        let len = block.end.min(self.snd_end) - block.start;
-        let mut header = self.acknowledge(block.start, options, cx);
-        header.flags.set(Flags::FIN, block.end > self.snd_end);
-        header
-            .flags
-            .set(Flags::PSH, len > 0 && block.end >= self.snd_end);
+        let mut header = self.acknowledge(start, cx);
+        header.flags.set(Flags::FIN, has_fin);
+        header.flags.set(Flags::PSH, is_last && len > 0);
         Outgoing {
             header,
             len,
+            to_end: if is_last { len } else { self.snd_end - start },
             segment_len: size,
             is_new_data: false,
         }
@@ -323,52 +386,51 @@ impl Connection {
 
     /// A reset, a probe or a bare ACK, if one is waiting.
     #[inline]
-    fn transmit_control(&mut self, options: Options, cx: &mut Context) -> Option<Outgoing> {
+    fn next_control(&mut self, cx: &mut Context) -> Option<Outgoing<'static>> {
         if !self.is(Status::SEND_ACK | Status::SEND_PROBE | Status::SEND_RST) {
             return None;
         }
-        let (probe, reset) = (self.is(Status::SEND_PROBE), self.is(Status::SEND_RST));
-        self.status -= Status::SEND_PROBE | Status::SEND_RST;
-        let mut header = self.acknowledge(self.snd_nxt, options, cx);
-        if reset {
+        let mut header = self.bare_ack(cx);
+        if self.is(Status::SEND_RST) {
             cx.counters.resets_sent += 1;
-            header.flags = Flags::RST | Flags::ACK;
-        } else if probe {
+            (header.seq, header.flags) = (self.snd_nxt, Flags::RST | Flags::ACK);
+        } else if self.is(Status::SEND_PROBE) {
             // Below the peer's window, so it must answer.
             header.seq = self.snd_una - 1;
-        } else if self.flight() > self.snd_wnd + 1 {
-            // The peer has shrunk its window, and would ignore an ACK from beyond it.
-            header.seq = self.snd_una + self.snd_wnd;
         }
+        self.status -= Status::SEND_PROBE | Status::SEND_RST;
         Some(Outgoing::control(header))
+    }
+
+    #[inline(always)]
+    fn bare_ack(&mut self, cx: &Context) -> Header<'static> {
+        match self.flight() > self.snd_wnd + 1 {
+            // The peer has shrunk its window, and would ignore an ACK from beyond it.
+            true => self.acknowledge(self.snd_una + self.snd_wnd, cx),
+            false => self.acknowledge(self.snd_nxt, cx),
+        }
     }
 
     /// A header that acknowledges all that has been read.
     #[inline(always)]
-    fn acknowledge<O>(&mut self, seq: Seq, options: O, cx: &Context) -> Header<O> {
+    fn acknowledge(&mut self, seq: Seq, cx: &Context) -> Header<'static> {
         self.status -= Status::SEND_ACK | Status::ACK_OWED;
-        let mut flags = Flags::ACK;
-        flags.set(Flags::ECE, self.is(Status::SEND_ECE));
         Header {
             seq,
             ack: self.rcv_nxt,
-            flags,
+            flags: Flags::ACK,
             window: self.window_field(cx.profile),
             ecn_capable: false,
-            options,
+            timestamps: self.timestamps(cx),
+            options: &[],
         }
     }
 
     #[inline(always)]
-    pub fn timestamps(&self, cx: &Context) -> Option<Timestamps> {
-        self.is(Status::TIMESTAMPS).then(|| self.stamp(cx))
-    }
-
-    #[inline(always)]
-    pub(super) fn stamp(&self, cx: &Context) -> Timestamps {
-        Timestamps {
+    pub(super) fn timestamps(&self, cx: &Context) -> Option<Timestamps> {
+        self.is(Status::TIMESTAMPS).then(|| Timestamps {
             value: cx.profile.timestamp(cx.now),
             echo: self.ts_recent,
-        }
+        })
     }
 }

@@ -3,11 +3,17 @@
 //! Most of a load test's payload is only counted, so for that only its range is kept.
 
 use freshet_base::pool::{List, ListPool};
-use freshet_base::stats::Counters;
 use freshet_wire::{Block, Options, Seq};
 
 use super::context::Pools;
-use super::receive::Reader;
+
+/// Data that had arrived above a gap.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub enum Held<'a> {
+    Bytes(&'a [u8]),
+    /// This many bytes that were opaque, and so were not kept.
+    Counted(u32),
+}
 
 /// The part of a segment that lies in the window.
 #[derive(Debug, Clone, Copy)]
@@ -75,8 +81,13 @@ impl Reassembly {
         })
     }
 
-    /// Adds any duplicate, the most recently changed blocks, then others (RFC 2018 section 4).
-    pub fn write_sack(&self, pool: &ListPool<Piece>, options: &mut Options) {
+    /// Any duplicate, the most recently changed blocks, then others (RFC 2018 section 4).
+    pub fn sack_option<'a>(
+        &self,
+        pool: &ListPool<Piece>,
+        beside_timestamps: bool,
+        options: &'a mut Options,
+    ) -> &'a [u32] {
         let pieces = pool.get(self.pieces);
         let recent = || self.recent.iter().flatten();
         let newest = recent().filter_map(|&seq| block_around(pieces, seq));
@@ -88,7 +99,7 @@ impl Reassembly {
             blocks[count] = block;
             count += 1;
         }
-        options.push_sack(&blocks[..count]);
+        options.for_sack(&blocks[..count], beside_timestamps)
     }
 
     fn note_arrival(&mut self, pieces: &[Piece], seq: Seq) {
@@ -221,60 +232,46 @@ impl Pools {
         inserted.map(|()| end)
     }
 
-    /// Gives `reader` all that now follows `rcv_nxt` without a gap. Returns where that ends, and
-    /// whether a FIN comes next.
-    pub(super) fn read_waiting(
-        &mut self,
+    /// What is held from `seq` on, as far as the end of one piece or of `buffer`. A FIN is no bytes.
+    pub(super) fn held_at<'a>(
+        &self,
         extra: u32,
-        mut rcv_nxt: Seq,
-        reader: &mut impl Reader,
-        counters: &mut Counters,
-    ) -> (Seq, bool) {
-        let reassembly = &mut self.extras[extra].reassembly;
-        let (mut used, mut fin) = (0, false);
-        for piece in self.pieces.get(reassembly.pieces) {
-            if piece.range.start > rcv_nxt || fin {
-                break;
+        seq: Seq,
+        buffer: &'a mut [u8],
+    ) -> Option<Held<'a>> {
+        let pieces = self.pieces.get(self.extras[extra].reassembly.pieces);
+        let Piece { range, content } = pieces[piece_at(pieces, seq)?];
+        Some(match content {
+            Content::Fin => Held::Bytes(&[]),
+            Content::Counted => Held::Counted(range.end - seq),
+            Content::Kept(list) => {
+                let bytes = &self.bytes.get(list)[(seq - range.start) as usize..];
+                let len = bytes.len().min(buffer.len());
+                buffer[..len].copy_from_slice(&bytes[..len]);
+                Held::Bytes(&buffer[..len])
             }
-            used += 1;
-            let fresh = piece.range.end.beyond(rcv_nxt);
-            match piece.content {
-                Content::Fin => fin = fresh > 0,
-                Content::Counted if fresh > 0 => reader.skip(fresh, counters),
-                Content::Counted => {}
-                Content::Kept(mut list) => {
-                    let skip = (piece.range.size() - fresh) as usize;
-                    read_kept(&mut self.bytes, list, skip, reader, counters);
-                    self.bytes.release(&mut list);
-                }
-            }
-            if piece.content != Content::Fin {
-                rcv_nxt += fresh;
-            }
-        }
-        if let Some(mut pieces) = self.pieces.edit(&mut reassembly.pieces, 0) {
-            pieces.remove(0..used);
-        }
-        if reassembly.pieces.is_empty() {
-            reassembly.clear(&mut self.pieces, &mut self.bytes);
-        }
-        (rcv_nxt, fin)
+        })
     }
-}
 
-/// The reader may borrow from the pool that holds the bytes, so they pass through the stack.
-fn read_kept(
-    pool: &mut ListPool<u8>,
-    list: List,
-    mut offset: usize,
-    reader: &mut impl Reader,
-    counters: &mut Counters,
-) {
-    let mut buffer = [0; 2048];
-    while let Some(chunk) = pool.get(list)[offset..].chunks(buffer.len()).next() {
-        let copy = &mut buffer[..chunk.len()];
-        copy.copy_from_slice(chunk);
-        offset += copy.len();
-        reader.read(copy, counters, pool);
+    /// Drops the pieces that end by `seq`.
+    pub(super) fn forget_before(&mut self, extra: u32, seq: Seq) {
+        let reassembly = &mut self.extras[extra].reassembly;
+        let pieces = self.pieces.get(reassembly.pieces);
+        let count = first_after(pieces, seq);
+        if count == pieces.len() {
+            return reassembly.clear(&mut self.pieces, &mut self.bytes);
+        }
+        for piece in &pieces[..count] {
+            if let Content::Kept(mut list) = piece.content {
+                self.bytes.release(&mut list);
+            }
+        }
+        if let Some(mut pieces) = self
+            .pieces
+            .edit(&mut reassembly.pieces, 0)
+            .filter(|_| count > 0)
+        {
+            pieces.remove(0..count);
+        }
     }
 }

@@ -1,7 +1,8 @@
 //! Round-trip estimates and the retransmission timeout (RFC 6298 sections 2 to 4), in integer
 //! microseconds.
 
-use freshet_base::timer::Tick;
+use freshet_base::machine::rarely;
+use freshet_base::timer::{Now, Tick};
 use freshet_wire::{Segment, Seq};
 
 use super::coarse::Coarse;
@@ -11,7 +12,7 @@ use super::context::{Context, Profile};
 
 /// SRTT and RTTVAR are kept in eighths of a microsecond.
 const SCALE: u32 = 8;
-const LONGEST_SAMPLE: u32 = u32::MAX / SCALE;
+pub(super) const LONGEST_SAMPLE: u32 = u32::MAX / SCALE;
 const K: u64 = 4;
 /// RFC 6298 5.7.
 const RTO_AFTER_SYN_TIMEOUT: u32 = 3_000_000;
@@ -35,51 +36,61 @@ impl Estimate {
 
     #[inline(always)]
     fn update(&mut self, sample: u32, estimator: Estimator) {
-        let r = (sample.min(LONGEST_SAMPLE) * SCALE).max(1);
+        let r = sample * SCALE + u32::from(sample == 0);
         // Moves `old` one part in `parts` of the way to `new`, to the nearest unit.
         let blend = |old: u32, new: u32, parts: u64| {
             ((u64::from(old) * (parts - 1) + u64::from(new) + (parts - 1) / 2) / parts) as u32
         };
         if self.srtt == 0 {
-            // 2.2
+            // RFC 6298 2.2: the first measurement stands alone.
             (self.srtt, self.rttvar) = (r, r / 2);
         } else if estimator == Estimator::Rfc793 {
             self.srtt = blend(self.srtt, r, 10);
         } else {
-            // 2.3: RTTVAR first, from the old SRTT.
+            // RFC 6298 2.3: RTTVAR first, from the old SRTT.
             self.rttvar = blend(self.rttvar, self.srtt.abs_diff(r), 4);
             self.srtt = blend(self.srtt, r, 8);
         }
     }
 
+    /// With any estimator, on any clock, for any sample.
+    #[cold]
+    fn updated_in_any_way(mut self, mut sample: u32, profile: &Profile, now: &Now) -> Self {
+        let clock = profile.clock;
+        if clock > Tick::MICROS {
+            // A slow clock sees only how many times it has ticked.
+            let late = (now.time().0 / 1000 % u64::from(clock)) as u32;
+            sample = (sample.saturating_sub(late).div_ceil(clock)).saturating_mul(clock);
+        }
+        self.update(sample.min(LONGEST_SAMPLE), profile.config.estimator);
+        self
+    }
+
     /// The timeout before any bound or backoff.
-    #[inline]
+    #[inline(always)]
     fn timeout(&self, profile: &Profile) -> u64 {
-        let (srtt, variance) = (u64::from(self.srtt), K * u64::from(self.rttvar));
-        let scaled = match profile.config.estimator {
-            // Section 4: the variance term is never less than G.
-            Estimator::Rfc6298 => srtt + variance.max(u64::from(profile.clock * SCALE)),
-            Estimator::Jacobson => srtt + variance,
-            Estimator::Rfc793 => 2 * srtt,
+        let margin = match profile.config.estimator {
+            Estimator::Rfc793 => self.srtt.into(),
+            _ => (K * u64::from(self.rttvar)).max((profile.least_variance * SCALE).into()),
         };
-        scaled.div_ceil(SCALE.into())
+        (u64::from(self.srtt) + margin + u64::from(SCALE - 1)) / u64::from(SCALE)
     }
 }
 
 impl Connection {
     /// The current RTO.
-    #[inline(never)]
+    #[inline(always)]
     pub(super) fn rto(&self, profile: &Profile) -> u32 {
         let base = if self.rtt.srtt != 0 {
-            // 2.4
+            // RFC 6298 2.4: never below the floor.
             self.rtt.timeout(profile).max(profile.min_rto.into())
         } else if self.is(Status::SYN_TIMED_OUT) {
             RTO_AFTER_SYN_TIMEOUT.into()
         } else {
-            // 2.1
+            // RFC 6298 2.1: nothing has been measured yet.
             profile.initial_rto.into()
         };
-        // 5.5 and 2.5
+        // RFC 6298 5.5 and 2.5: doubled for each timeout, up to the cap.
         (base << self.backoff).min(profile.max_rto.into()) as u32
     }
 
@@ -100,6 +111,7 @@ impl Connection {
     }
 
     /// RFC 6298 5.7, at the end of a handshake in which the timer expired.
+    #[cold]
     pub(super) fn restart_rto_after_syn_timeout(&mut self, profile: &Profile) {
         let applies = profile.config.preset != super::config::Preset::Datacenter;
         if applies && profile.initial_rto < RTO_AFTER_SYN_TIMEOUT {
@@ -121,46 +133,42 @@ impl Connection {
     /// The timed segment has been acknowledged.
     #[inline(always)]
     pub(super) fn finish_timing(&mut self, cx: &mut Context) {
+        let sample = cx.now.micros().since(self.timed_at);
         self.status -= Status::TIMING;
-        let now = cx.now.micros();
-        let mut sample = now.since(self.timed_at);
-        cx.rtt.record(sample.into());
-        if sample < self.min_rtt.get() {
+        self.note_sampled();
+        if sample < cx.profile.usual_samples {
+            self.rtt.update(sample, Estimator::Rfc6298);
+        } else {
+            self.rtt = self.rtt.updated_in_any_way(sample, cx.profile, cx.now);
+        }
+        if self.min_rtt.exceeds(sample) {
+            rarely();
             self.min_rtt = Coarse::new(sample);
         }
-        let clock = cx.profile.clock;
-        if clock > Tick::MICROS {
-            // A slow clock sees only how many times it has ticked.
-            let late = (cx.now.0 / 1000 % u64::from(clock)) as u32;
-            sample = sample
-                .saturating_sub(late)
-                .div_ceil(clock)
-                .saturating_mul(clock);
-        }
-        self.take_sample(sample, cx.profile);
+        cx.rtt.record(sample.into());
     }
 
     /// Measures a round trip from an ACK of new data, where that is possible.
     #[inline(always)]
     pub(super) fn measure(&mut self, segment: &Segment, cx: &mut Context) {
-        if self.is(Status::TIMING) && segment.ack >= self.timed_seq {
+        if self.is(Status::TIMING) && segment.ack() >= self.timed_seq {
             self.finish_timing(cx);
-        } else if (self.backoff != 0 || !self.is(Status::SAMPLED))
-            && self.is(Status::TIMESTAMPS)
-            && let Some(timestamps) = segment.timestamps
-        {
+        } else if self.backoff != 0 || !self.is(Status::SAMPLED) {
+            rarely();
             // Karn's rule left no timed segment, but the echo says which copy arrived. It counts
             // whole milliseconds, so it is the second choice.
-            let millis = cx.profile.timestamp(cx.now).wrapping_sub(timestamps.echo);
-            if millis <= LONGEST_SAMPLE / 1000 {
-                self.take_sample(millis * 1000, cx.profile);
+            if let Some(timestamps) = self.usable_timestamps(segment)
+                && let millis = cx.profile.timestamp(cx.now).wrapping_sub(timestamps.echo)
+                && millis <= LONGEST_SAMPLE / 1000
+            {
+                self.rtt.update(millis * 1000, cx.profile.config.estimator);
+                self.note_sampled();
             }
         }
     }
 
     #[inline(always)]
-    fn take_sample(&mut self, micros: u32, profile: &Profile) {
-        self.rtt.update(micros, profile.config.estimator);
+    fn note_sampled(&mut self) {
         self.backoff = 0;
         self.status = (self.status | Status::SAMPLED) - Status::SYN_TIMED_OUT;
     }

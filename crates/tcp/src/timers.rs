@@ -2,10 +2,9 @@
 //!
 //! At most one of the timers in [`Timer`] runs at a time. The delayed ACK runs beside it.
 
-use std::time::Duration;
-
+use freshet_base::machine::rarely;
 use freshet_base::stats::Failure;
-use freshet_base::timer::{Tick, Time};
+use freshet_base::timer::{Now, Tick};
 
 use super::connection::{Connection, State, Status};
 use super::context::{Context, Profile};
@@ -21,26 +20,34 @@ pub(super) enum Timer {
     Reorder,
     /// Probes a zero window, or overrides silly-window avoidance.
     Persist,
+    TimeWait,
+    /// Returns what a connection borrowed for a loss, once it has gone idle.
+    Idle,
     Keepalive,
     FinWait2,
-    TimeWait,
+}
+
+impl Timer {
+    /// Whether any segment from the peer restarts it.
+    #[inline(always)]
+    pub fn measures_silence(self) -> bool {
+        matches!(self, Self::Idle | Self::Keepalive | Self::FinWait2)
+    }
 }
 
 /// RFC 5681 4.2 allows half a second, and a deadline rounds up.
 const LONGEST_ACK_DELAY: u16 = (500_000 / Tick::MICROS + 2) as u16;
-/// In microseconds.
-const RESET_PATIENCE: u64 = 1_000_000;
 
 impl Connection {
     /// When [`Connection::handle_timeout`] next has work.
     #[inline(always)]
-    pub fn deadline(&self, now: Time) -> Option<Tick> {
+    pub fn deadline(&self, now: &Now) -> Option<Tick> {
         let main = (self.timer != Timer::Off).then_some(self.expiry);
         Tick::earliest(main, self.ack_deadline(now.tick()))
     }
 
     #[inline(always)]
-    pub fn has_deadline_before(&self, tick: Tick, now: Time) -> bool {
+    pub fn has_deadline_before(&self, tick: Tick, now: &Now) -> bool {
         (self.timer != Timer::Off && self.expiry.is_before(tick))
             || (self.ack_deadline(now.tick())).is_some_and(|it| it.is_before(tick))
     }
@@ -68,6 +75,10 @@ impl Connection {
                 Ok(())
             }
             Timer::Persist => self.on_persist_timeout(cx),
+            Timer::Idle => {
+                self.on_idle_timeout(cx);
+                Ok(())
+            }
             Timer::Keepalive => self.on_keepalive_timeout(cx),
             Timer::FinWait2 => Err(Failure::FinWaitTimeout),
             Timer::TimeWait => {
@@ -87,10 +98,25 @@ impl Connection {
 
     /// The peer should now close with a reset, which it will not send twice. If it stays silent, a
     /// keepalive probe draws another.
-    pub fn await_reset(&mut self, now: Time) {
-        if self.timer == Timer::Off && self.state == State::Established {
-            let round_trip = u64::from(self.rtt.srtt().unwrap_or(0));
-            self.start_timer(Timer::Keepalive, RESET_PATIENCE + 2 * round_trip, now);
+    pub fn await_reset(&mut self, now: &Now) {
+        if matches!(self.timer, Timer::Off | Timer::Idle) && self.state == State::Established {
+            self.start_timer(Timer::Keepalive, self.settling_time(), now);
+        }
+    }
+
+    /// The microseconds after which nothing that the peer has sent can still be on its way.
+    #[inline(always)]
+    fn settling_time(&self) -> u64 {
+        1_000_000 + 2 * u64::from(self.rtt.srtt().unwrap_or(0))
+    }
+
+    fn on_idle_timeout(&mut self, cx: &mut Context) {
+        let is_done = self.keep_only_history(cx.pools);
+        if let Some(idle) = cx.profile.keepalive {
+            let left = idle.saturating_sub(self.settling_time());
+            self.start_timer(Timer::Keepalive, left, cx.now);
+        } else if !is_done {
+            self.start_idle_timer(cx);
         }
     }
 
@@ -120,18 +146,21 @@ impl Connection {
             cx.counters.window_probes += 1;
             self.status |= Status::SEND_PROBE;
             self.back_off(cx.profile);
-            self.start_persist_timer(cx);
+            self.start_persist_timer(cx.profile, cx.now);
         }
         Ok(())
     }
 
     /// RFC 9293 3.8.4.
     fn on_keepalive_timeout(&mut self, cx: &mut Context) -> Result<(), Failure> {
-        let config = &cx.profile.config;
-        self.spend_retry(config.keepalive_probes, Failure::KeepaliveTimeout)?;
+        self.keep_only_history(cx.pools);
+        self.spend_retry(
+            cx.profile.config.keepalive_probes,
+            Failure::KeepaliveTimeout,
+        )?;
         cx.counters.keepalive_probes += 1;
         self.status |= Status::SEND_PROBE;
-        self.start_long_timer(Timer::Keepalive, config.keepalive_interval, cx.now);
+        self.start_timer(Timer::Keepalive, cx.profile.keepalive_interval, cx.now);
         Ok(())
     }
 
@@ -154,34 +183,19 @@ impl Connection {
     }
 
     #[inline(always)]
-    fn start_timer(&mut self, timer: Timer, micros: u64, now: Time) {
+    fn start_timer(&mut self, timer: Timer, micros: u64, now: &Now) {
         self.timer = timer;
         self.expiry = now.tick_after(micros);
-    }
-
-    #[inline(never)]
-    fn start_long_timer(&mut self, timer: Timer, span: Duration, now: Time) {
-        self.start_timer(timer, span.min(Tick::MAX_DELAY).as_micros() as u64, now);
     }
 
     /// Starts or restarts it, to expire no sooner than one RTO from now.
     #[inline(always)]
     pub(super) fn start_retransmission_timer(&mut self, cx: &Context) {
-        // The context is not passed on, so that a short path never has to build it in memory.
-        self.time_retransmission(cx.profile, cx.now);
-    }
-
-    #[inline(never)]
-    fn time_retransmission(&mut self, profile: &Profile, now: Time) {
-        let mut micros = u64::from(self.rto(profile));
-        let clock = u64::from(profile.clock);
-        if clock > Tick::MICROS.into() {
-            // The tick in progress counts as the slow clock's own, or each backoff would slip.
-            let now = now.0 / 1000;
-            let on_clock = (now + micros - u64::from(Tick::MICROS)).next_multiple_of(clock);
-            micros = micros.max(on_clock.saturating_sub(now));
+        let mut micros = u64::from(self.rto(cx.profile));
+        if cx.profile.clock > Tick::MICROS {
+            micros = on_slow_clock(micros, cx.profile.clock, cx.now);
         }
-        self.start_timer(Timer::Retransmit, micros, now);
+        self.start_timer(Timer::Retransmit, micros, cx.now);
     }
 
     /// Restarts the timer for data in flight: a loss probe where RFC 8985 7.2 allows one, and
@@ -202,19 +216,31 @@ impl Connection {
         }
     }
 
-    pub(super) fn start_persist_timer(&mut self, cx: &Context) {
-        self.start_timer(Timer::Persist, self.rto(cx.profile).into(), cx.now);
+    #[cold]
+    pub(super) fn start_persist_timer(&mut self, profile: &Profile, now: &Now) {
+        self.start_timer(Timer::Persist, self.rto(profile).into(), now);
     }
 
     /// The timer for a connection with nothing in flight (RFC 6298 5.2), from its peer's last sign
     /// of life.
     #[inline(always)]
     pub(super) fn start_idle_timer(&mut self, cx: &Context) {
-        let config = &cx.profile.config;
-        match (self.state, config.keepalive) {
-            (State::FinWait2, _) => self.start_long_timer(Timer::FinWait2, config.fin_wait, cx.now),
-            (_, Some(idle)) => self.start_long_timer(Timer::Keepalive, idle, cx.now),
-            (_, None) => self.timer = Timer::Off,
+        let keepalive = cx.profile.keepalive;
+        if self.loan.is_none() && keepalive.is_none() && self.state != State::FinWait2 {
+            self.timer = Timer::Off;
+            return;
+        }
+        rarely();
+        if self.state == State::FinWait2 {
+            self.start_timer(Timer::FinWait2, cx.profile.fin_wait, cx.now);
+        } else if self.loan.index().is_some()
+            && keepalive.is_none_or(|it| it > self.settling_time())
+        {
+            self.start_timer(Timer::Idle, self.settling_time(), cx.now);
+        } else if let Some(idle) = keepalive {
+            self.start_timer(Timer::Keepalive, idle, cx.now);
+        } else {
+            self.timer = Timer::Off;
         }
     }
 
@@ -222,14 +248,22 @@ impl Connection {
     #[inline(always)]
     pub(super) fn enter_time_wait(&mut self, cx: &mut Context) {
         self.release(cx.pools);
-        let time_wait = cx.profile.config.time_wait;
-        if time_wait.is_zero() {
+        if cx.profile.time_wait == 0 {
             let owes_ack = self.status & Status::SEND_ACK;
             self.enter_closed();
             self.status |= owes_ack;
         } else {
             self.state = State::TimeWait;
-            self.start_long_timer(Timer::TimeWait, time_wait, cx.now);
+            self.start_timer(Timer::TimeWait, cx.profile.time_wait, cx.now);
         }
     }
+}
+
+/// A timeout of `micros`, put off until a step of `clock`. The tick in progress counts as that
+/// clock's own, or each backoff would slip.
+#[cold]
+fn on_slow_clock(micros: u64, clock: u32, now: &Now) -> u64 {
+    let now = now.time().0 / 1000;
+    let on_clock = (now + micros - u64::from(Tick::MICROS)).next_multiple_of(clock.into());
+    micros.max(on_clock.saturating_sub(now))
 }

@@ -5,13 +5,11 @@
 
 use freshet_base::machine;
 
-use super::Address;
-
 /// Reduces a partial sum to 16 bits. Only zero gives zero.
 #[inline]
 pub fn fold(sum: u64) -> u16 {
-    let (half, carry) = (sum as u32).overflowing_add((sum >> 32) as u32);
-    let half = half + u32::from(carry);
+    // A word plus its own rotation has the sum of its halves, with the carry, in its upper half.
+    let half = (sum.wrapping_add(sum.rotate_left(32)) >> 32) as u32;
     (half.wrapping_add(half.rotate_left(16)) >> 16) as u16
 }
 
@@ -21,10 +19,10 @@ pub fn finish(sum: u64) -> u16 {
     !fold(sum)
 }
 
-/// Whether a sum that includes its checksum field is right.
-#[inline]
-pub fn is_valid(sum: u64) -> bool {
-    fold(sum) == 0xffff
+/// Whether `bytes`, which include a checksum field, are right.
+#[inline(always)]
+pub fn is_valid(bytes: &[u8]) -> bool {
+    Running::default().add(bytes).is_valid()
 }
 
 /// The sum that the same bytes have when they start `offset` bytes further on.
@@ -33,52 +31,75 @@ pub fn shifted(sum: u64, offset: usize) -> u64 {
     sum << (8 * (offset & 1))
 }
 
+/// The sum of `bytes`, below 2^16.
 #[inline]
-pub fn of_address(address: Address) -> u64 {
-    if address.is_v4() {
-        return address.low().into();
-    }
-    let words = [0, 32, 64, 96].map(|shift| u64::from((address.0 >> shift) as u32));
-    words.iter().sum()
-}
-
-/// The sum of `bytes`, below 2^48.
-#[inline(always)]
 pub fn of(bytes: &[u8]) -> u64 {
-    let swapped = match bytes.len() < LONG {
-        true => little_endian_sum(bytes),
-        false => long_little_endian_sum(bytes),
-    };
-    // Little-endian words give the same sum with its two bytes swapped.
-    shifted(swapped, 1)
+    Running::default().add(bytes).total().into()
 }
 
 /// From this many bytes, a loop is the faster.
 const LONG: usize = 128;
 
-/// Of fewer than [`LONG`] bytes, with no loop: a header's length is a branch well predicted.
-#[inline(always)]
-fn little_endian_sum(mut bytes: &[u8]) -> u64 {
+/// A sum of received bytes. It adds them as little-endian words of 64 bits, which gives the same sum
+/// with its two bytes swapped (RFC 1071 section 2).
+#[derive(Debug, Clone, Copy, Default, PartialEq, Eq)]
+pub(crate) struct Running(u64);
+
+impl Running {
     #[inline(always)]
-    fn take<const N: usize>(bytes: &mut &[u8], sum: &mut u64) {
+    fn add_word(self, word: u64) -> Self {
+        let (sum, carry) = self.0.overflowing_add(word);
+        Self(sum + u64::from(carry))
+    }
+
+    /// Adds a partial sum.
+    #[inline(always)]
+    pub fn add_sum(self, sum: u64) -> Self {
+        self.add_word(shifted(sum, 1))
+    }
+
+    /// Short ones need no loop: a header's length is a branch well predicted.
+    #[inline(always)]
+    pub fn add(mut self, bytes: &[u8]) -> Self {
+        if !(8..LONG).contains(&bytes.len()) {
+            return self.add_word(long_little_endian_sum(bytes));
+        }
+        let mut rest = bytes;
+        self.take::<64>(&mut rest);
+        self.take::<32>(&mut rest);
+        if rest.len() >= 8 {
+            self.take::<16>(&mut rest);
+            self.take::<8>(&mut rest);
+        }
+        if rest.is_empty() {
+            return self;
+        }
+        let mut last = [0; 8];
+        last.copy_from_slice(&bytes[bytes.len() - 8..]);
+        self.add_word(u64::from_le_bytes(last) >> (64 - 8 * rest.len()))
+    }
+
+    /// Takes the first `N` bytes, if there are that many.
+    #[inline(always)]
+    fn take<const N: usize>(&mut self, bytes: &mut &[u8]) {
         if let Some((first, rest)) = bytes.split_first_chunk::<N>() {
-            for word in first.chunks(4) {
-                let mut padded = [0; 4];
-                padded[..word.len()].copy_from_slice(word);
-                *sum += u64::from(u32::from_le_bytes(padded));
+            for word in first.as_chunks().0 {
+                *self = self.add_word(u64::from_le_bytes(*word));
             }
             *bytes = rest;
         }
     }
-    let mut sum = 0;
-    take::<64>(&mut bytes, &mut sum);
-    take::<32>(&mut bytes, &mut sum);
-    take::<16>(&mut bytes, &mut sum);
-    take::<8>(&mut bytes, &mut sum);
-    take::<4>(&mut bytes, &mut sum);
-    take::<2>(&mut bytes, &mut sum);
-    take::<1>(&mut bytes, &mut sum);
-    sum
+
+    #[inline(always)]
+    pub fn total(self) -> u16 {
+        fold(self.0).swap_bytes()
+    }
+
+    /// Whether it is right for bytes that include their checksum field.
+    #[inline(always)]
+    pub fn is_valid(self) -> bool {
+        fold(self.0) == 0xffff
+    }
 }
 
 #[inline(always)]
@@ -89,31 +110,11 @@ fn long_little_endian_sum(bytes: &[u8]) -> u64 {
 #[inline(never)]
 fn portable_little_endian_sum(bytes: &[u8]) -> u64 {
     let (words, rest) = bytes.as_chunks::<4>();
-    let words = words
-        .iter()
-        .map(|word| u64::from(u32::from_le_bytes(*word)));
-    fold(words.sum::<u64>() + little_endian_sum(rest)).into()
+    let mut last = [0; 4];
+    last[..rest.len()].copy_from_slice(rest);
+    let value = |word: &[u8; 4]| u64::from(u32::from_le_bytes(*word));
+    fold(words.iter().map(value).sum::<u64>() + value(&last)).into()
 }
 
 #[cfg(test)]
-mod tests {
-    use super::*;
-
-    #[test]
-    fn long_sums_are_right_with_and_without_vectors() {
-        let mixed: Vec<u8> = (0..140_000u32)
-            .map(|at| (at.wrapping_mul(at) >> 5) as u8)
-            .collect();
-        for bytes in [mixed, vec![0xff; 140_000]] {
-            for len in (LONG..400).chain([1499, 65_537, 131_071, 131_072, 140_000]) {
-                let bytes = &bytes[..len];
-                let words = (0..)
-                    .zip(bytes)
-                    .map(|(at, &byte)| u64::from(byte) << (8 * (at & 1)));
-                let expected = words.sum::<u64>() % 0xffff;
-                assert_eq!(portable_little_endian_sum(bytes) % 0xffff, expected);
-                assert_eq!(long_little_endian_sum(bytes) % 0xffff, expected);
-            }
-        }
-    }
-}
+mod tests;

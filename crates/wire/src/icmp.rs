@@ -3,9 +3,10 @@
 use freshet_base::stats::DropReason;
 
 use super::ip::{V4_LEN, V6_LEN, address_v6};
-use super::route::Ip;
+use super::template::{HOP_LIMIT, Service};
 use super::{
-    Address, Datagram, Link, Mac, Protocol, Route, Seq, Tuple, array_at, checksum, u16_at, u32_at,
+    Address, Datagram, Link, Mac, Protocol, Room, Seq, Template, Tuple, array_at, checksum, u16_at,
+    u32_at,
 };
 
 const SOLICITATION: u8 = 135;
@@ -48,21 +49,21 @@ pub enum Message<'a> {
 }
 
 impl<'a> Message<'a> {
-    pub fn parse(frame: &'a [u8], datagram: &Datagram) -> Result<Self, DropReason> {
-        let body = datagram.body(frame);
-        let valid = match (datagram.v6, datagram.protocol) {
-            (false, Protocol::ICMP) => checksum::is_valid(checksum::of(body)),
-            (true, Protocol::ICMPV6) => datagram.has_valid_checksum(frame),
+    pub fn parse(datagram: &Datagram<'a>) -> Result<Self, DropReason> {
+        let (body, v6) = (datagram.body, datagram.is_v6());
+        let valid = match (v6, datagram.protocol) {
+            (false, Protocol::ICMP) => checksum::is_valid(body),
+            (true, Protocol::ICMPV6) => datagram.has_valid_checksum(),
             _ => return Err(DropReason::Unsupported),
         };
         if !valid {
             return Err(DropReason::BadChecksum);
         }
         let (header, rest) = body.split_first_chunk::<8>().ok_or(DropReason::Malformed)?;
-        let problem = match (datagram.v6, header[0], header[1]) {
+        let problem = match (v6, header[0], header[1]) {
             (false, 8, 0) | (true, 128, 0) => return Ok(Self::EchoRequest(&body[4..])),
             (true, kind @ (SOLICITATION | ADVERTISEMENT), 0) => {
-                let on_link = datagram.hop_limit(frame) == Some(DISCOVERY_HOP_LIMIT);
+                let on_link = datagram.hop_limit == DISCOVERY_HOP_LIMIT;
                 let message = Self::parse_discovery(kind, rest).filter(|_| on_link);
                 return message.ok_or(DropReason::Malformed);
             }
@@ -75,7 +76,7 @@ impl<'a> Message<'a> {
             (false, 4, _) => Problem::SourceQuench,
             _ => return Err(DropReason::Unsupported),
         };
-        let quote = Quote::parse(rest, datagram.v6).ok_or(DropReason::Unsupported)?;
+        let quote = Quote::parse(rest, v6).ok_or(DropReason::Unsupported)?;
         Ok(Self::Error(problem, quote))
     }
 
@@ -143,9 +144,8 @@ impl Quote {
 /// A message to send.
 #[derive(Debug, Clone, Copy)]
 pub struct Outgoing<'a> {
-    route: Route,
+    template: Template,
     ends: (u32, u32),
-    v6: bool,
     kind: u8,
     /// What follows the checksum.
     body: Body<'a>,
@@ -187,14 +187,20 @@ impl<'a> Outgoing<'a> {
         kind: u8,
         body: Body<'a>,
     ) -> Self {
-        let route = Route::new(link, mac, from, to, 0);
-        Self {
-            route: match body {
-                Body::Echo(_) => route,
-                Body::Discovery(_) => route.with_hop_limit(DISCOVERY_HOP_LIMIT),
+        let service = Service {
+            protocol: match from.is_v4() {
+                true => Protocol::ICMP,
+                false => Protocol::ICMPV6,
             },
+            dscp: 0,
+            hop_limit: match body {
+                Body::Echo(_) => HOP_LIMIT,
+                Body::Discovery(_) => DISCOVERY_HOP_LIMIT,
+            },
+        };
+        Self {
+            template: Template::with_service(link, mac, (from, to), service),
             ends: (from.low(), to.low()),
-            v6: !from.is_v4(),
             kind,
             body,
         }
@@ -208,26 +214,19 @@ impl<'a> Outgoing<'a> {
     }
 
     pub fn frame_len(&self) -> usize {
-        self.route.header_len() + 4 + self.body().len()
+        self.template.header_len() + 4 + self.body().len()
     }
 
     /// Fills a frame of [`Outgoing::frame_len`] bytes.
     pub fn write(&self, frame: &mut [u8]) {
-        let protocol = match self.v6 {
-            true => Protocol::ICMPV6,
-            false => Protocol::ICMP,
-        };
-        let ip = Ip {
-            v6: self.v6,
-            ends: self.ends,
-            protocol,
-            ecn_capable: false,
-            body_len: 4 + self.body().len(),
-        };
-        let (message, pseudo_header) = self.route.write_ip(frame, &ip);
+        let mut room: Room = [0; _];
+        let (headers, message) = frame.split_at_mut(self.template.header_len());
+        self.template.copy_to(&mut room);
+        let pseudo_header = (self.template).patch_ip(&mut room, self.ends, message.len(), false);
+        headers.copy_from_slice(&room[..headers.len()]);
         message[..4].copy_from_slice(&[self.kind, 0, 0, 0]);
         message[4..].copy_from_slice(self.body());
-        let sum = checksum::of(message) + if self.v6 { pseudo_header } else { 0 };
+        let sum = checksum::of(message) + self.template.prefixes().map_or(0, |_| pseudo_header);
         message[2..4].copy_from_slice(&checksum::finish(sum).to_be_bytes());
     }
 }

@@ -1,4 +1,7 @@
 //! Headers, sequence numbers and checksums. Nothing here keeps state, and no input panics.
+//!
+//! [`Packet::parse`] checks a received frame and describes its segment. To send one, a [`Template`]
+//! writes the headers, the caller the payload, and what the template gave back the checksum.
 #![doc(hidden)]
 
 mod address;
@@ -7,20 +10,20 @@ pub mod checksum;
 mod ethernet;
 pub mod icmp;
 mod ip;
-mod plain;
-mod route;
+mod packet;
 mod seq;
 mod tcp;
 mod template;
+mod tuple;
 
 pub use address::{Address, Mac};
 pub use ethernet::{Ethernet, Link};
-pub use ip::{Datagram, Protocol};
-pub use plain::{Located, Sieve};
-pub use route::{Route, Tuple};
+pub use ip::{Datagram, Protocol, mss};
+pub use packet::{Filter, Packet, RxChecksum};
 pub use seq::Seq;
-pub use tcp::{Block, Flags, Header, OptionWords, Options, Segment, SynOptions, Timestamps};
-pub use template::Template;
+pub use tcp::{Block, Flags, Header, Options, Segment, SynOptions, Timestamps};
+pub use template::{Headers, Repeated, Room, Template};
+pub use tuple::{Key, Prefixes, Tuple};
 
 /// The `N` bytes at `offset`, if there are that many.
 #[inline(always)]
@@ -30,12 +33,17 @@ fn array_at<const N: usize>(bytes: &[u8], offset: usize) -> Option<&[u8; N]> {
 
 #[inline(always)]
 fn u16_at<const N: usize>(bytes: &[u8; N], at: usize) -> u16 {
-    u16::from_be_bytes([bytes[at], bytes[at + 1]])
+    array_at(bytes, at).map_or(0, |word| u16::from_be_bytes(*word))
 }
 
 #[inline(always)]
 fn u32_at<const N: usize>(bytes: &[u8; N], at: usize) -> u32 {
-    u32::from_be_bytes([bytes[at], bytes[at + 1], bytes[at + 2], bytes[at + 3]])
+    array_at(bytes, at).map_or(0, |word| u32::from_be_bytes(*word))
+}
+
+#[inline(always)]
+fn u64_at<const N: usize>(bytes: &[u8; N], at: usize) -> u64 {
+    array_at(bytes, at).map_or(0, |word| u64::from_be_bytes(*word))
 }
 
 #[cfg(test)]

@@ -35,7 +35,7 @@ pub struct Timestamps {
 impl Timestamps {
     /// As a segment's only option.
     #[inline(always)]
-    pub fn words(self) -> [u32; 3] {
+    pub(crate) fn words(self) -> [u32; 3] {
         [ALIGNED_TIMESTAMPS, self.value, self.echo]
     }
 
@@ -78,85 +78,78 @@ pub struct SynOptions {
 /// A received segment.
 #[derive(Debug, Clone, Copy)]
 pub struct Segment<'a> {
-    pub seq: Seq,
-    pub ack: Seq,
-    pub flags: Flags,
-    pub window: u16,
-    /// Its IP header was marked Congestion Experienced.
-    pub congested: bool,
-    pub timestamps: Option<Timestamps>,
-    /// Empty if aligned timestamps are the only one.
+    seq: Seq,
+    ack: Seq,
+    flags: Flags,
+    window: u16,
     options: &'a [u8],
     pub payload: &'a [u8],
+    /// Its IP header was marked Congestion Experienced.
+    pub congested: bool,
 }
 
 impl<'a> Segment<'a> {
     #[inline(always)]
     pub fn parse(bytes: &'a [u8], congested: bool) -> Option<Self> {
-        if let Some(segment) = Self::parse_stamped(bytes, congested) {
-            return Some(segment);
-        }
-        let (fixed, rest) = bytes.split_first_chunk::<{ Header::MIN_LEN }>()?;
-        let options_len = (usize::from(fixed[12] >> 4) * 4).checked_sub(Header::MIN_LEN)?;
+        let (header, rest) = bytes.split_first_chunk()?;
+        let header: &[u8; Header::MIN_LEN] = header;
+        let options_len = (usize::from(header[12] >> 4) * 4).wrapping_sub(Header::MIN_LEN);
         let (options, payload) = rest.split_at_checked(options_len)?;
-        let timestamps = match usual_syn(options) {
-            Some((_, timestamps)) => Some(timestamps),
-            None if options.is_empty() => None,
-            None => find_timestamps(options),
-        };
-        Some(Self::new(fixed, congested, timestamps, options, payload))
-    }
-
-    /// `None` unless aligned timestamps are its only option.
-    #[inline(always)]
-    pub fn parse_stamped(bytes: &'a [u8], congested: bool) -> Option<Self> {
-        const LEN: usize = Header::MIN_LEN + Options::TIMESTAMPS_LEN as usize;
-        let (header, payload) = bytes.split_first_chunk::<LEN>()?;
-        if header[12] >> 4 != LEN as u8 / 4 || u32_at(header, 20) != ALIGNED_TIMESTAMPS {
-            return None;
-        }
-        let timestamps = header.last_chunk().map(Timestamps::read);
-        Some(Self::new(header, congested, timestamps, &[], payload))
-    }
-
-    /// Whether the header of `next` is that of `first`, but `distance` further on in the stream. Both
-    /// are segments of one connection, and aligned timestamps are the only option of `first`.
-    #[inline(always)]
-    pub fn is_sequel(first: &[u8], next: &[u8], distance: u32) -> bool {
-        const LEN: usize = Header::MIN_LEN + Options::TIMESTAMPS_LEN as usize;
-        let (Some(a), Some(b)) = (first.first_chunk::<LEN>(), next.first_chunk::<LEN>()) else {
-            return false;
-        };
-        // All but the ports, the sequence number and the checksum.
-        u32_at(a, 4).wrapping_add(distance) == u32_at(b, 4)
-            && a[8..16] == b[8..16]
-            && a[18..] == b[18..]
-    }
-
-    #[inline(always)]
-    fn new<const N: usize>(
-        header: &[u8; N],
-        congested: bool,
-        timestamps: Option<Timestamps>,
-        options: &'a [u8],
-        payload: &'a [u8],
-    ) -> Self {
-        Self {
+        Some(Self {
             seq: Seq(u32_at(header, 4)),
             ack: Seq(u32_at(header, 8)),
             flags: Flags::from_bits_retain(header[13]),
             window: u16_at(header, 14),
-            congested,
-            timestamps,
             options,
             payload,
-        }
+            congested,
+        })
+    }
+
+    #[inline(always)]
+    pub fn seq(&self) -> Seq {
+        self.seq
+    }
+
+    #[inline(always)]
+    pub fn ack(&self) -> Seq {
+        self.ack
+    }
+
+    #[inline(always)]
+    pub fn flags(&self) -> Flags {
+        self.flags
+    }
+
+    #[inline(always)]
+    pub fn window(&self) -> u16 {
+        self.window
+    }
+
+    #[inline(always)]
+    pub fn has_options(&self) -> bool {
+        !self.options.is_empty()
+    }
+
+    /// Its timestamps, if they are its only option and have the usual layout.
+    #[inline(always)]
+    pub fn only_timestamps(&self) -> Option<Timestamps> {
+        let only = <&[u8; 12]>::try_from(self.options).ok();
+        let only = only.filter(|it| u32_at(it, 0) == ALIGNED_TIMESTAMPS)?;
+        only.last_chunk().map(Timestamps::read)
+    }
+
+    #[inline(always)]
+    pub fn timestamps(&self) -> Option<Timestamps> {
+        let usual = usual_syn(self.options).map(|it| Timestamps::read(it.1));
+        let found = || self.has_options().then(|| find_timestamps(self.options))?;
+        self.only_timestamps().or(usual).or_else(found)
     }
 
     /// SEG.LEN: the payload, and one each for SYN and FIN.
     #[inline]
     pub fn sequence_len(&self) -> u32 {
-        let counts = |flag| u32::from(self.flags.contains(flag));
+        let counts = |flag| u32::from(self.flags().contains(flag));
         self.payload.len() as u32 + counts(Flags::SYN) + counts(Flags::FIN)
     }
 
@@ -168,7 +161,7 @@ impl<'a> Segment<'a> {
     /// False of almost every segment, and a cheap way to rule out SACK blocks.
     #[inline]
     pub fn has_more_options(&self) -> bool {
-        !self.options.is_empty()
+        self.has_options() && self.only_timestamps().is_none()
     }
 
     /// In the order sent, and not checked in any way.
@@ -183,7 +176,7 @@ impl<'a> Segment<'a> {
 
 /// Reads the layout of a SYN from Linux, or from freshet, in one look.
 #[inline(always)]
-fn usual_syn(options: &[u8]) -> Option<(SynOptions, Timestamps)> {
+fn usual_syn(options: &[u8]) -> Option<(SynOptions, &[u8; 8])> {
     let options: &[u8; 20] = options.try_into().ok()?;
     let is_usual = options[..2] == [MSS, 4]
         && options[4..8] == [SACK_PERMITTED, 2, TIMESTAMPS, 10]
@@ -193,7 +186,7 @@ fn usual_syn(options: &[u8]) -> Option<(SynOptions, Timestamps)> {
         window_scale: Some(options[19]),
         sack_permitted: true,
     };
-    is_usual.then_some((syn, Timestamps::read(super::array_at(options, 8)?)))
+    is_usual.then_some((syn, super::array_at(options, 8)?))
 }
 
 /// Each option's kind and data, up to the first whose length is impossible.
@@ -230,9 +223,8 @@ fn find_syn_options(options: &[u8]) -> SynOptions {
 
 #[inline(never)]
 fn find_timestamps(options: &[u8]) -> Option<Timestamps> {
-    Some(Timestamps::read(
-        find_option(options, TIMESTAMPS)?.try_into().ok()?,
-    ))
+    let option = find_option(options, TIMESTAMPS)?;
+    option.try_into().ok().map(Timestamps::read)
 }
 
 #[inline]
@@ -240,149 +232,85 @@ fn find_option(options: &[u8], wanted: u8) -> Option<&[u8]> {
     each_option(options).find_map(|(kind, data)| (kind == wanted).then_some(data))
 }
 
-/// The options of a segment to send, as 32-bit words. With an array, the length of a header is a
-/// constant, and writing it is a run of stores.
-pub trait OptionWords: Copy {
-    fn words(&self) -> &[u32];
-}
-
-impl<const N: usize> OptionWords for [u32; N] {
-    #[inline(always)]
-    fn words(&self) -> &[u32] {
-        self
-    }
-}
-
-impl OptionWords for Options {
-    #[inline(always)]
-    fn words(&self) -> &[u32] {
-        &self.words[..self.count.into()]
-    }
-}
-
-/// Any options of a segment to send.
+/// Room for the options of a SYN, or for SACK blocks, as 32-bit words.
 #[derive(Debug, Clone, Copy, Default, PartialEq, Eq)]
-pub struct Options {
-    words: [u32; 10],
-    count: u8,
-}
+pub struct Options([u32; 10]);
 
 impl Options {
     /// What timestamps take from every segment.
     pub const TIMESTAMPS_LEN: u16 = 12;
 
-    #[inline(always)]
-    pub fn with_timestamps(timestamps: Option<Timestamps>) -> Self {
-        let mut options = Self::default();
-        if let Some(timestamps) = timestamps {
-            options.push(timestamps.words());
-        }
-        options
-    }
-
     /// In the order that Linux uses, which every middlebox has seen.
     #[inline(always)]
-    pub fn for_syn(syn: SynOptions, timestamps: Option<Timestamps>) -> Self {
+    pub fn for_syn(&mut self, syn: SynOptions, timestamps: Option<Timestamps>) -> &[u32] {
         let word = u32::from_be_bytes;
-        let mut options = Self::default();
+        let mut len = 0;
+        let mut push = |words: &[u32]| {
+            self.0[len..][..words.len()].copy_from_slice(words);
+            len += words.len();
+        };
         if let Some(mss) = syn.mss {
-            options.push([word([MSS, 4, 0, 0]) | u32::from(mss)]);
+            push(&[word([MSS, 4, 0, 0]) | u32::from(mss)]);
         }
         match (syn.sack_permitted, timestamps) {
             (true, Some(Timestamps { value, echo })) => {
-                options.push([word([SACK_PERMITTED, 2, TIMESTAMPS, 10]), value, echo]);
+                push(&[word([SACK_PERMITTED, 2, TIMESTAMPS, 10]), value, echo]);
             }
-            (false, Some(timestamps)) => options.push(timestamps.words()),
-            (true, None) => options.push([word([NOP, NOP, SACK_PERMITTED, 2])]),
+            (false, Some(timestamps)) => push(&timestamps.words()),
+            (true, None) => push(&[word([NOP, NOP, SACK_PERMITTED, 2])]),
             (false, None) => {}
         }
         if let Some(shift) = syn.window_scale {
-            options.push([word([NOP, WINDOW_SCALE, 3, shift])]);
+            push(&[word([NOP, WINDOW_SCALE, 3, shift])]);
         }
-        options
+        &self.0[..len]
     }
 
-    /// The words of [`Options::for_syn`], if it offers everything.
-    #[inline(always)]
-    pub fn for_usual_syn(syn: SynOptions, timestamps: Option<Timestamps>) -> Option<[u32; 5]> {
-        let is_usual = syn.mss.is_some() && syn.window_scale.is_some() && syn.sack_permitted;
-        let timestamps = timestamps.filter(|_| is_usual)?;
-        Self::for_syn(syn, Some(timestamps))
-            .words
-            .first_chunk()
-            .copied()
-    }
-
-    /// Adds as many of `blocks` as fit.
-    pub fn push_sack(&mut self, blocks: &[Block]) {
-        let room = (self.words.len() - usize::from(self.count)).saturating_sub(1) / 2;
-        let blocks = &blocks[..blocks.len().min(room)];
-        if blocks.is_empty() {
-            return;
+    /// As many of `blocks` as fit, which is one fewer beside timestamps (RFC 2018 section 3).
+    pub fn for_sack(&mut self, blocks: &[Block], beside_timestamps: bool) -> &[u32] {
+        let count = blocks.len().min(4 - usize::from(beside_timestamps));
+        if count == 0 {
+            return &[];
         }
-        let len = 2 + 8 * blocks.len() as u8;
-        self.push([u32::from_be_bytes([NOP, NOP, SACK, len])]);
-        for block in blocks {
-            self.push([block.start.0, block.end.0]);
+        self.0[0] = u32::from_be_bytes([NOP, NOP, SACK, 2 + 8 * count as u8]);
+        for (edges, block) in self.0[1..].as_chunks_mut().0.iter_mut().zip(blocks) {
+            *edges = [block.start.0, block.end.0];
         }
-    }
-
-    #[inline(always)]
-    fn push<const N: usize>(&mut self, words: [u32; N]) {
-        self.words[usize::from(self.count)..][..N].copy_from_slice(&words);
-        self.count += N as u8;
-    }
-
-    #[inline]
-    pub fn wire_len(&self) -> usize {
-        4 * usize::from(self.count)
+        &self.0[..1 + 2 * count]
     }
 }
 
 /// The header of a segment to send, but for its ports.
 #[derive(Debug, Clone, Copy, Default, PartialEq, Eq)]
-pub struct Header<O = Options> {
+pub struct Header<'a> {
     pub seq: Seq,
     pub ack: Seq,
     pub flags: Flags,
     pub window: u16,
     /// Send it as ECT(0).
     pub ecn_capable: bool,
-    pub options: O,
+    /// They go first. A SYN has them among its `options` instead.
+    pub timestamps: Option<Timestamps>,
+    pub options: &'a [u32],
 }
 
-impl<O: Copy> Header<O> {
-    #[inline(always)]
-    pub fn with_options<P>(&self, options: P) -> Header<P> {
-        Header {
-            seq: self.seq,
-            ack: self.ack,
-            flags: self.flags,
-            window: self.window,
-            ecn_capable: self.ecn_capable,
-            options,
-        }
-    }
-}
+impl Header<'_> {
+    pub const MIN_LEN: usize = 20;
 
-impl<O: OptionWords> Header<O> {
     #[inline(always)]
     pub fn wire_len(&self) -> usize {
-        Header::MIN_LEN + size_of_val(self.options.words())
+        let timestamps = self.timestamps.map_or(0, |_| Options::TIMESTAMPS_LEN);
+        Self::MIN_LEN + usize::from(timestamps) + size_of_val(self.options)
     }
-}
-
-impl Header {
-    pub const MIN_LEN: usize = 20;
 
     /// The reset that answers a segment for no connection, unless that is itself a reset
     /// (RFC 9293 3.10.7.1).
     pub fn reset_for(segment: &Segment) -> Option<Self> {
-        let (seq, ack, flags) = match segment.flags {
+        let (seq, ack, flags) = match segment.flags() {
             flags if flags.contains(Flags::RST) => return None,
-            flags if flags.contains(Flags::ACK) => (segment.ack, Seq(0), Flags::RST),
+            flags if flags.contains(Flags::ACK) => (segment.ack(), Seq(0), Flags::RST),
             _ => {
-                let ack = segment.seq + segment.sequence_len();
+                let ack = segment.seq() + segment.sequence_len();
                 (Seq(0), ack, Flags::RST | Flags::ACK)
             }
         };

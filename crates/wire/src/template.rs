@@ -1,64 +1,250 @@
-//! The headers of a run of segments that differ only in sequence number and payload.
+//! Writes the headers of outgoing frames from a template.
 
-use super::{Header, Route, Seq, Tuple, checksum};
+use super::ip::{V4_LEN, V6_LEN};
+use super::{Address, Ethernet, Header, Link, Mac, Prefixes, Protocol, Seq, Tuple, checksum};
 
-/// A VLAN tag, IPv6 and every option.
-const LONGEST: usize = 18 + 40 + 60;
-// Offsets in the TCP header.
-const SEQ: usize = 4;
-const CHECKSUM: usize = 16;
+pub(super) const HOP_LIMIT: u8 = 64;
+const DONT_FRAGMENT: u8 = 0x40;
+const ECT_0: u8 = 2;
+/// No more bytes come before the IP header, and before TCP's. As masks, these spare each patch a
+/// bounds check.
+const MOST_PREFIX: usize = 31;
+const MOST_HEADERS: usize = 63;
+const MOST_OPTION_WORDS: usize = 10;
 
-#[derive(Debug)]
+/// The start of a frame's buffer. Headers are written in whole blocks, which may reach past the
+/// end of a short frame.
+pub type Room = [u8; 160];
+
+/// All that frames between two address prefixes, by one next hop, have in common: their link and IP
+/// headers, where to patch them, and the sums of what needs no patch.
+#[derive(Debug, Clone, Copy)]
 pub struct Template {
-    bytes: [u8; LONGEST],
-    len: usize,
-    tcp_start: usize,
-    /// Of all that the TCP checksum covers, but the sequence number and the payload.
-    sum: u64,
+    bytes: [u8; 64],
+    /// Nothing before this is patched.
+    ip_start: u8,
+    len: u8,
+    ip_sum: u32,
+    pseudo_header_sum: u64,
+    prefixes: Option<Prefixes>,
+}
+
+/// What a template's packets are sent as.
+#[derive(Debug, Clone, Copy)]
+pub(super) struct Service {
+    pub protocol: Protocol,
+    pub dscp: u8,
+    pub hop_limit: u8,
 }
 
 impl Template {
-    /// For segments like `header`, each with `payload_len` bytes.
-    #[inline(never)]
-    pub fn new(route: &Route, tuple: &Tuple, header: &Header, payload_len: usize) -> Self {
-        let (mut bytes, tcp_start) = ([0; LONGEST], route.header_len());
-        let len = tcp_start + header.wire_len();
-        let header = Header {
-            seq: Seq(0),
-            ..*header
+    /// For TCP.
+    pub fn new(link: &Link, next_hop: Mac, (local, remote): (Address, Address), dscp: u8) -> Self {
+        let service = Service {
+            protocol: Protocol::TCP,
+            dscp,
+            hop_limit: HOP_LIMIT,
         };
-        route.write_tcp_headers(&mut bytes[..len], tuple, &header, (payload_len, 0));
-        let field = &bytes[tcp_start + CHECKSUM..];
+        Self::with_service(link, next_hop, (local, remote), service)
+    }
+
+    pub(super) fn with_service(
+        link: &Link,
+        next_hop: Mac,
+        (local, remote): (Address, Address),
+        service: Service,
+    ) -> Self {
+        let prefixes = Prefixes::new(local, remote);
+        let (ether_type, ip_len) = match prefixes {
+            None => (Ethernet::IPV4, V4_LEN),
+            Some(_) => (Ethernet::IPV6, V6_LEN),
+        };
+        let (mut bytes, ip_start) = ([0; 64], link.header_len());
+        bytes[..Link::MAX_LEN].copy_from_slice(&link.header(next_hop, ether_type));
+        let (class, protocol, hops) = (service.dscp << 2, service.protocol.0, service.hop_limit);
+        let ip = &mut bytes[ip_start..][..ip_len];
+        if prefixes.is_none() {
+            // An unfragmentable datagram needs no identification (RFC 6864 4.1).
+            ip[..10].copy_from_slice(&[0x45, class, 0, 0, 0, 0, DONT_FRAGMENT, 0, hops, protocol]);
+        } else {
+            ip[..8].copy_from_slice(&[0x60 | class >> 4, class << 4, 0, 0, 0, 0, protocol, hops]);
+            ip[8..24].copy_from_slice(&local.0.to_be_bytes());
+            ip[24..].copy_from_slice(&remote.0.to_be_bytes());
+        }
         Self {
-            sum: (!u16::from_be_bytes([field[0], field[1]])).into(),
+            ip_sum: (checksum::of(ip) + V4_LEN as u64) as u32,
             bytes,
-            len,
-            tcp_start,
+            ip_start: ip_start as u8,
+            len: (ip_start + ip_len) as u8,
+            pseudo_header_sum: prefixes.map_or(0, |it| it.sum()) + u64::from(protocol),
+            prefixes,
         }
     }
 
-    #[inline(always)]
-    pub fn headers_len(&self) -> usize {
-        self.len
+    pub fn set_next_hop(&mut self, next_hop: Mac) {
+        self.bytes[..6].copy_from_slice(&next_hop.0);
     }
 
-    /// Fills `headers`, which are [`Template::headers_len`] long.
+    /// `None` for IPv4.
+    #[inline]
+    pub fn prefixes(&self) -> Option<Prefixes> {
+        self.prefixes
+    }
+
+    /// The length of all that comes before the IP header.
+    #[inline]
+    pub fn link_len(&self) -> usize {
+        usize::from(self.ip_start) & MOST_PREFIX
+    }
+
+    /// The length of the link and IP headers.
+    #[inline]
+    pub fn header_len(&self) -> usize {
+        usize::from(self.len) & MOST_HEADERS
+    }
+
+    /// Starts a frame. The rest of its headers are then patched.
     #[inline(always)]
-    pub fn write(&self, headers: &mut [u8], seq: Seq, payload_sum: u64) {
-        // IPv4 with timestamps, as a constant length, is a few stores and no call.
-        match headers.len() {
-            66 => headers[..66].copy_from_slice(&self.bytes[..66]),
-            len => copy_any(headers, &self.bytes[..len]),
+    pub(super) fn copy_to(&self, room: &mut Room) {
+        room[..64].copy_from_slice(&self.bytes);
+    }
+
+    /// Gives the IP header the last 32 bits of its addresses. Returns the pseudo-header's sum.
+    #[inline(always)]
+    pub(super) fn patch_ip(
+        &self,
+        room: &mut Room,
+        (local, remote): (u32, u32),
+        body_len: usize,
+        ecn_capable: bool,
+    ) -> u64 {
+        let ip = &mut room[self.link_len()..];
+        let patched = u64::from(local) + u64::from(remote) + body_len as u64;
+        if self.prefixes.is_none() {
+            let mut sum = u64::from(self.ip_sum) + patched;
+            if ecn_capable {
+                ip[1] |= ECT_0;
+                sum += u64::from(ECT_0);
+            }
+            put(ip, 2, ((V4_LEN + body_len) as u16).to_be_bytes());
+            put(ip, 10, checksum::finish(sum).to_be_bytes());
+            put(ip, 12, local.to_be_bytes());
+            put(ip, 16, remote.to_be_bytes());
+        } else {
+            if ecn_capable {
+                ip[1] |= ECT_0 << 4;
+            }
+            put(ip, 4, (body_len as u16).to_be_bytes());
+            put(ip, 20, local.to_be_bytes());
+            put(ip, 36, remote.to_be_bytes());
         }
-        let tcp = &mut headers[self.tcp_start..][..Header::MIN_LEN];
-        let checksum = checksum::finish(self.sum + u64::from(seq.0) + payload_sum);
-        tcp[SEQ..][..4].copy_from_slice(&seq.0.to_be_bytes());
-        tcp[CHECKSUM..][..2].copy_from_slice(&checksum.to_be_bytes());
+        self.pseudo_header_sum + patched
+    }
+
+    /// Writes all the headers of a segment with `payload_len` bytes, but for TCP's checksum, which is
+    /// left zero. The payload is written next.
+    #[inline(always)]
+    pub fn write_tcp(
+        &self,
+        room: &mut Room,
+        tuple: &Tuple,
+        header: &Header,
+        payload_len: usize,
+    ) -> Headers {
+        self.copy_to(room);
+        let start = self.header_len();
+        let (tcp, mut sum) = (&mut room[start..], 0);
+        let mut put_word = |at: usize, word: u32| {
+            put(tcp, at, word.to_be_bytes());
+            sum += u64::from(word);
+        };
+        put_word(0, tuple.words().1.rotate_left(16));
+        put_word(4, header.seq.0);
+        put_word(8, header.ack.0);
+        put_word(16, 0);
+        let mut len = Header::MIN_LEN;
+        if let Some(timestamps) = header.timestamps {
+            for word in timestamps.words() {
+                put_word(len, word);
+                len += 4;
+            }
+        }
+        for &word in header.options.iter().take(MOST_OPTION_WORDS) {
+            put_word(len, word);
+            len += 4;
+        }
+        put_word(
+            12,
+            (len as u32) << 26 | u32::from(header.flags.bits()) << 16 | u32::from(header.window),
+        );
+        let ends = (tuple.local, tuple.remote);
+        Headers {
+            sum: sum + self.patch_ip(room, ends, len + payload_len, header.ecn_capable),
+            ip_start: self.link_len(),
+            tcp_start: start,
+            end: start + len,
+        }
     }
 }
 
-/// Inlined, it would be merged with the copy of constant length.
-#[inline(never)]
-fn copy_any(to: &mut [u8], from: &[u8]) {
-    to.copy_from_slice(from);
+/// The headers of segments in a row that differ only in their sequence numbers and their payload.
+#[derive(Debug)]
+pub struct Repeated {
+    room: Room,
+    /// With a sequence number of zero.
+    headers: Headers,
+}
+
+impl Repeated {
+    /// A tag, IPv6 and timestamps.
+    const LONGEST: usize = 96;
+
+    /// For segments like `header`, which has no options but timestamps, each with `payload_len` bytes.
+    #[inline(always)]
+    pub fn new(template: &Template, tuple: &Tuple, header: &Header, payload_len: usize) -> Self {
+        let (mut room, seq) = ([0; _], Seq(0));
+        let headers = template.write_tcp(&mut room, tuple, &Header { seq, ..*header }, payload_len);
+        assert!(headers.end <= Self::LONGEST);
+        Self { room, headers }
+    }
+
+    /// As [`Template::write_tcp`].
+    #[inline(always)]
+    pub fn write(&self, room: &mut Room, seq: Seq) -> Headers {
+        room[..Self::LONGEST].copy_from_slice(&self.room[..Self::LONGEST]);
+        put(room, self.headers.tcp_start + 4, seq.0.to_be_bytes());
+        Headers {
+            sum: self.headers.sum + u64::from(seq.0),
+            ..self.headers
+        }
+    }
+}
+
+/// The headers that a template has written.
+#[must_use]
+#[derive(Debug, Clone, Copy)]
+pub struct Headers {
+    /// Of all that TCP's checksum covers, but the payload.
+    sum: u64,
+    pub ip_start: usize,
+    pub tcp_start: usize,
+    /// Where the payload starts.
+    pub end: usize,
+}
+
+impl Headers {
+    /// For a device that does not make it.
+    #[inline(always)]
+    pub fn set_checksum(self, room: &mut Room, payload_sum: u64) {
+        put(
+            room,
+            self.tcp_start + 16,
+            checksum::finish(self.sum + payload_sum).to_be_bytes(),
+        );
+    }
+}
+
+#[inline(always)]
+fn put<const N: usize>(bytes: &mut [u8], at: usize, value: [u8; N]) {
+    bytes[at..at + N].copy_from_slice(&value);
 }

@@ -21,8 +21,20 @@ fn ends(v6: bool) -> (Address, Address) {
     }
 }
 
-fn datagram(frame: &[u8]) -> Result<Datagram, DropReason> {
+fn datagram(frame: &[u8]) -> Result<Datagram<'_>, DropReason> {
     Datagram::parse(frame, &Ethernet::parse(frame).ok_or(DropReason::Malformed)?)
+}
+
+fn packet(
+    frame: &[u8],
+    vlan: Option<u16>,
+    checksum: RxChecksum,
+) -> Result<Option<Packet<'_>>, DropReason> {
+    Packet::parse(
+        frame,
+        &Filter::new(&Link { mac: HERE, vlan }, true),
+        checksum,
+    )
 }
 
 fn linux_like_segment(payload: &[u8]) -> Vec<u8> {
@@ -67,13 +79,13 @@ fn a_segment_built_elsewhere_is_read_whole_and_without_link_padding() {
     let mut frame = linux_like_segment(b"hello");
     frame.extend([0xee; 9]);
     let ip = datagram(&frame).unwrap();
-    assert!(ip.has_valid_checksum(&frame));
-    assert_eq!(ip.source(&frame), address("198.18.0.2"));
-    let tuple = ip.tuple(&frame).unwrap();
+    assert!(ip.has_valid_checksum());
+    assert_eq!(ip.source(), address("198.18.0.2"));
+    let tuple = ip.tuple().unwrap();
     assert_eq!((tuple.local_port, tuple.remote_port), (1024, 80));
-    let segment = Segment::parse(ip.body(&frame), false).unwrap();
-    assert_eq!((segment.seq, segment.ack), (Seq(1000), Seq(2000)));
-    assert_eq!(segment.timestamps, Some(Timestamps { value: 7, echo: 8 }));
+    let segment = Segment::parse(ip.body, false).unwrap();
+    assert_eq!((segment.seq(), segment.ack()), (Seq(1000), Seq(2000)));
+    assert_eq!(segment.timestamps(), Some(Timestamps { value: 7, echo: 8 }));
     let blocks: Vec<_> = segment
         .sack_blocks()
         .map(|b| (b.start.0, b.end.0))
@@ -88,7 +100,7 @@ fn every_flipped_bit_after_the_link_header_is_caught() {
     for bit in 14 * 8..good.len() * 8 {
         let mut frame = good.clone();
         frame[bit / 8] ^= 1 << (bit % 8);
-        let accepted = datagram(&frame).is_ok_and(|ip| ip.has_valid_checksum(&frame));
+        let accepted = datagram(&frame).is_ok_and(|ip| ip.has_valid_checksum());
         assert!(!accepted, "bit {bit}");
     }
 }
@@ -105,14 +117,14 @@ fn discovery_messages_are_read_back_and_sum_correctly() {
     message.write(&mut frame);
     assert_eq!(frame[..6], [0x33, 0x33, 0xff, 0, 0, 9]);
     let ip = datagram(&frame).unwrap();
-    assert_eq!(ip.destination(&frame), address("ff02::1:ff00:9"));
+    assert_eq!(ip.destination(), address("ff02::1:ff00:9"));
     let expected = icmp::Message::Solicitation(target, Some(HERE));
-    assert_eq!(icmp::Message::parse(&frame, &ip), Ok(expected));
+    assert_eq!(icmp::Message::parse(&ip), Ok(expected));
     let Some(TransportSlice::Icmpv6(icmp)) = SlicedPacket::from_ethernet(&frame).unwrap().transport
     else {
         panic!("not ICMPv6");
     };
-    assert!(icmp.is_checksum_valid(from.0.to_be_bytes(), ip.destination(&frame).0.to_be_bytes()));
+    assert!(icmp.is_checksum_valid(from.0.to_be_bytes(), ip.destination().0.to_be_bytes()));
 }
 
 #[test]
@@ -124,7 +136,7 @@ fn rfc1191_7_a_router_that_names_no_mtu_gives_the_next_plateau() {
         .icmpv4_raw(3, 4, [0; 4])
         .write(&mut frame, quoted)
         .unwrap();
-    let message = icmp::Message::parse(&frame, &datagram(&frame).unwrap());
+    let message = icmp::Message::parse(&datagram(&frame).unwrap());
     let Ok(icmp::Message::Error(problem, quote)) = message else {
         panic!("{message:?}");
     };
@@ -144,7 +156,7 @@ fn an_error_must_quote_a_header_that_ports_follow() {
             .icmpv4_raw(3, 3, [0; 4])
             .write(&mut frame, &quoted)
             .unwrap();
-        let message = icmp::Message::parse(&frame, &datagram(&frame).unwrap());
+        let message = icmp::Message::parse(&datagram(&frame).unwrap());
         assert_eq!(message, Err(DropReason::Unsupported));
     }
 }
@@ -168,22 +180,27 @@ proptest! {
         payload in prop::collection::vec(any::<u8>(), 0..300),
     ) {
         let (local, remote) = ends(v6);
-        let route = Route::new(&Link { mac: HERE, vlan }, THERE, local, remote, 46);
+        let template = Template::new(&Link { mac: HERE, vlan }, THERE, (local, remote), 46);
         let tuple = Tuple { local: local.low(), remote: remote.low(), local_port: 9, remote_port: 80 };
-        let mut options = Options::with_timestamps(stamped.then_some(Timestamps { value: 1, echo: 2 }));
+        let timestamps = stamped.then_some(Timestamps { value: 1, echo: 2 });
         let blocks: Vec<_> = (0..blocks).map(|n| Block { start: Seq(n), end: Seq(n + 1) }).collect();
-        options.push_sack(&blocks);
-        let header = Header { seq: Seq(seq), ack: Seq(ack), flags: Flags::ACK, window, ecn_capable: ect, options };
-        let mut frame = vec![0xaa; route.header_len() + header.wire_len() + payload.len()];
-        route.write_tcp(&mut frame, &tuple, &header, |out| {
-            out.copy_from_slice(&payload);
-            checksum::of(out)
-        });
+        let mut options = Options::default();
+        let options = options.for_sack(&blocks, stamped);
+        let header = Header { seq: Seq(seq), ack: Seq(ack), flags: Flags::ACK, window, ecn_capable: ect, timestamps, options };
+        let mut room: Room = [0xaa; _];
+        let headers = template.write_tcp(&mut room, &tuple, &header, payload.len());
+        prop_assert_eq!(headers.end, template.header_len() + header.wire_len());
+        prop_assert_eq!(&room[headers.tcp_start + 16..][..2], [0, 0]);
+        headers.set_checksum(&mut room, checksum::of(&payload));
+        let frame = [&room[..headers.end], &payload].concat();
 
-        let template = Template::new(&route, &tuple, &header, payload.len());
-        let mut headers = vec![0xaa; template.headers_len()];
-        template.write(&mut headers, header.seq, checksum::of(&payload));
-        prop_assert_eq!(&[headers, payload.clone()].concat(), &frame);
+        if blocks.is_empty() {
+            let earlier = Header { seq: Seq(!seq), ..header };
+            let mut room: Room = [0xaa; _];
+            let headers = Repeated::new(&template, &tuple, &earlier, payload.len()).write(&mut room, header.seq);
+            headers.set_checksum(&mut room, checksum::of(&payload));
+            prop_assert_eq!(&[&room[..headers.end], &payload].concat(), &frame);
+        }
 
         let packet = SlicedPacket::from_ethernet(&frame).unwrap();
         prop_assert_eq!(packet.vlan_ids().first().map(|id| id.value()), vlan);
@@ -210,7 +227,7 @@ proptest! {
     }
 
     #[test]
-    fn the_short_path_takes_exactly_the_plain_frames_that_the_full_parsers_take(
+    fn a_packet_is_exactly_a_sound_tcp_datagram_for_this_host(
         payload in prop::collection::vec(any::<u8>(), 0..200),
         padding in 0..4usize,
         edits in prop::collection::vec((0..66usize, any::<u8>()), 0..2),
@@ -220,10 +237,13 @@ proptest! {
         for (at, byte) in edits {
             frame[at] = byte;
         }
-        let is_ours = Ethernet::parse(&frame).is_some_and(|it| it.destination == HERE);
-        let sound = datagram(&frame).ok().filter(|ip| is_ours && ip.has_valid_checksum(&frame));
-        let sieve = Sieve::new(&Link { mac: HERE, vlan: None }, true);
-        prop_assert_eq!(sieve.sift(&frame, false), sound.and_then(|ip| ip.locate(&frame)));
+        let is_ours = frame[..6] == HERE.0 || frame[0] & 1 != 0;
+        let sound = datagram(&frame).ok().filter(|ip| is_ours && ip.has_valid_checksum());
+        let packet = packet(&frame, None, RxChecksum::Unknown).ok().flatten();
+        prop_assert_eq!(
+            packet.map(|it| (it.tuple(), it.segment().unwrap().payload)),
+            sound.map(|ip| (ip.tuple().unwrap(), &payload[..]))
+        );
     }
 
     #[test]
@@ -238,8 +258,8 @@ proptest! {
         }
         frame.truncate(cut);
         if let Ok(ip) = datagram(&frame) {
-            let _ = icmp::Message::parse(&frame, &ip);
-            if let Some(segment) = Segment::parse(ip.body(&frame), false) {
+            let _ = icmp::Message::parse(&ip);
+            if let Some(segment) = Segment::parse(ip.body, false) {
                 segment.syn_options();
                 prop_assert!(segment.sack_blocks().count() <= 4);
                 prop_assert!(segment.payload.len() + 54 <= frame.len());
@@ -249,22 +269,101 @@ proptest! {
 }
 
 #[test]
-fn a_sequel_differs_only_in_its_sequence_number_and_checksum() {
-    let header = |seq| {
-        let mut tcp = etherparse::TcpHeader::new(80, 1024, seq, 512);
-        let nop = TcpOptionElement::Noop;
-        let options = [nop.clone(), nop, TcpOptionElement::Timestamp(7, 8)];
-        tcp.set_options(&options).unwrap();
-        tcp.to_bytes().to_vec()
+fn a_packet_has_the_same_key_and_segment_in_either_family_with_or_without_a_tag() {
+    for (v6, vlan) in [
+        (false, None),
+        (false, Some(7)),
+        (true, None),
+        (true, Some(7)),
+    ] {
+        let (local, remote) = ends(v6);
+        let ip = match v6 {
+            true => etherparse::IpHeaders::Ipv6(
+                etherparse::Ipv6Header {
+                    source: remote.0.to_be_bytes(),
+                    destination: local.0.to_be_bytes(),
+                    ..Default::default()
+                },
+                Default::default(),
+            ),
+            false => etherparse::IpHeaders::Ipv4(
+                etherparse::Ipv4Header {
+                    source: remote.low().to_be_bytes(),
+                    destination: local.low().to_be_bytes(),
+                    ..Default::default()
+                },
+                Default::default(),
+            ),
+        };
+        let link = PacketBuilder::ethernet2(THERE.0, HERE.0);
+        let ip = match vlan {
+            Some(id) => link.single_vlan(u16::try_into(id).unwrap()).ip(ip),
+            None => link.ip(ip),
+        };
+        let mut frame = Vec::new();
+        let tcp = ip.tcp(80, 1024, 1000, 512).ack(2000);
+        tcp.write(&mut frame, b"hello").unwrap();
+
+        let read = packet(&frame, vlan, RxChecksum::Unknown).unwrap().unwrap();
+        let (key, segment) = (read.key(), read.segment().unwrap());
+        assert_eq!(key.addresses(), (local, remote));
+        assert_eq!(key, Key::new(key.tuple, local, remote));
+        assert_eq!((key.tuple.local_port, key.tuple.remote_port), (1024, 80));
+        assert_eq!((segment.seq(), segment.payload), (Seq(1000), &b"hello"[..]));
+        let elsewhere = packet(&frame, Some(8), RxChecksum::Unknown);
+        assert_eq!(elsewhere.err(), Some(DropReason::NotForUs));
+    }
+}
+
+#[test]
+fn a_checksum_is_excused_only_as_far_as_the_device_says() {
+    let with_field = |field: u16| {
+        let mut frame = linux_like_segment(b"hello");
+        frame[50..52].copy_from_slice(&field.to_be_bytes());
+        [
+            RxChecksum::Unknown,
+            RxChecksum::MaybePartial,
+            RxChecksum::Good,
+        ]
+        .map(|checksum| packet(&frame, None, checksum).err())
     };
-    let (first, next) = (header(u32::MAX - 9), header(90));
-    assert!(Segment::is_sequel(&first, &next, 100));
-    assert!(!Segment::is_sequel(&first, &next[..31], 100));
-    // The caller has compared the ports.
-    for at in 4..32 {
-        let mut changed = next.clone();
-        changed[at] ^= 1;
-        let is_checksum = (16..18).contains(&at);
-        assert_eq!(Segment::is_sequel(&first, &changed, 100), is_checksum);
+    let bad = Some(DropReason::BadChecksum);
+    // The pseudo-header: 2 * 0xc612 + 2 + 1 for the addresses, 6 for TCP, and a length of 57.
+    assert_eq!(with_field(0x8c67), [bad, None, None]);
+    assert_eq!(with_field(0x8c68), [bad, bad, None]);
+}
+
+#[test]
+fn a_sequel_differs_only_in_its_sequence_number_checksum_and_payload() {
+    let nop = TcpOptionElement::Noop;
+    let timestamps = [nop.clone(), nop, TcpOptionElement::Timestamp(7, 8)];
+    for (options, header_len) in [(&timestamps[..], 32), (&[], 20)] {
+        let frame = |seq, len| {
+            let mut frame = Vec::new();
+            PacketBuilder::ethernet2(THERE.0, HERE.0)
+                .ipv4([198, 18, 0, 2], [198, 18, 0, 1], 64)
+                .tcp(80, 1024, seq, 512)
+                .ack(2000)
+                .options(options)
+                .unwrap()
+                .write(&mut frame, &vec![0; len])
+                .unwrap();
+            frame
+        };
+        let (first, next) = (frame(u32::MAX - 9, 100), frame(90, 100));
+        let is_sequel = |frame: &[u8]| {
+            let [first, other] =
+                [&first, frame].map(|it| packet(it, None, RxChecksum::Good).unwrap().unwrap());
+            other.has_key_of(&first) && other.is_sequel_of(&first, 100)
+        };
+        assert!(is_sequel(&next));
+        assert!(!is_sequel(&frame(90, 99)));
+        for at in 0..header_len + 100 {
+            let mut changed = next.clone();
+            changed[34 + at] ^= 1;
+            // Without URG, the urgent pointer means nothing.
+            let is_free = (16..20).contains(&at) || at >= header_len;
+            assert_eq!(is_sequel(&changed), is_free, "byte {at}");
+        }
     }
 }

@@ -39,13 +39,14 @@ pub struct Bench {
 impl Bench {
     pub fn new(setup: Setup) -> Self {
         let run = Run::new(&setup.scenario).unwrap();
-        let seat = run.seats(0, Steering::QueueToQueue).remove(0);
+        let assignment = run.assignments(0, Steering::QueueToQueue).remove(0);
         let port = Port {
             shares_pattern: setup.shares_pattern,
+            makes_checksums: setup.makes_checksums,
             ..Port::default()
         };
         let mut bench = Self {
-            worker: Worker::new(seat, port, setup.start).unwrap(),
+            worker: Worker::new(assignment, port, setup.start).unwrap(),
             now: setup.start,
             peers: std::array::from_fn(|index| Peer {
                 index,
@@ -167,7 +168,7 @@ impl Bench {
         );
         self.infos = std::array::from_fn(|index| {
             let [here, there] = self.setup.ends(index);
-            Some(self.worker.inspect(here, there, self.now)?.1)
+            Some(self.worker.inspect(here, there)?.1)
         });
         for info in self.infos.iter().flatten().filter(|it| is_synchronized(it)) {
             let flight = info.snd_nxt - info.snd_una;

@@ -35,19 +35,19 @@ impl Output {
             return assert!(Arp::parse(&frame[ethernet.len..]).is_some());
         }
         let datagram = Datagram::parse(frame, &ethernet).unwrap();
-        assert_eq!(datagram.source(frame), setup.here);
+        assert_eq!(datagram.source(), setup.here);
         if datagram.protocol != Protocol::TCP {
-            let message = Message::parse(frame, &datagram);
-            return assert!(message.is_ok() || matches!(datagram.body(frame)[0], 0 | 129));
+            let message = Message::parse(&datagram);
+            return assert!(message.is_ok() || matches!(datagram.body[0], 0 | 129));
         }
-        assert!(datagram.has_valid_checksum(frame));
-        let segment = Segment::parse(datagram.body(frame), false).unwrap();
-        let tuple = datagram.tuple(frame).unwrap();
+        assert!(datagram.has_valid_checksum());
+        let segment = Segment::parse(datagram.body, false).unwrap();
+        let tuple = datagram.tuple().unwrap();
         let index = usize::from(tuple.local_port.max(tuple.remote_port) - FIRST_PORT);
         let peer = &mut peers[index];
-        peer.echo = segment.timestamps.map_or(peer.echo, |it| it.value);
-        if segment.flags.contains(Flags::SYN) {
-            self.streams[index] = (segment.seq + 1, Vec::new());
+        peer.echo = segment.timestamps().map_or(peer.echo, |it| it.value);
+        if segment.flags().contains(Flags::SYN) {
+            self.streams[index] = (segment.seq() + 1, Vec::new());
         }
         if segment.payload.is_empty() {
             self.bare += 1;
@@ -55,14 +55,14 @@ impl Output {
         }
         // RFC 9293 3.7.1: options come out of the MSS.
         let most = peer.mss.max(Config::MIN_MSS);
-        assert!(datagram.body(frame).len() - 20 <= most.into());
+        assert!(datagram.body.len() - 20 <= most.into());
         self.take_data(index, &segment, setup);
     }
 
     /// New data leaves no gap, and a retransmission has the same bytes (RFC 2525 2.4).
     fn take_data(&mut self, index: usize, segment: &Segment, setup: &Setup) {
         let ((first, stream), payload) = (&mut self.streams[index], segment.payload);
-        let offset = (segment.seq - *first) as usize;
+        let offset = (segment.seq() - *first) as usize;
         assert!(offset <= stream.len(), "a gap before {offset}");
         let (old, new) = payload.split_at(payload.len().min(stream.len() - offset));
         assert!(stream[offset..].starts_with(old), "other bytes at {offset}");

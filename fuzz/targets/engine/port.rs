@@ -4,14 +4,30 @@ use std::ops::Range;
 use std::sync::Arc;
 
 use freshet_base::timer::Time;
-use freshet_engine::device::{Device, Frame, RxChecksum};
+use freshet_engine::device::{Device, Frame, HeaderLens, RxChecksum};
 use freshet_wire::Mac;
 
 use crate::packet::HERE;
+use crate::sum;
 
 pub struct Buffer {
     bytes: Vec<u8>,
+    /// TCP's checksum is left to the port.
+    lens: Option<HeaderLens>,
     _loan: Option<Arc<()>>,
+}
+
+impl Buffer {
+    /// Does what a NIC does, which goes by the lengths that it is given.
+    fn finish(mut self) -> Vec<u8> {
+        if let Some(lens) = self.lens {
+            let (ip, tcp) = self.bytes[lens.link.into()..].split_at_mut(lens.ip.into());
+            assert_eq!((tcp[12] >> 4 << 2, &tcp[16..18]), (lens.tcp, &[0, 0][..]));
+            let addresses = &ip[if ip[0] >> 4 == 4 { 12 } else { 8 }..];
+            sum::mend(&sum::pseudo_header(addresses, 6, tcp.len()), tcp, 16);
+        }
+        self.bytes
+    }
 }
 
 #[derive(Default)]
@@ -21,6 +37,7 @@ pub struct Port {
     /// How many more frames the ring takes, and how many buffers there are. `None` is enough.
     pub shortage: Option<(usize, usize)>,
     pub shares_pattern: bool,
+    pub makes_checksums: bool,
     /// Has one more reference for each buffer that is allocated.
     pub loans: Arc<()>,
 }
@@ -45,8 +62,17 @@ impl Frame for Buffer {
         &mut self.bytes
     }
 
+    fn write(&mut self, write: impl FnOnce(&mut [u8]) -> usize) {
+        let len = write(self.reset(2048));
+        self.bytes.truncate(len);
+    }
+
     fn rx_checksum(&self) -> RxChecksum {
         RxChecksum::Unknown
+    }
+
+    fn leave_checksum(&mut self, lens: HeaderLens) {
+        self.lens = Some(lens);
     }
 }
 
@@ -59,7 +85,11 @@ impl Device for Port {
 
     fn receive(&mut self, _: Time, frames: &mut Vec<Buffer>) {
         let count = self.arrived.len().min(freshet_engine::device::BURST);
-        let buffer = |bytes| Buffer { bytes, _loan: None };
+        let buffer = |bytes| Buffer {
+            bytes,
+            lens: None,
+            _loan: None,
+        };
         frames.extend(self.arrived.drain(..count).map(buffer));
     }
 
@@ -76,15 +106,20 @@ impl Device for Port {
         assert_eq!(self.reserve(1), 1, "a frame was not reserved");
         Some(Buffer {
             bytes: Vec::new(),
+            lens: None,
             _loan: Some(self.loans.clone()),
         })
     }
 
-    fn reserve_pattern(&mut self) -> bool {
+    fn makes_checksums(&self) -> bool {
+        self.makes_checksums
+    }
+
+    fn reserve_shared(&mut self) -> bool {
         self.shares_pattern
     }
 
-    fn append_pattern(&mut self, frame: &mut Buffer, range: Range<usize>) {
+    fn append_shared(&mut self, frame: &mut Buffer, range: Range<usize>) {
         frame.bytes.extend(&freshet_app::pattern()[range]);
     }
 
@@ -94,6 +129,6 @@ impl Device for Port {
             count = count.min(*ring);
             *ring -= count;
         }
-        self.sent.extend(frames.drain(..count).map(|it| it.bytes));
+        self.sent.extend(frames.drain(..count).map(Buffer::finish));
     }
 }

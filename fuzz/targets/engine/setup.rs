@@ -45,6 +45,7 @@ pub struct Setup {
     /// The peer's stream is this, over and over.
     pub message: Vec<u8>,
     pub shares_pattern: bool,
+    pub makes_checksums: bool,
     /// The run ends with a long silence.
     pub falls_silent: bool,
 }
@@ -59,7 +60,7 @@ impl Setup {
             resets,
             shares_pattern,
             is_named,
-            _,
+            makes_checksums,
         ] = choices.switches();
         let [here, there] = match v6 {
             true => ["2001:2::1", "2001:2:0:7::2"],
@@ -100,6 +101,7 @@ impl Setup {
             message: message(workload, is_server, choices),
             scenario,
             shares_pattern,
+            makes_checksums,
             falls_silent: choices.byte() >= 0xf0,
         }
     }

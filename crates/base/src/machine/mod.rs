@@ -60,28 +60,99 @@ pub fn matching(bytes: &[u8; 16], byte: u8) -> u32 {
     (0..16).fold(0, |bits, at| bits | u32::from(bytes[at] == byte) << at)
 }
 
-/// Runs `work` compiled for x86-64-v3 if this CPU has it: AVX2, and the byte-swapping loads and
-/// three-operand shifts that shorten header code.
-///
-/// Only code that is inlined into `work` gains.
-#[inline(always)]
-pub fn accelerated<R>(work: impl FnOnce() -> R) -> R {
-    #[cfg(target_arch = "x86_64")]
-    {
-        use std::arch::is_x86_feature_detected as has;
-        static HAS_V3: std::sync::LazyLock<bool> = std::sync::LazyLock::new(|| {
+/// Marks the branch that calls it as seldom taken, so that the compiler favours the other.
+#[cold]
+#[inline]
+pub fn rarely() {}
+
+/// The same, for a branch that any of many conditions may lead to. It costs a call, and the compiler
+/// then favours the other side of them all.
+#[cold]
+#[inline(never)]
+pub fn detour() {
+    std::hint::black_box(());
+}
+
+/// Proof of which instructions this CPU has. Code that is run through it is compiled twice, and on a
+/// CPU with x86-64-v3 the copy is used that has AVX2, and the byte-swapping loads and three-operand
+/// shifts that shorten header code. Only what is inlined into that code gains.
+#[derive(Debug, Clone, Copy)]
+pub struct Cpu {
+    has_v3: bool,
+}
+
+impl Cpu {
+    pub fn detect() -> Self {
+        #[cfg(target_arch = "x86_64")]
+        let has_v3 = {
+            use std::arch::is_x86_feature_detected as has;
             has!("avx2") && has!("bmi1") && has!("bmi2") && has!("lzcnt") && has!("movbe")
-        });
-        #[target_feature(enable = "avx2,bmi1,bmi2,lzcnt,movbe")]
-        fn with_v3<R>(work: impl FnOnce() -> R) -> R {
-            work()
+        };
+        #[cfg(not(target_arch = "x86_64"))]
+        let has_v3 = false;
+        Self { has_v3 }
+    }
+
+    /// Runs `work` as a function of its own.
+    #[inline(always)]
+    pub fn run<R>(self, work: impl FnOnce() -> R) -> R {
+        self.call(
+            (),
+            (),
+            (),
+            (),
+            (),
+            #[inline(always)]
+            |(), (), (), (), ()| work(),
+        )
+    }
+
+    /// The same, with arguments. The compiler knows that references passed so do not overlap, and
+    /// can keep what they point to in registers. It does not know that of a closure's captures.
+    #[inline(always)]
+    pub fn call<A, B, C, D, E, R>(
+        self,
+        a: A,
+        b: B,
+        c: C,
+        d: D,
+        e: E,
+        work: impl FnOnce(A, B, C, D, E) -> R,
+    ) -> R {
+        #[inline(never)]
+        #[cfg_attr(
+            target_arch = "x86_64",
+            target_feature(enable = "avx2,bmi1,bmi2,lzcnt,movbe")
+        )]
+        unsafe fn with_v3<A, B, C, D, E, R>(
+            a: A,
+            b: B,
+            c: C,
+            d: D,
+            e: E,
+            work: impl FnOnce(A, B, C, D, E) -> R,
+        ) -> R {
+            work(a, b, c, d, e)
         }
-        if *HAS_V3 {
-            // SAFETY: the CPU has each of those features, as checked above.
-            return unsafe { with_v3(work) };
+
+        #[inline(never)]
+        fn without<A, B, C, D, E, R>(
+            a: A,
+            b: B,
+            c: C,
+            d: D,
+            e: E,
+            work: impl FnOnce(A, B, C, D, E) -> R,
+        ) -> R {
+            work(a, b, c, d, e)
+        }
+
+        match self.has_v3 {
+            // SAFETY: `detect` found each of those features.
+            true => unsafe { with_v3(a, b, c, d, e, work) },
+            false => without(a, b, c, d, e, work),
         }
     }
-    work()
 }
 
 #[cfg(not(target_arch = "x86_64"))]

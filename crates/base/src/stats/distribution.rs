@@ -81,6 +81,7 @@ impl Distribution {
         self.run_len += 1;
     }
 
+    #[cold]
     #[inline(never)]
     fn start_run(&mut self, value: u64) {
         self.add_run(self.run_value, self.run_len);

@@ -25,12 +25,6 @@ impl Time {
         Tick((self.0 / Tick::NANOS) as u32)
     }
 
-    /// The first tick that begins at least `micros` after this time, so a timer is never early.
-    #[inline]
-    pub fn tick_after(self, micros: u64) -> Tick {
-        Self(self.0 + micros * 1000 + (Tick::NANOS - 1)).tick()
-    }
-
     #[inline]
     pub fn micros(self) -> Micros {
         Micros((self.0 / 1000) as u32)
@@ -50,6 +44,60 @@ impl Time {
             Ok(ahead @ 1..) => Self((self.0 / Tick::NANOS + ahead) * Tick::NANOS),
             _ => self,
         }
+    }
+}
+
+/// A time in each of the units that a packet needs, worked out once for a whole turn.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub struct Now {
+    time: Time,
+    /// In microseconds, and later by all but one of a tick's, so that a division rounds up.
+    rounded_up: u64,
+    micros: Micros,
+    tick: Tick,
+    millis: u32,
+}
+
+impl From<Time> for Now {
+    #[inline]
+    fn from(time: Time) -> Self {
+        Self {
+            time,
+            rounded_up: time.0.div_ceil(1000) + u64::from(Tick::MICROS - 1),
+            micros: time.micros(),
+            tick: time.tick(),
+            millis: (time.0 / 1_000_000) as u32,
+        }
+    }
+}
+
+impl Now {
+    #[inline]
+    pub fn time(&self) -> Time {
+        self.time
+    }
+
+    #[inline]
+    pub fn micros(&self) -> Micros {
+        self.micros
+    }
+
+    /// It wraps every 49 days.
+    #[inline]
+    pub fn millis(&self) -> u32 {
+        self.millis
+    }
+
+    /// The tick that has begun.
+    #[inline]
+    pub fn tick(&self) -> Tick {
+        self.tick
+    }
+
+    /// The first tick that begins at least `micros` from now, so a timer is never early.
+    #[inline]
+    pub fn tick_after(&self, micros: u64) -> Tick {
+        Tick(((self.rounded_up + micros) / u64::from(Tick::MICROS)) as u32)
     }
 }
 

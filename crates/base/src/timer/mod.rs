@@ -3,5 +3,5 @@
 mod clock;
 mod wheel;
 
-pub use clock::{Micros, Tick, Time};
+pub use clock::{Micros, Now, Tick, Time};
 pub use wheel::{Entry, Timed, Wheel};

@@ -172,6 +172,7 @@ impl Nic {
                 mac: self.mac,
                 stash: Stash::new(self.pools.sending[worker]),
                 windows: self.pools.windows.get(worker).copied().map(Windows::new),
+                makes_checksums: self.started.offloads().contains(Offloads::TX_CHECKSUM),
                 tso: has_tso.then(|| Tso::new(self.info.max_chain)),
                 reuses_received: self.layout.receive_pool.is_none(),
                 is_read_in_place: matches!(self.layout.driver, Driver::Virtio | Driver::Pci),

@@ -1,15 +1,15 @@
 //! The memory that a device's workers take at the start, and the most that they can come to.
 
-use freshet_app::Script;
+use freshet_app::{ExtentPool, Workload};
 use freshet_base::stats::Distribution;
 use freshet_scenario::Scenario;
 use freshet_stats::PopulationMeasurements;
 use freshet_tcp::Pools;
 
 use crate::flows::Flows;
-use crate::group::Group;
 use crate::memory::Tables;
 use crate::paths::Paths;
+use crate::population::Population;
 use crate::ready::Queues;
 
 /// A worker's wheel, inbox and own histogram, and the copies of its latencies for each second.
@@ -18,15 +18,17 @@ const FIXED: usize = 6 << 20;
 pub(super) fn of_device(scenario: &Scenario, device: usize, worker_room: &[usize]) -> Tables {
     let populations = || scenario.populations_on(device).map(|it| it.1);
     let count = populations().count();
-    let scripts = populations().map(|it| Script::new(it, it.role(), 0).memory());
-    let groups = scripts.sum::<usize>() + count * size_of::<Group>();
+    let workloads = populations().map(|it| Workload::new(it, it.role(), 0).memory());
+    let each_population = workloads.sum::<usize>() + count * size_of::<Population>();
     let empty = PopulationMeasurements::default();
     let of_worker = |&room: &usize| {
-        let tables = Flows::memory(room) + groups;
+        let tables = Flows::memory(room) + each_population;
         // Each population may keep the last head that it read.
         let each = empty.memory(Distribution::most_memory) + Pools::LONGEST_BYTES;
-        let pools =
-            Pools::most_memory(room) + Queues::most_memory(room, count) + Paths::most_memory(room);
+        let pools = Pools::most_memory(room)
+            + Queues::most_memory(room, count)
+            + Paths::most_memory(room)
+            + ExtentPool::most_memory(room);
         Tables {
             at_start: (tables + count * empty.memory(Distribution::memory)) as u64,
             at_most: (tables + count * each + pools + FIXED) as u64,

@@ -7,11 +7,11 @@ use freshet_wire::{Address, Datagram, Ethernet, Protocol};
 pub type End = (Address, u16);
 
 /// A TCP frame's IP header, its source and its destination.
-pub fn dissect(frame: &[u8]) -> Option<(Datagram, End, End)> {
+pub fn dissect(frame: &[u8]) -> Option<(Datagram<'_>, End, End)> {
     let datagram = Datagram::parse(frame, &Ethernet::parse(frame)?).ok()?;
-    let ports = (datagram.tuple(frame)).filter(|_| datagram.protocol == Protocol::TCP)?;
-    let source = (datagram.source(frame), ports.remote_port);
-    let destination = (datagram.destination(frame), ports.local_port);
+    let ports = (datagram.tuple()).filter(|_| datagram.protocol == Protocol::TCP)?;
+    let source = (datagram.source(), ports.remote_port);
+    let destination = (datagram.destination(), ports.local_port);
     Some((datagram, source, destination))
 }
 

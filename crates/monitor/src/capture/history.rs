@@ -28,9 +28,9 @@ impl SegmentSummary {
     pub fn new(segment: &Segment, is_sent: bool) -> Self {
         Self {
             is_sent,
-            flags: segment.flags,
-            seq: segment.seq,
-            ack: segment.ack,
+            flags: segment.flags(),
+            seq: segment.seq(),
+            ack: segment.ack(),
             len: segment.payload.len() as u32,
             sequence_len: segment.sequence_len(),
         }

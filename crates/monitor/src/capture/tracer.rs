@@ -112,13 +112,13 @@ impl Tracer {
             return None;
         }
         let (datagram, from, to) = dissect(frame)?;
-        let segment = Segment::parse(datagram.body(frame), datagram.congested)?;
+        let segment = Segment::parse(datagram.body, datagram.congested)?;
         let summary = SegmentSummary::new(&segment, is_sent);
         let ends = if is_sent { (from, to) } else { (to, from) };
         // While it looks, any segment may follow a SYN of this turn.
         let may_be_new = is_looking && (self.opens(&summary) || !self.summaries.is_empty());
         let is_wanted = may_be_new || self.open.contains_key(&ends);
-        if is_wanted && (is_vouched_for || datagram.has_valid_checksum(frame)) {
+        if is_wanted && (is_vouched_for || datagram.has_valid_checksum()) {
             self.summaries.push((ends, summary));
         }
         Some(())
@@ -134,10 +134,10 @@ impl Tracer {
         let mut summaries = std::mem::take(&mut self.summaries);
         for (ends, summary) in &summaries {
             if self.opens(summary) {
-                self.consider(*ends, summary.seq, worker, now);
+                self.consider(*ends, summary.seq, worker);
             }
             if let Some(&index) = self.open.get(ends) {
-                let info = worker.inspect(ends.0, ends.1, now).map(|it| it.1);
+                let info = worker.inspect(ends.0, ends.1).map(|it| it.1);
                 self.followed[index].history.add(now, summary, info);
             }
         }
@@ -151,7 +151,7 @@ impl Tracer {
     }
 
     /// Follows the connection that a SYN opens, if it is wanted.
-    fn consider<D: Device>(&mut self, ends: Ends, opening: Seq, worker: &mut Worker<D>, now: Time) {
+    fn consider<D: Device>(&mut self, ends: Ends, opening: Seq, worker: &mut Worker<D>) {
         let known = self.open.get(&ends).map(|&it| self.followed[it].opening);
         if known == Some(opening) {
             return;
@@ -164,7 +164,7 @@ impl Tracer {
         }
         self.candidates += 1;
         if (self.candidates - 1).is_multiple_of(settings.every)
-            && let Some((population, info)) = worker.inspect(ends.0, ends.1, now)
+            && let Some((population, info)) = worker.inspect(ends.0, ends.1)
             && self.shared.claim(population, self.role)
         {
             self.open.insert(ends, self.followed.len());

@@ -159,7 +159,7 @@ fn corruption_is_one_bit_that_a_checksum_sees() {
             let flips = frame.iter().zip(&clean).map(|(a, b)| (a ^ b).count_ones());
             assert_eq!(flips.sum::<u32>(), 1);
             let datagram = Datagram::parse(&frame, &Ethernet::parse(&frame).unwrap()).unwrap();
-            assert!(!datagram.has_valid_checksum(&frame));
+            assert!(!datagram.has_valid_checksum());
         }
     }
 }

@@ -4,7 +4,8 @@ use freshet_base::stats::Failure;
 use freshet_scenario::Role;
 use freshet_sim::Injection;
 
-use crate::harness::{Action, SECOND, sim};
+use crate::harness::{Action, MICROSECOND, SECOND, sim};
+use crate::packet::fin_after;
 
 const WORKLOADS: [&str; 5] = [
     "--bytes 5k",
@@ -126,4 +127,23 @@ fn what_the_ramp_down_leaves_open_on_the_client_is_a_reset_on_the_server() {
         (1, 0)
     );
     assert_eq!(ran.server.all.failures[Failure::Reset], 1);
+}
+
+#[test]
+fn a_response_that_a_fin_follows_in_the_same_burst_draws_no_request() {
+    let flags = "--workload rr --total 1 --duration 1s --impair delay=1ms";
+    let in_bursts = sim(flags).with(|options| options.gather = 10 * MICROSECOND);
+    let mut responses = 0;
+    let (ran, _) = in_bursts.record_with(|packet, frame| {
+        let is_response = packet.from == Role::Server && packet.len > 0;
+        responses += u32::from(is_response);
+        if !is_response || responses != 2 {
+            return Action::Pass;
+        }
+        let (at, to) = (packet.at + 20 * MICROSECOND, Role::Client);
+        let frames = [frame.to_vec(), fin_after(frame)];
+        Action::Add(frames.map(|frame| Injection { at, to, frame }).into())
+    });
+    assert_eq!(ran.totals().transactions, 2);
+    assert_eq!(ran.client.all.failures[Failure::ClosedEarly], 0);
 }

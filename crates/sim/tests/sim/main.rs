@@ -13,7 +13,7 @@ mod packet;
 mod patience;
 mod populations;
 mod runner;
-mod short_paths;
 mod tables;
 mod timeouts;
+mod verifying;
 mod workers;

@@ -5,8 +5,8 @@ use std::time::Duration;
 
 use etherparse::icmpv4::DestUnreachableHeader;
 use etherparse::{
-    Icmpv4Type, Icmpv6Type, NetSlice, PacketBuilder, PacketBuilderStep, SlicedPacket,
-    TcpOptionElement, TransportSlice,
+    Icmpv4Type, Icmpv6Type, NetHeaders, NetSlice, PacketBuilder, PacketBuilderStep, PacketHeaders,
+    SlicedPacket, TcpOptionElement, TransportSlice,
 };
 use freshet_scenario::Role;
 
@@ -151,4 +151,22 @@ pub fn damage_unseen(frame: &mut [u8]) -> bool {
     let last = frame.last_chunk_mut::<4>().unwrap();
     last.rotate_left(2);
     last[..2] != last[2..]
+}
+
+/// A bare FIN that follows the segment in `frame`.
+pub fn fin_after(frame: &[u8]) -> Vec<u8> {
+    let headers = PacketHeaders::from_ethernet_slice(frame).unwrap();
+    let link = headers.link.unwrap().ethernet2().unwrap();
+    let Some(NetHeaders::Ipv4(ip, _)) = headers.net else {
+        panic!("it is not IPv4");
+    };
+    let mut tcp = headers.transport.unwrap().tcp().unwrap();
+    let len = headers.payload.slice().len() as u32;
+    (tcp.sequence_number, tcp.fin) = (tcp.sequence_number.wrapping_add(len), true);
+    let packet = PacketBuilder::ethernet2(link.source, link.destination)
+        .ipv4(ip.source, ip.destination, 64)
+        .tcp_header(tcp);
+    let mut fin = Vec::new();
+    packet.write(&mut fin, &[]).unwrap();
+    fin
 }

@@ -2,6 +2,8 @@
 
 use freshet_base::timer::Micros;
 
+use super::controller::{Controller, Window};
+
 /// Segments a second cubed (section 5.1).
 const C: f64 = 0.4;
 const BETA: f64 = 0.7;
@@ -29,7 +31,46 @@ struct Epoch {
     fraction: f32,
 }
 
+pub(super) struct CubicController;
+
+impl Controller for CubicController {
+    fn keeps_state(&self) -> bool {
+        true
+    }
+
+    fn avoid_congestion(&self, window: &mut Window, acked: u32, now: Micros) -> u32 {
+        let cubic = window.cubic.get_or_insert_default();
+        cubic.on_ack(
+            window.cwnd.max(window.smss),
+            acked,
+            window.smss,
+            window.srtt,
+            now,
+        )
+    }
+
+    fn on_congestion(&self, window: &mut Window, _: u32, again: bool) -> u32 {
+        let before = if again { window.ssthresh } else { window.cwnd };
+        window.cubic.get_or_insert_default().on_congestion(before)
+    }
+}
+
 impl Cubic {
+    /// All that it needs after an idle period, which ends its stage: `w_max`, if it has seen
+    /// congestion.
+    pub fn history(&self) -> Option<u32> {
+        (self.cwnd_prior > 0).then_some(self.w_max)
+    }
+
+    /// From its [history](Cubic::history), and the threshold that it last gave.
+    pub fn recalled(w_max: u32, ssthresh: u32) -> Self {
+        Self {
+            w_max,
+            cwnd_prior: (f64::from(ssthresh) / BETA) as u32,
+            epoch: None,
+        }
+    }
+
     /// Sections 4.6 and 4.7. Returns the new threshold.
     pub fn on_congestion(&mut self, cwnd: u32) -> u32 {
         self.w_max = match cwnd < self.w_max {
@@ -86,5 +127,4 @@ impl Cubic {
 }
 
 #[cfg(test)]
-#[path = "cubic_tests.rs"]
 mod tests;

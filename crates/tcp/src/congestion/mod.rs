@@ -1,12 +1,15 @@
 //! How the congestion window opens, and how far congestion closes it (RFC 5681 3.1 and 4.1).
 
+mod controller;
 mod cubic;
+mod reno;
 
 pub(super) use cubic::Cubic;
-use freshet_base::timer::Time;
+use freshet_base::machine::rarely;
+use freshet_base::timer::Now;
 
+use self::controller::Window;
 use super::Config;
-use super::config::Congestion;
 use super::connection::{Connection, Status};
 use super::context::{Context, Pools, Profile};
 
@@ -30,12 +33,22 @@ impl Connection {
     /// RFC 5681 4.1: after more than an RTO without sending, the window is at most IW.
     #[inline(always)]
     pub(super) fn restart_if_idle(&mut self, cx: &Context) {
-        let restart_window = self.initial_window(cx.profile);
-        if self.cwnd > restart_window
-            && self.flight() == 0
-            && cx.now.micros().since(self.timed_at) > self.rto(cx.profile)
-        {
-            self.cwnd = restart_window;
+        if self.may_have_been_idle(cx) {
+            self.restart_if_idle_for(cx.now.micros().since(self.timed_at), cx.profile);
+        }
+    }
+
+    /// Whether it has a window to lose, and may have sent nothing for an RTO.
+    #[inline(always)]
+    pub(super) fn may_have_been_idle(&self, cx: &Context) -> bool {
+        cx.now.micros().since(self.timed_at) > cx.profile.least_rto
+            && self.cwnd > self.initial_window(cx.profile)
+    }
+
+    #[cold]
+    fn restart_if_idle_for(&mut self, idle: u32, profile: &Profile) {
+        if self.flight() == 0 && idle > self.rto(profile) {
+            self.cwnd = self.initial_window(profile);
             self.growth = 0;
         }
     }
@@ -44,7 +57,11 @@ impl Connection {
     #[inline(always)]
     pub(super) fn note_window_use(&mut self) {
         let is_full = self.flight() + self.smss() > self.cwnd;
-        self.status.set(Status::CWND_LIMITED, is_full);
+        self.status -= Status::CWND_LIMITED;
+        if is_full {
+            rarely();
+            self.status |= Status::CWND_LIMITED;
+        }
         if self.cwnd < self.ssthresh {
             self.growth = self.growth.max(self.flight());
         }
@@ -53,62 +70,70 @@ impl Connection {
     /// Opens the window for `acked` new bytes. Slow start adds at most `limit` segments.
     #[inline(always)]
     pub(super) fn grow(&mut self, acked: u32, limit: u16, cx: &mut Context) {
-        if self.cwnd < self.ssthresh {
-            if self.cwnd / 2 < self.growth {
-                self.slow_start(acked, limit, cx.profile);
-            }
-        } else if self.is(Status::CWND_LIMITED) {
-            self.avoid_congestion(acked, cx.profile, cx.pools, cx.now);
+        let is_in_use = match self.cwnd < self.ssthresh {
+            true => self.cwnd / 2 < self.growth,
+            false => self.is(Status::CWND_LIMITED),
+        };
+        if is_in_use {
+            // On a copy, so that the compiler sees what the call leaves alone.
+            let mut grown = self.clone();
+            grown.open_by_controller(acked, limit, cx.profile, cx.pools, cx.now);
+            (self.cwnd, self.growth, self.loan) = (grown.cwnd, grown.growth, grown.loan);
         }
     }
 
+    #[cold]
     #[inline(never)]
-    fn slow_start(&mut self, acked: u32, limit: u16, profile: &Profile) {
-        let smss = self.smss();
-        let increase = match profile.config.congestion {
-            Congestion::Reno | Congestion::Tahoe => smss,
-            // Equation 2, which a larger limit stretches only as far as the threshold.
-            Congestion::NewReno | Congestion::Cubic => {
-                let most = (u32::from(limit) * smss).min(self.ssthresh - self.cwnd);
-                acked.min(most.max(smss))
-            }
-        };
+    fn open_by_controller(
+        &mut self,
+        acked: u32,
+        limit: u16,
+        profile: &Profile,
+        pools: &mut Pools,
+        now: &Now,
+    ) {
+        match self.cwnd < self.ssthresh {
+            true => self.slow_start(acked, limit, profile),
+            false => self.avoid_congestion(acked, profile, pools, now),
+        }
+    }
+
+    fn window<'a>(&'a mut self, cubic: &'a mut Option<Cubic>) -> Window<'a> {
+        Window {
+            cwnd: self.cwnd,
+            ssthresh: self.ssthresh,
+            snd_wnd: self.snd_wnd,
+            smss: self.smss(),
+            srtt: self.rtt.srtt().unwrap_or(0),
+            growth: &mut self.growth,
+            cubic,
+        }
+    }
+
+    fn widen_window(&mut self, increase: u32) {
         self.cwnd = self.cwnd.saturating_add(increase).min(Config::MAX_WINDOW);
+    }
+
+    #[inline(always)]
+    fn slow_start(&mut self, acked: u32, limit: u16, profile: &Profile) {
+        let controller = profile.config.congestion.controller();
+        let increase = controller.slow_start(&self.window(&mut None), acked, limit);
+        self.widen_window(increase);
         if self.cwnd >= self.ssthresh {
             self.growth = 0;
         }
     }
 
-    #[inline(never)]
-    fn avoid_congestion(&mut self, acked: u32, profile: &Profile, pools: &mut Pools, now: Time) {
-        let smss = self.smss();
-        let increase = match profile.config.congestion {
-            // Equation 3, but ACKs that divide a segment count as one.
-            Congestion::Reno | Congestion::Tahoe => {
-                self.growth += acked.min(smss);
-                if self.growth < smss {
-                    return;
-                }
-                self.growth %= smss;
-                (smss * smss / self.cwnd.max(smss)).max(1)
-            }
-            // One segment for each window of bytes acknowledged.
-            Congestion::NewReno => {
-                self.growth += acked;
-                if self.growth < self.cwnd {
-                    return;
-                }
-                self.growth = (self.growth - self.cwnd).min(self.cwnd);
-                smss
-            }
-            Congestion::Cubic => {
-                let index = self.borrow_extra(pools);
-                let cubic = pools.extras[index].cubic.get_or_insert_default();
-                let srtt = self.rtt.srtt().unwrap_or(0);
-                cubic.on_ack(self.cwnd.max(smss), acked, smss, srtt, now.micros())
-            }
+    #[inline(always)]
+    fn avoid_congestion(&mut self, acked: u32, profile: &Profile, pools: &mut Pools, now: &Now) {
+        let controller = profile.config.congestion.controller();
+        let state = match controller.keeps_state().then(|| self.borrow_extra(pools)) {
+            Some(index) => &mut pools.extras[index].cubic,
+            None => &mut None,
         };
-        self.cwnd = self.cwnd.saturating_add(increase).min(Config::MAX_WINDOW);
+        let increase = controller.avoid_congestion(&mut self.window(state), acked, now.micros());
+        self.widen_window(increase);
+        self.rest_extra(pools);
     }
 
     /// Lowers `ssthresh` for a congestion event, and returns it without its floor of two segments.
@@ -120,20 +145,8 @@ impl Connection {
         cubic: &mut Option<Cubic>,
         profile: &Profile,
     ) -> u32 {
-        // RFC 5681 4.3: a second sign of congestion lowers the threshold a second time.
-        let ceiling = if again { self.ssthresh } else { u32::MAX };
-        let lowered = match profile.config.congestion {
-            // Equation 4.
-            Congestion::NewReno => flight.min(ceiling) / 2,
-            Congestion::Reno | Congestion::Tahoe => {
-                let half = self.cwnd.min(self.snd_wnd).min(ceiling) / 2;
-                half - half % self.smss()
-            }
-            Congestion::Cubic => {
-                let window = if again { self.ssthresh } else { self.cwnd };
-                cubic.get_or_insert_default().on_congestion(window)
-            }
-        };
+        let controller = profile.config.congestion.controller();
+        let lowered = controller.on_congestion(&mut self.window(cubic), flight, again);
         self.ssthresh = lowered.max(2 * self.smss());
         self.growth = 0;
         self.status |= Status::SEND_CWR;

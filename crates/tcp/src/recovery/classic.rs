@@ -19,8 +19,8 @@ pub(super) struct Classic {
 }
 
 impl Classic {
-    pub fn is_unused(&self) -> bool {
-        !self.distrust_dupacks
+    pub fn watches_acks(&self) -> bool {
+        self.distrust_dupacks
     }
 
     /// Fast recovery starts here, with nothing sent again yet.

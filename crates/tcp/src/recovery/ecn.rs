@@ -7,7 +7,7 @@ use super::{Phase, Sender, Status};
 impl Sender<'_> {
     /// Reduces the window, once for each window of data. Returns whether `segment` was an echo.
     pub(super) fn react_to_ecn_echo(&mut self, segment: &Segment) -> bool {
-        if !self.conn.is(Status::ECN) || !segment.flags.contains(Flags::ECE) {
+        if !self.conn.is(Status::ECN) || !segment.flags().contains(Flags::ECE) {
             return false;
         }
         // Real congestion is no reason to undo a reduction.

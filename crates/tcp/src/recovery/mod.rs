@@ -11,7 +11,7 @@ mod undo;
 
 use freshet_base::pool::ListPool;
 use freshet_base::stats::Counters;
-use freshet_base::timer::{Micros, Time};
+use freshet_base::timer::{Micros, Now};
 use freshet_wire::{Block, Segment, Seq};
 pub(super) use scoreboard::Run;
 pub use tlp::MAX_ACK_DELAY;
@@ -21,7 +21,6 @@ use self::rack::Rack;
 use self::scoreboard::Scoreboard;
 use self::tlp::Probe;
 use self::undo::Undo;
-use super::config::Congestion;
 use super::congestion::Cubic;
 use super::connection::{Connection, Status};
 use super::context::{Context, Profile};
@@ -82,12 +81,28 @@ impl Recovery {
             || self.probe != Probe::None
     }
 
-    pub fn is_unused(&self) -> bool {
-        !self.is_active()
-            && self.reduced_until.is_none()
-            && self.undo.is_none()
-            && self.classic.is_unused()
-            && self.rack.is_unused()
+    /// Whether an ACK that only moves forward would change it.
+    pub fn watches_acks(&self) -> bool {
+        self.is_active()
+            || self.limited_bytes > 0
+            || self.reduced_until.is_some()
+            || self.undo.as_ref().is_some_and(Undo::watches_acks)
+            || self.classic.watches_acks()
+            || self.rack.watches_acks()
+    }
+
+    /// Whether it would treat a sign of loss otherwise than a new one would.
+    pub fn remembers(&self) -> bool {
+        self.undo.is_some() || self.history() != 0
+    }
+
+    /// All that outlasts an idle period, in 11 bits.
+    pub fn history(&self) -> u32 {
+        self.rack.history()
+    }
+
+    pub fn recall(&mut self, history: u32) {
+        self.rack = Rack::recalled(history);
     }
 
     pub fn release(&mut self, runs: &mut ListPool<Run>) {
@@ -119,7 +134,7 @@ pub(super) struct Sender<'a> {
     runs: &'a mut ListPool<Run>,
     profile: &'a Profile,
     counters: &'a mut Counters,
-    now: Time,
+    now: &'a Now,
     /// A SACK block has covered the timed segment.
     timed_segment_arrived: bool,
 }
@@ -150,7 +165,7 @@ impl Connection {
         if timed_segment_arrived {
             self.finish_timing(cx);
         }
-        self.return_unused_extra(cx.pools);
+        self.settle_extra(cx);
         result
     }
 }
@@ -267,10 +282,9 @@ impl Sender<'_> {
     }
 
     fn uses_scoreboard(&self) -> bool {
-        let congestion = self.profile.config.congestion;
         self.conn.is(Status::SACK)
             && !self.state.without_scoreboard
-            && matches!(congestion, Congestion::NewReno | Congestion::Cubic)
+            && self.profile.config.congestion.controller().uses_sack()
     }
 
     fn lower_threshold(&mut self) -> u32 {

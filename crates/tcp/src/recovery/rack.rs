@@ -9,7 +9,7 @@ use freshet_base::timer::Micros;
 use freshet_wire::Seq;
 
 use super::scoreboard::{Fate, Resent, Run};
-use super::{Ack, DUP_THRESH, Phase, Sender, Status};
+use super::{Ack, DUP_THRESH, Phase, Sender};
 
 /// Recoveries for which a widened window is kept.
 const PERSISTENCE: u8 = 16;
@@ -24,8 +24,29 @@ pub(super) struct Rack {
 }
 
 impl Rack {
-    pub fn is_unused(&self) -> bool {
-        !self.reordering_seen && self.widenings == 0 && self.dsack_round.is_none()
+    pub fn watches_acks(&self) -> bool {
+        self.dsack_round.is_some()
+    }
+
+    /// Five bits hold 31 widenings, which make a window of eight times the least round trip.
+    pub fn history(&self) -> u32 {
+        let persist = if self.widenings > 0 {
+            self.reo_wnd_persist
+        } else {
+            0
+        };
+        u32::from(self.reordering_seen) << 10
+            | u32::from(self.widenings.min(31)) << 5
+            | u32::from(persist)
+    }
+
+    pub fn recalled(history: u32) -> Self {
+        Self {
+            reordering_seen: history >> 10 != 0,
+            widenings: (history >> 5 & 31) as u8,
+            reo_wnd_persist: (history & 31) as u8,
+            dsack_round: None,
+        }
     }
 }
 
@@ -100,10 +121,7 @@ impl Judge {
 
 impl Sender<'_> {
     pub(super) fn judge(&self, ack: &Ack) -> Judge {
-        let timestamps = ack
-            .segment
-            .timestamps
-            .filter(|_| self.conn.is(Status::TIMESTAMPS));
+        let timestamps = self.conn.usable_timestamps(ack.segment);
         let millis = timestamps.map_or(0, |stamp| {
             self.profile.timestamp(self.now).wrapping_sub(stamp.echo)
         });

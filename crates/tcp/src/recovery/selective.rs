@@ -52,7 +52,7 @@ impl Sender<'_> {
         let mut blocks = segment.sack_blocks();
         let first = blocks.next().filter(|first| first.start < first.end)?;
         let is_inside = |second: Block| second.start <= first.start && first.end <= second.end;
-        let is_duplicate = first.end <= segment.ack || blocks.next().is_some_and(is_inside);
+        let is_duplicate = first.end <= segment.ack() || blocks.next().is_some_and(is_inside);
         (is_duplicate && self.conn.is(Status::SACK)).then_some(first)
     }
 

@@ -1,10 +1,9 @@
 //! The tail loss probe (RFC 8985 section 7).
 
-use freshet_base::timer::Time;
+use freshet_base::timer::Now;
 use freshet_wire::{Block, Seq};
 
 use super::{Ack, Connection, Phase, Profile, Sender, Status};
-use crate::config::Congestion;
 use crate::timers::Timer;
 
 /// TLP.max_ack_delay, in microseconds: the longest that common receivers delay an ACK.
@@ -33,7 +32,7 @@ impl Connection {
     /// New data restarts the probe timer, but 7.2 bounds that by the RTO. The timed segment stands
     /// for the oldest, and the RTO's floor for the RTO.
     #[inline]
-    pub(crate) fn may_put_off_probe(&self, profile: &Profile, now: Time) -> bool {
+    pub(crate) fn may_put_off_probe(&self, profile: &Profile, now: &Now) -> bool {
         self.timer == Timer::LossProbe && now.micros().since(self.timed_at) < profile.min_rto
     }
 
@@ -41,11 +40,7 @@ impl Connection {
     #[inline(always)]
     pub(crate) fn probe_timeout(&self, profile: &Profile) -> Option<u32> {
         const NEEDED: Status = Status::SACK.union(Status::SAMPLED);
-        let config = &profile.config;
-        if !config.rack
-            || self.status & (NEEDED | Status::RECOVERING) != NEEDED
-            || matches!(config.congestion, Congestion::Reno | Congestion::Tahoe)
-        {
+        if !profile.probes_tail || self.status & (NEEDED | Status::RECOVERING) != NEEDED {
             return None;
         }
         let mut pto = (2 * self.rtt.srtt()?).max(SHORTEST_TIMEOUT);
@@ -53,11 +48,15 @@ impl Connection {
             pto += MAX_ACK_DELAY;
         }
         // The RTO is never below its floor, which saves working it out.
-        Some(if pto <= profile.min_rto {
-            pto
-        } else {
-            pto.min(self.rto(profile))
+        Some(match pto <= profile.min_rto {
+            true => pto,
+            false => self.within_rto(pto, profile),
         })
+    }
+
+    #[cold]
+    fn within_rto(&self, micros: u32, profile: &Profile) -> u32 {
+        micros.min(self.rto(profile))
     }
 }
 
@@ -94,10 +93,10 @@ impl Sender<'_> {
         let (settled, repaired) = match self.state.probe {
             Probe::None => return false,
             Probe::Wanted => (ack.acked > 0, false),
-            Probe::NewData(end) => (segment.ack >= end, false),
-            Probe::Resent(end) if segment.ack < end => (false, false),
+            Probe::NewData(end) => (segment.ack() >= end, false),
+            Probe::Resent(end) if segment.ack() < end => (false, false),
             Probe::Resent(end) if duplicate.is_some_and(|block| block.end == end) => (true, false),
-            Probe::Resent(end) if segment.ack > end => (true, true),
+            Probe::Resent(end) if segment.ack() > end => (true, true),
             Probe::Resent(_) => {
                 let is_bare = ack.acked == 0 && segment.sequence_len() == 0;
                 (is_bare && segment.sack_blocks().next().is_none(), false)

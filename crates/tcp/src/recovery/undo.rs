@@ -4,7 +4,7 @@
 use freshet_wire::Block;
 
 use super::scoreboard::Fate;
-use super::{Ack, Cubic, Phase, Sender, Status};
+use super::{Ack, Cubic, Phase, Sender};
 
 /// The sender as it was before the recovery, and the evidence so far.
 #[derive(Debug)]
@@ -28,6 +28,11 @@ enum FirstResend {
 }
 
 impl Undo {
+    /// After the first ACK, only a D-SACK is evidence.
+    pub fn watches_acks(&self) -> bool {
+        self.first_resend != FirstResend::Acknowledged
+    }
+
     pub fn on_resent(&mut self, block: Block, timestamp: u32) {
         self.unexplained = self.unexplained.saturating_add(block.size());
         let so_far = self.resent.unwrap_or(block);
@@ -54,6 +59,9 @@ impl Sender<'_> {
     }
 
     pub(super) fn undo_if_spurious(&mut self, ack: &Ack, duplicate: Option<Block>) {
+        // Evidence comes within a round trip of the recovery's end, or not at all.
+        let since_recovery = (self.conn.snd_una - ack.acked).beyond(self.state.recover);
+        self.state.undo.take_if(|undo| since_recovery > undo.cwnd);
         let Some(undo) = &mut self.state.undo else {
             return;
         };
@@ -66,20 +74,13 @@ impl Sender<'_> {
                 spurious = undo.unexplained == 0;
             }
         } else if let (FirstResend::Sent(sent), 1..) = (undo.first_resend, ack.acked) {
-            let timestamps = ack
-                .segment
-                .timestamps
-                .filter(|_| self.conn.is(Status::TIMESTAMPS));
+            let timestamps = self.conn.usable_timestamps(ack.segment);
             spurious = timestamps.is_some_and(|stamp| (stamp.echo.wrapping_sub(sent) as i32) < 0);
         }
         if ack.acked > 0 {
             undo.first_resend = FirstResend::Acknowledged;
         }
-        // Evidence comes within a round trip of the recovery's end, or not at all.
-        let is_stale = self.conn.snd_una.beyond(self.state.recover) > undo.cwnd;
-        if let Some(undo) = self.state.undo.take_if(|_| spurious || is_stale)
-            && spurious
-        {
+        if let Some(undo) = self.state.undo.take_if(|_| spurious) {
             self.revert(&undo);
         }
     }

@@ -5,7 +5,7 @@ use proptest::prelude::*;
 
 use super::*;
 use crate::testing::seeded;
-use crate::timer::Time;
+use crate::timer::{Now, Time};
 
 const TIMERS: usize = 48;
 const DAY: u64 = Tick::MAX_DELAY.as_nanos() as u64 / Tick::NANOS;
@@ -102,7 +102,7 @@ proptest! {
 
     #[test]
     fn a_deadline_rounds_up_to_its_tick(now in 0..(1u64 << 60), micros in 0..(1u64 << 36)) {
-        let fires = Time(now).when(Time(now).tick_after(micros)).0;
+        let fires = Time(now).when(Now::from(Time(now)).tick_after(micros)).0;
         let wanted = now + micros * 1000;
         prop_assert!((wanted..wanted + Tick::NANOS).contains(&fires));
     }

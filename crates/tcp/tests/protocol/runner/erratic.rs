@@ -1,5 +1,7 @@
 //! A peer with no script: seeded segments that no sound TCP would send, then good behaviour.
 //! Whatever came before, the connection must then deliver all its data, or have failed.
+//!
+//! It also shows that a predicted segment, and a lone one to send, fare as any other would.
 
 use freshet_base::timer::Time;
 use freshet_tcp::config::Preset;
@@ -24,6 +26,10 @@ const VARIANTS: [&str; 3] = [
 ];
 
 pub fn trials() -> impl Iterator<Item = Trial> {
+    wedging_trials().chain([false, true].map(prediction_trial))
+}
+
+fn wedging_trials() -> impl Iterator<Item = Trial> {
     Preset::ALL.into_iter().map(|preset| {
         let name = preset.name();
         Trial::test(format!("erratic-peer/cannot-wedge-{name}"), move || {
@@ -31,13 +37,74 @@ pub fn trials() -> impl Iterator<Item = Trial> {
                 let options = format!("--tcp={name} --set=tcp.retries=254 {variant}");
                 let settings = Settings::parse(options.split(' ')).unwrap();
                 for seed in 0..SEEDS {
-                    let result = Peer::new(&settings, seed).run();
+                    let pass = Pass::all(&settings)[seed as usize % 3];
+                    let result = Peer::new(&settings, pass, seed).run();
                     result.map_err(|stop| format!("{options}, seed {seed}: {stop:?}"))?;
                 }
             }
             Ok(())
         })
     })
+}
+
+fn prediction_trial(has_timestamps: bool) -> Trial {
+    let with = if has_timestamps { "with" } else { "without" };
+    let name = format!("erratic-peer/prediction-changes-nothing-{with}-timestamps");
+    Trial::test(name, move || {
+        for preset in Preset::ALL.map(Preset::name) {
+            let mut predicted = [0; 3];
+            for variant in ["--set=tcp.keepalive=3s", VARIANTS[1], VARIANTS[2]] {
+                let options =
+                    format!("--tcp={preset} --set=tcp.timestamps={has_timestamps} {variant}");
+                let settings = Settings::parse(options.split(' ')).unwrap();
+                for seed in 0..SEEDS {
+                    let counts = compare(&settings, seed);
+                    let counts =
+                        counts.map_err(|stop| format!("{options}, seed {seed}: {stop:?}"))?;
+                    predicted = std::array::from_fn(|kind| predicted[kind] + counts[kind]);
+                }
+            }
+            assert!(
+                predicted.iter().all(|&it| it > 30),
+                "{preset}: {predicted:?}"
+            );
+        }
+        Ok(())
+    })
+}
+
+/// Takes two connections through the same steps, and lets only one predict. Returns how often it did.
+fn compare(settings: &Settings, seed: u64) -> Result<[u32; 3]> {
+    let pass = Pass::all(settings)[seed as usize % 3];
+    let mut peers = [true, false].map(|predicts| Peer {
+        has_timestamps: settings.config.timestamps,
+        ..Peer::new(settings, Pass { predicts, ..pass }, seed)
+    });
+    peers.iter_mut().try_for_each(Peer::open)?;
+    for step in 0..STEPS {
+        let [predicting, checking] = peers.each_mut().map(|peer| {
+            peer.mostly_behave()?;
+            let Host {
+                connection,
+                lent,
+                inbox,
+                ..
+            } = &peer.host;
+            let counts = (lent.counters, lent.drops, lent.pools.lent(), inbox.unread);
+            Ok((
+                format!("{connection:?}"),
+                std::mem::take(&mut peer.heard),
+                counts,
+            ))
+        });
+        let (predicting, checking) = (predicting?, checking?);
+        if predicting != checking {
+            return failed(format!(
+                "step {step} gave {predicting:?}, and not {checking:?}"
+            ));
+        }
+    }
+    Ok(peers[0].host.predicted)
 }
 
 struct Peer {
@@ -47,11 +114,13 @@ struct Peer {
     /// The last timestamp from each side.
     value: u32,
     echo: u32,
+    has_timestamps: bool,
+    /// The connection's frames, and when each was sent.
+    heard: Vec<(Time, Vec<u8>)>,
 }
 
 impl Peer {
-    fn new(settings: &Settings, seed: u64) -> Self {
-        let pass = Pass::all(settings)[seed as usize % 3];
+    fn new(settings: &Settings, pass: Pass, seed: u64) -> Self {
         let random = Xoshiro256PlusPlus::seed_from_u64(seed);
         Self {
             host: Host::new(settings, pass),
@@ -59,10 +128,21 @@ impl Peer {
             random,
             value: 0,
             echo: 0,
+            has_timestamps: true,
+            heard: Vec::new(),
         }
     }
 
     fn run(mut self) -> Result<()> {
+        self.open()?;
+        for _ in 0..STEPS {
+            self.misbehave()?;
+        }
+        self.behave()?;
+        self.host.finish()
+    }
+
+    fn open(&mut self) -> Result<()> {
         self.host.connect();
         self.take_output()?;
         let mut options = vec![TcpOption::Mss(512), TcpOption::SackPermitted];
@@ -74,12 +154,7 @@ impl Peer {
             window: Some(u16::MAX),
             options: Some(options),
             ..Packet::default()
-        })?;
-        for _ in 0..STEPS {
-            self.misbehave()?;
-        }
-        self.behave()?;
-        self.host.finish()
+        })
     }
 
     fn pick<T: Copy>(&mut self, choices: &[T]) -> T {
@@ -99,6 +174,34 @@ impl Peer {
             edge.wrapping_sub(1000),
         ]);
         (info.snd_una + offset).0
+    }
+
+    /// Mostly a short write, or a segment in order.
+    fn mostly_behave(&mut self) -> Result<()> {
+        let info = self.host.info();
+        let is_open = !self.host.connection.is_closed_here() && info.state != State::Closed;
+        match self.random.random_range(0..200) {
+            0..30 => return self.misbehave(),
+            30..50 => {
+                let micros = self.pick(&[100, 5_000, 60_000, 2_500_000]);
+                self.wait(micros)?;
+            }
+            50..100 if is_open => {
+                let len = self.pick(&[1, 100, 100, info.smss, info.smss + 1]);
+                self.host.connection.write(len);
+            }
+            199 => self.host.connection.close(),
+            kind => {
+                let part = self.near_flight(&info);
+                let ack = self.pick(&[info.snd_nxt.0, info.snd_nxt.0, info.snd_nxt.0, part]);
+                let mut packet = plain_ack(&info, ack);
+                packet.len = self.pick(&[0, 0, 1, 500, 1100]);
+                packet.window = Some(self.pick(&[u16::MAX, u16::MAX, u16::MAX, 9000, 400]));
+                packet.flags.set(Flags::FIN, kind == 198);
+                self.send(packet)?;
+            }
+        }
+        self.take_output()
     }
 
     fn misbehave(&mut self) -> Result<()> {
@@ -187,10 +290,15 @@ impl Peer {
         self.value += 1;
         let value = self.value;
         let echo = self.echo.wrapping_sub(self.pick(&[0, 0, 0, 500]));
-        packet
-            .options
-            .get_or_insert_default()
-            .push(TcpOption::Timestamps { value, echo });
+        let options = packet.options.get_or_insert_default();
+        if self.has_timestamps {
+            let stamps = [
+                TcpOption::Nop,
+                TcpOption::Nop,
+                TcpOption::Timestamps { value, echo },
+            ];
+            options.extend(stamps);
+        }
         self.host.receive(&frames::build_segment(&packet, false)?)?;
         self.take_output()
     }
@@ -208,7 +316,7 @@ impl Peer {
     fn take_output(&mut self) -> Result<()> {
         self.host.transmit()?;
         let info = self.host.info();
-        while let Some((_, frame)) = self.host.sent.pop_front() {
+        while let Some((at, frame)) = self.host.sent.pop_front() {
             let mut packet = frames::read_segment(&frame, 1500)?;
             self.echo = packet.timestamps().map_or(self.echo, |(value, _)| *value);
             let start = u64::from(packet.seq.wrapping_sub(info.snd_una.0));
@@ -216,10 +324,11 @@ impl Peer {
             if packet.len > info.smss || (packet.len > 0 && !is_inside) {
                 return failed(format!("sent `{packet}` at {info:?}"));
             }
+            self.heard.push((at, frame));
         }
         let connection = &self.host.connection;
         let has_work = info.snd_una != info.snd_nxt || connection.unsent() > 0;
-        let has_timer = connection.deadline(self.host.lent.now).is_some();
+        let has_timer = connection.deadline(&self.host.lent.now.into()).is_some();
         if has_work && !has_timer && info.state != State::Closed {
             return failed(format!("no timer runs at {info:?}"));
         }

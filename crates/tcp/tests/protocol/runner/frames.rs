@@ -7,7 +7,7 @@ use etherparse::{
     PacketBuilder, PacketBuilderStep, PacketHeaders, TcpHeader, TcpOptionElement, TcpOptions,
     TransportHeader,
 };
-use freshet_wire::{Address, Flags, Link, Mac, Route, Tuple};
+use freshet_wire::{Address, Flags, Link, Mac, Template, Tuple};
 
 use super::packet::{Icmp, Packet, TcpOption};
 use super::{Result, failed, unsupported};
@@ -22,6 +22,10 @@ const V6: [Ipv6Addr; 2] = [
 const PORTS: [u16; 2] = [8080, 40000];
 const HERE: usize = 0;
 const THERE: usize = 1;
+pub const LINK: Link = Link {
+    mac: MACS[HERE],
+    vlan: None,
+};
 
 /// The payload is a function of the sequence number.
 pub fn payload(seq: u32, len: u32) -> impl Iterator<Item = u8> {
@@ -29,24 +33,20 @@ pub fn payload(seq: u32, len: u32) -> impl Iterator<Item = u8> {
 }
 
 /// How freshet's end reaches the peer.
-pub fn route(v6: bool) -> (Route, Tuple) {
+pub fn path(v6: bool) -> (Template, Tuple) {
     let ends = if v6 {
         V6.map(IpAddr::V6)
     } else {
         V4.map(IpAddr::V4)
     };
     let [local, remote] = ends.map(Address::from);
-    let link = Link {
-        mac: MACS[HERE],
-        vlan: None,
-    };
     let tuple = Tuple {
         local: local.low(),
         remote: remote.low(),
         local_port: PORTS[HERE],
         remote_port: PORTS[THERE],
     };
-    (Route::new(&link, MACS[THERE], local, remote, 0), tuple)
+    (Template::new(&LINK, MACS[THERE], (local, remote), 0), tuple)
 }
 
 fn ip_headers(v6: bool, from: usize, ecn: u8) -> IpHeaders {

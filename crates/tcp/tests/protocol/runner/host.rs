@@ -2,11 +2,16 @@
 
 use std::collections::VecDeque;
 
-use freshet_base::pool::ListPool;
 use freshet_base::stats::{Counters, Distribution, Drops, Failure, Failures};
-use freshet_base::timer::Time;
-use freshet_tcp::{Allowance, Connection, Context, Info, Pools, Profile, Reader, State, Verdict};
-use freshet_wire::{Datagram, Ethernet, Flags, Header, Protocol, Segment, Seq, checksum, icmp};
+use freshet_base::timer::{Now, Time};
+use freshet_tcp::{
+    Allowance, Connection, Context, Held, Info, Outgoing, Output, Pools, Profile, Progress, Sink,
+    State, Verdict,
+};
+use freshet_wire::{
+    Datagram, Ethernet, Filter, Flags, Header, Packet, Room, RxChecksum, Segment, Seq, checksum,
+    icmp,
+};
 
 use super::settings::{Pass, Settings};
 use super::{Result, failed, frames};
@@ -23,24 +28,28 @@ pub struct Host {
     pub sent: VecDeque<(Time, Vec<u8>)>,
     /// What the connection is lent.
     pub lent: Lent,
+    /// How many segments skipped their checks: those received, and those sent with data and without.
+    pub predicted: [u32; 3],
     pass: Pass,
     v6: bool,
 }
 
 pub struct Lent {
     pub now: Time,
+    clock: Now,
     pub counters: Counters,
     pub failures: Failures,
     rtt: Distribution,
     pub drops: Drops,
     profile: Profile,
-    pools: Pools,
+    pub pools: Pools,
 }
 
 impl Lent {
     fn context(&mut self) -> Context<'_> {
+        self.clock = self.now.into();
         Context {
-            now: self.now,
+            now: &self.clock,
             profile: &self.profile,
             pools: &mut self.pools,
             counters: &mut self.counters,
@@ -59,22 +68,42 @@ pub struct Inbox {
     corrupt: bool,
 }
 
-impl Reader for Inbox {
-    fn read(&mut self, bytes: &[u8], _: &mut Counters, _: &mut ListPool<u8>) {
-        let len = bytes.len() as u32;
-        self.corrupt |= !frames::payload(self.next.0, len).eq(bytes.iter().copied());
+impl Inbox {
+    fn read(&mut self, data: Held) {
+        let len = match data {
+            Held::Bytes(bytes) => {
+                let expected = frames::payload(self.next.0, bytes.len() as u32);
+                self.corrupt |= !expected.eq(bytes.iter().copied());
+                bytes.len() as u32
+            }
+            Held::Counted(len) => {
+                self.corrupt |= !self.opaque;
+                len
+            }
+        };
         self.next += len;
         self.unread += len;
     }
+}
 
-    fn opaque(&self) -> u64 {
-        if self.opaque { u64::MAX } else { 0 }
-    }
+struct Wire<'a> {
+    sent: &'a mut VecDeque<(Time, Vec<u8>)>,
+    now: Time,
+    v6: bool,
+}
 
-    fn skip(&mut self, len: u32, _: &mut Counters) {
-        self.corrupt |= !self.opaque;
-        self.next += len;
-        self.unread += len;
+impl Sink for Wire<'_> {
+    fn send(self, outgoing: Outgoing) {
+        outgoing.for_each_segment(|header, len| {
+            let ((template, tuple), len) = (frames::path(self.v6), len as usize);
+            let mut frame = vec![0; size_of::<Room>() + len];
+            let headers = template.write_tcp(frame.first_chunk_mut().unwrap(), &tuple, header, len);
+            frame[headers.end..].fill(b'f');
+            let sum = checksum::of(&frame[headers.end..][..len]);
+            headers.set_checksum(frame.first_chunk_mut().unwrap(), sum);
+            frame.truncate(headers.end + len);
+            self.sent.push_back((self.now, frame));
+        });
     }
 }
 
@@ -91,6 +120,7 @@ impl Host {
             sent: VecDeque::new(),
             lent: Lent {
                 now: pass.start,
+                clock: pass.start.into(),
                 counters: Default::default(),
                 failures: Default::default(),
                 rtt: Default::default(),
@@ -98,13 +128,14 @@ impl Host {
                 profile: Profile::new(&settings.config, settings.mtu, settings.v6, offset),
                 pools: Pools::with_room(1, room, room << 10).unwrap(),
             },
+            predicted: [0; 3],
             pass,
             v6: settings.v6,
         }
     }
 
-    pub fn info(&mut self) -> Info {
-        self.connection.info(&self.lent.context())
+    pub fn info(&self) -> Info {
+        self.connection.info(&self.lent.profile, &self.lent.pools)
     }
 
     pub fn connect(&mut self) {
@@ -122,21 +153,16 @@ impl Host {
 
     /// Takes a frame. Returns whether it carried the SYN that the connection now counts from.
     pub fn receive(&mut self, frame: &[u8]) -> Result<bool> {
-        let ip = Ethernet::parse(frame).and_then(|link| Datagram::parse(frame, &link).ok());
-        let Some(ip) = ip.filter(|ip| ip.protocol != Protocol::TCP || ip.has_valid_checksum(frame))
-        else {
-            return failed("a sound frame was refused");
-        };
-        if ip.protocol != Protocol::TCP {
-            return self.receive_icmp(frame, &ip).map(|()| false);
-        }
-        let Some(segment) = Segment::parse(ip.body(frame), ip.congested) else {
-            return failed("a sound segment was refused");
+        let filter = Filter::new(&frames::LINK, true);
+        let segment = match Packet::parse(frame, &filter, RxChecksum::Unknown) {
+            Ok(Some(packet)) => packet.segment().expect("etherparse wrote it"),
+            Ok(None) => return self.receive_icmp(frame).map(|()| false),
+            Err(reason) => return failed(format!("a sound frame was refused as {reason:?}")),
         };
         let opened = self.receive_segment(&segment)?;
         if opened {
             self.inbox = Inbox {
-                next: segment.seq + 1,
+                next: segment.seq() + 1,
                 opaque: self.pass.opaque,
                 ..Inbox::default()
             };
@@ -152,19 +178,28 @@ impl Host {
         let (connection, cx) = (&mut self.connection, &mut self.lent.context());
         let verdict = match before {
             State::Closed => Verdict::Reopen,
-            _ if self.pass.expecting
-                && connection.expects(segment, cx.profile)
-                && !connection.predicts(segment, cx.profile) =>
-            {
-                connection.handle_expected(segment, &mut self.inbox, cx);
-                match cx.profile.config.stretch_acks {
-                    true => Verdict::Taken,
-                    false => Verdict::AnswerNow,
+            _ => {
+                let opaque = if self.inbox.opaque { u64::MAX } else { 0 };
+                let input = match connection
+                    .predict(segment, cx.profile)
+                    .filter(|_| self.pass.predicts)
+                {
+                    Some(predicted) => {
+                        self.predicted[0] += 1;
+                        connection.handle_predicted(segment, predicted, cx)
+                    }
+                    None => connection.handle_segment(segment, opaque, cx),
+                };
+                self.inbox.read(Held::Bytes(input.data));
+                while connection.may_hold_data()
+                    && let Some(data) = connection.read_held(&mut [0; 700], cx)
+                {
+                    self.inbox.read(data);
                 }
+                input.verdict
             }
-            _ => connection.handle_segment(segment, &mut self.inbox, cx),
         };
-        let is_request = segment.flags & (Flags::SYN | Flags::ACK | Flags::RST) == Flags::SYN;
+        let is_request = segment.flags() & (Flags::SYN | Flags::ACK | Flags::RST) == Flags::SYN;
         match verdict {
             Verdict::Reopen if self.listening && is_request => {
                 let iss = Seq(self.pass.local_isn);
@@ -173,7 +208,12 @@ impl Host {
             }
             Verdict::Reopen | Verdict::Reset => {
                 if let Some(reset) = Header::reset_for(segment) {
-                    self.emit(&reset, 0);
+                    let wire = Wire {
+                        sent: &mut self.sent,
+                        now: self.lent.now,
+                        v6: self.v6,
+                    };
+                    wire.send(Outgoing::control(reset));
                 }
             }
             verdict => self.obey(verdict)?,
@@ -182,9 +222,10 @@ impl Host {
         Ok(before == State::SynSent && !matches!(after, State::SynSent | State::Closed))
     }
 
-    fn receive_icmp(&mut self, frame: &[u8], ip: &Datagram) -> Result<()> {
-        match icmp::Message::parse(frame, ip) {
-            Ok(icmp::Message::Error(problem, quote)) if quote.tuple == frames::route(self.v6).1 => {
+    fn receive_icmp(&mut self, frame: &[u8]) -> Result<()> {
+        let ip = Datagram::parse(frame, &Ethernet::parse(frame).unwrap()).unwrap();
+        match icmp::Message::parse(&ip) {
+            Ok(icmp::Message::Error(problem, quote)) if quote.tuple == frames::path(self.v6).1 => {
                 let cx = &mut self.lent.context();
                 let verdict = self.connection.handle_icmp(problem, quote.seq, cx);
                 self.obey(verdict)
@@ -210,37 +251,41 @@ impl Host {
     /// Sends all that the connection has to send.
     pub fn transmit(&mut self) -> Result<()> {
         for _ in 0..PATIENCE {
-            let mut allowance = Allowance {
+            let allowance = Allowance {
                 segments: self.pass.segments,
-                new_data: self.pass.segments,
-                new_bytes: u32::MAX,
-                fell_short: false,
+                new_bytes: self.pass.segments * self.connection.smss(),
             };
-            let cx = &mut self.lent.context();
-            let has_output = self.connection.has_output();
-            let outgoing = has_output.then(|| self.connection.poll_transmit(&mut allowance, cx));
-            let Some(outgoing) = outgoing.flatten() else {
-                return Ok(());
+            let wire = Wire {
+                sent: &mut self.sent,
+                now: self.lent.now,
+                v6: self.v6,
             };
-            outgoing.for_each_segment(|header, len| self.emit(header, len));
+            let (connection, cx) = (&mut self.connection, &mut self.lent.context());
+            match connection.output(cx) {
+                Output::Nothing if !connection.has_output() => return Ok(()),
+                Output::Nothing => return failed("the connection has output, and says otherwise"),
+                Output::Lone(lone) if self.pass.predicts => {
+                    self.predicted[1] += 1;
+                    connection.transmit_lone(lone, wire, cx)
+                }
+                Output::Bare if self.pass.predicts => {
+                    self.predicted[2] += 1;
+                    connection.transmit_bare(wire, cx)
+                }
+                _ => match connection.transmit(allowance, wire, cx) {
+                    Progress::More => continue,
+                    _ => return Ok(()),
+                },
+            }
+            assert!(!connection.has_output());
         }
         failed("the connection sends without end")
-    }
-
-    fn emit(&mut self, header: &Header, len: u32) {
-        let (route, tuple) = frames::route(self.v6);
-        let mut frame = vec![0; route.header_len() + header.wire_len() + len as usize];
-        route.write_tcp(&mut frame, &tuple, header, |payload| {
-            payload.fill(b'f');
-            checksum::of(payload)
-        });
-        self.sent.push_back((self.lent.now, frame));
     }
 
     /// Moves the clock to the next deadline and runs it, unless that is later than `limit`.
     pub fn run_next_timer(&mut self, limit: Time) -> Result<bool> {
         let now = self.lent.now;
-        let deadline = self.connection.deadline(now);
+        let deadline = self.connection.deadline(&now.into());
         let Some(due) = deadline
             .map(|tick| now.when(tick))
             .filter(|&due| due <= limit)
@@ -252,7 +297,7 @@ impl Host {
             self.fail(failure);
         }
         self.transmit()?;
-        let next = self.connection.deadline(due);
+        let next = self.connection.deadline(&due.into());
         if next.is_some_and(|tick| due.when(tick) == due) || self.sent.len() > PATIENCE {
             return failed("a timer fires without end");
         }

@@ -76,8 +76,8 @@ pub struct Pass {
     pub segments: u32,
     /// The reader only counts bytes, so those out of order are not kept.
     pub opaque: bool,
-    /// A segment that the connection expects takes the short path.
-    pub expecting: bool,
+    /// The next segment in order, and a lone one to send, skip their checks as they do in a worker.
+    pub predicts: bool,
 }
 
 impl Pass {
@@ -90,7 +90,7 @@ impl Pass {
             timestamp_offset: 0,
             segments: 64,
             opaque: false,
-            expecting: true,
+            predicts: true,
         };
         let unsigned = Self {
             label: Some("with numbers and clocks that wrap, and one segment at a time"),
@@ -100,7 +100,7 @@ impl Pass {
             remote_isn: u32::MAX - 1200,
             timestamp_offset: u32::MAX - 150,
             segments: 1,
-            expecting: false,
+            predicts: false,
             ..plain
         };
         let signed = Self {

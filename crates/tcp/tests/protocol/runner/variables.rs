@@ -31,6 +31,7 @@ pub fn lookup(name: &str, info: &Info, lent: &Lent) -> Option<i64> {
         Some(("totals", key)) => lent.counters.named().find(|named| named.0 == key)?.1,
         Some(("drops", key)) => tallied(&lent.drops, key)?,
         Some(("failures", key)) => tallied(&lent.failures, key)?,
+        None if name == "loans" => lent.pools.lent() as u64,
         _ => {
             return number(&STATES, name, "tcpi_state", info.state)
                 .or_else(|| number(&PHASES, name, "tcpi_ca_state", info.phase))

@@ -1,0 +1,209 @@
+//! A flow takes a segment: TCP first, and then its application, if there is data.
+
+use freshet_app::{Application, Ending, Session};
+use freshet_base::machine::detour;
+use freshet_base::stats::{DropReason, Failure};
+use freshet_tcp::{Held, State, Verdict};
+
+use super::burst::Arrival;
+use super::{Active, Next};
+use crate::device::Device;
+use crate::flow::Marks;
+
+impl<D: Device> Active<'_, D> {
+    /// Takes a segment for a flow whose application is an `A`. What is not the next in order on an
+    /// established connection leaves at once for [`Active::take_any`].
+    #[inline(always)]
+    pub(super) fn take<A: Application>(self, arrival: &Arrival<D::Frame>) -> Next {
+        self.call(
+            arrival,
+            #[inline(always)]
+            |it, arrival| it.take_here::<A>(arrival),
+        )
+    }
+
+    #[inline(always)]
+    fn take_here<A: Application>(mut self, arrival: &Arrival<D::Frame>) -> Next {
+        let (connection, profile) = (&self.flow.connection, &self.population.profile);
+        let predict = |segment| Some((segment, connection.predict(&segment, profile)?));
+        let Some((segment, predicted)) = arrival.packet.segment().and_then(predict) else {
+            detour();
+            return self.take_any(arrival);
+        };
+        self.flow.marks |= Marks::HEARD;
+        let input = self.with_tcp(
+            #[inline(always)]
+            |connection, cx| connection.handle_predicted(&segment, predicted, cx),
+        );
+        if let Err(failure) = self.deliver::<A>(input.data) {
+            self.copy().fail(failure);
+            return self.serve(false);
+        }
+        if self.may_wait(arrival, input.verdict) {
+            return match input.data.is_empty() || !self.population.profile.config.stretch_acks {
+                true => Next::Nothing,
+                false => Next::AwaitRun,
+            };
+        }
+        // These call for code that the rest is shorter without.
+        if self.flow.connection.is_closed_there()
+            || self.resources.ending != Ending::NotYet
+            || self.flow.queue.is_borrowed()
+            || self.population.workload.names_targets()
+        {
+            detour();
+            return self.serve(false);
+        }
+        self.answer::<A>(false)
+    }
+
+    /// Takes as one, as GRO does, the segments that follow the predicted one in `first` and differ
+    /// from it only in their place in the stream. They have bytes that its application would only
+    /// count, and none needs an ACK of its own. Returns how many of `rest` that was.
+    #[inline(always)]
+    pub(super) fn take_sequels(
+        self,
+        first: &Arrival<D::Frame>,
+        rest: &[Arrival<D::Frame>],
+    ) -> (usize, Next) {
+        self.call(
+            (first, rest),
+            #[inline(always)]
+            |it, (first, rest)| it.take_sequels_here(first, rest),
+        )
+    }
+
+    #[inline(always)]
+    fn take_sequels_here(
+        mut self,
+        first: &Arrival<D::Frame>,
+        rest: &[Arrival<D::Frame>],
+    ) -> (usize, Next) {
+        let Some(segment) = first.packet.segment() else {
+            return (0, Next::Nothing);
+        };
+        let (len, opaque) = (segment.payload.len() as u32, self.opaque());
+        let (mut last, mut count, mut total) = (first, 0, 0);
+        for next in rest {
+            let is_sequel =
+                last.is_followed && next.packet.is_sequel_of(&first.packet, total + len);
+            if !is_sequel || u64::from(total + len) >= opaque {
+                break;
+            }
+            (last, count, total) = (next, count + 1, total + len);
+        }
+        if count == 0 {
+            return (0, Next::Nothing);
+        }
+        self.with_tcp(|connection, cx| connection.handle_sequels(total, segment.seq() + total, cx));
+        match self.skip(total) {
+            Ok(()) if last.is_followed => return (count, Next::Nothing),
+            Ok(()) => {}
+            Err(failure) => self.copy().fail(failure),
+        }
+        (count, self.serve(false))
+    }
+
+    /// How many of the stream's next bytes its application would only count.
+    #[inline(always)]
+    fn opaque(&self) -> u64 {
+        let session = self
+            .flow
+            .stage
+            .session()
+            .filter(|_| !self.population.workload.verifies());
+        session.map_or(0, Session::opaque)
+    }
+
+    /// Stands for delivering bytes that are opaque.
+    #[inline(always)]
+    fn skip(&mut self, len: u32) -> Result<(), Failure> {
+        let read = self.with_application(|it: &mut Session, _, cx| it.on_skipped(len, cx));
+        read.unwrap_or(Ok(()))
+    }
+
+    /// Takes any segment.
+    #[inline(always)]
+    pub(super) fn take_any(self, arrival: &Arrival<D::Frame>) -> Next {
+        self.call(
+            arrival,
+            #[inline(always)]
+            |mut it, arrival| match it.input(arrival) {
+                Verdict::Reopen => Next::Reopen,
+                verdict if it.may_wait(arrival, verdict) => Next::Nothing,
+                _ => it.answer::<Session>(false),
+            },
+        )
+    }
+
+    /// A flow answers once, after the last segment of its run, unless TCP cannot wait. One that has
+    /// closed leaves at once, so that a SYN may have its tuple.
+    #[inline(always)]
+    fn may_wait(&self, arrival: &Arrival<D::Frame>, verdict: Verdict) -> bool {
+        arrival.is_followed
+            && verdict == Verdict::Taken
+            && !matches!(
+                self.flow.connection.state(),
+                State::Closed | State::TimeWait
+            )
+    }
+
+    /// Does all that the verdict calls for, but to answer or to make way.
+    #[inline(always)]
+    fn input(&mut self, arrival: &Arrival<D::Frame>) -> Verdict {
+        let Some(segment) = arrival.packet.segment() else {
+            self.resources.drops[DropReason::Malformed] += 1;
+            return Verdict::Taken;
+        };
+        self.flow.marks |= Marks::HEARD;
+        let opaque = self.opaque();
+        let input = self.with_tcp(
+            #[inline(always)]
+            |connection, cx| connection.handle_segment(&segment, opaque, cx),
+        );
+        self.count_if_established();
+        let mut read = self.deliver::<Session>(input.data);
+        if read.is_ok() && self.flow.connection.may_hold_data() {
+            read = self.copy().deliver_held();
+        }
+        match (input.verdict, read) {
+            (Verdict::Failed(failure), _) | (_, Err(failure)) => self.copy().fail(failure),
+            (Verdict::Reset, _) => {
+                // TCP has counted the drop, whether or not there is a buffer for the reset.
+                let template = *self.resources.paths.template(self.flow.path);
+                _ = self
+                    .resources
+                    .send_reset(&template, &self.flow.tuple, &segment);
+            }
+            _ => {}
+        }
+        input.verdict
+    }
+
+    #[inline(always)]
+    fn deliver<A: Application>(&mut self, data: &[u8]) -> Result<(), Failure> {
+        if data.is_empty() {
+            return Ok(());
+        }
+        let read = self.with_application(
+            #[inline(always)]
+            |it: &mut A, _, cx| it.on_data(data, cx),
+        );
+        read.unwrap_or(Ok(()))
+    }
+
+    /// What was waiting above a gap that is now filled.
+    #[cold]
+    #[inline(never)]
+    fn deliver_held(mut self) -> Result<(), Failure> {
+        let mut buffer = [0; 2048];
+        while let Some(held) = self.with_tcp(|connection, cx| connection.read_held(&mut buffer, cx))
+        {
+            match held {
+                Held::Bytes(bytes) => self.deliver::<Session>(bytes)?,
+                Held::Counted(len) => self.skip(len)?,
+            }
+        }
+        Ok(())
+    }
+}

@@ -1,0 +1,141 @@
+//! The one way that a packet takes through a worker, whatever its family, preset or peer.
+//!
+//! 1. [`burst`] parses each frame once, groups the segments of a flow into a *run*, and starts
+//!    loading their flows.
+//! 2. [`runs`] finds each run's flow and population.
+//! 3. [`input`] gives TCP the run's segments, and the application their data.
+//! 4. [`output`] polls the application, and takes from TCP what the flow may send.
+//! 5. [`emit`] writes those segments into frames, from the path's header template.
+//! 6. [`Stack::settle`](crate::stack::Stack::settle) sets the flow's timer, or retires it.
+//!
+//! A timer, and a turn from a ready queue, join at step 4.
+//!
+//! Steps 3 to 5 are inlined into a few functions that [`Active::call`] makes, so that each is compiled
+//! for the CPU and for what is known where it is used.
+
+mod burst;
+mod emit;
+mod input;
+mod output;
+mod runs;
+
+use freshet_app::{Application, Socket};
+use freshet_tcp::Connection;
+
+pub(crate) use self::burst::Ingress;
+pub(crate) use self::emit::write_frame;
+pub(crate) use self::output::Next;
+use super::device::Device;
+use super::flow::Flow;
+use super::population::Population;
+use super::stack::Resources;
+
+/// The flow in hand, with all that it needs in order to act.
+pub(crate) struct Active<'a, D: Device> {
+    pub id: u32,
+    pub flow: &'a mut Flow,
+    pub population: &'a mut Population,
+    pub resources: &'a mut Resources<D>,
+}
+
+impl<'a, D: Device> Active<'a, D> {
+    #[inline(always)]
+    pub fn new(
+        id: u32,
+        flow: &'a mut Flow,
+        populations: &'a mut [Population],
+        resources: &'a mut Resources<D>,
+    ) -> Self {
+        Self {
+            id,
+            population: &mut populations[usize::from(flow.population)],
+            flow,
+            resources,
+        }
+    }
+
+    /// For a call that is not inlined. Only the copy then has to be built in memory.
+    #[inline(always)]
+    fn copy(&mut self) -> Active<'_, D> {
+        Active {
+            id: self.id,
+            flow: self.flow,
+            population: self.population,
+            resources: self.resources,
+        }
+    }
+
+    /// Runs `work` as a function of its own, in the copy that suits the CPU.
+    #[inline(always)]
+    fn call<A, R>(self, argument: A, work: impl FnOnce(Active<D>, A) -> R) -> R {
+        self.resources.cpu.call(
+            self.flow,
+            self.population,
+            self.resources,
+            argument,
+            self.id,
+            #[inline(always)]
+            |flow, population, resources, argument, id| {
+                let it = Active {
+                    id,
+                    flow,
+                    population,
+                    resources,
+                };
+                work(it, argument)
+            },
+        )
+    }
+
+    /// Makes a call on its TCP that delivers no data.
+    #[inline(always)]
+    pub fn with_tcp<R>(
+        &mut self,
+        call: impl FnOnce(&mut Connection, &mut freshet_tcp::Context) -> R,
+    ) -> R {
+        let mut cx = freshet_tcp::Context {
+            now: &self.resources.now,
+            profile: &self.population.profile,
+            pools: &mut self.resources.pools,
+            counters: &mut self.population.stats.counters,
+            rtt: &mut self.population.stats.latency.rtt,
+            drops: &mut self.resources.drops,
+        };
+        call(&mut self.flow.connection, &mut cx)
+    }
+
+    /// Makes a call on its application, if it has one and that is an `A`.
+    #[inline(always)]
+    pub fn with_application<A: Application, R>(
+        &mut self,
+        call: impl FnOnce(&mut A, &mut Socket, &mut freshet_app::Context) -> R,
+    ) -> Option<R> {
+        let session = A::of(self.flow.stage.session_mut()?)?;
+        let mut socket = Socket {
+            connection: &mut self.flow.connection,
+            queue: &mut self.flow.queue,
+            pool: &mut self.resources.extents,
+            flow: self.id,
+        };
+        let mut cx = freshet_app::Context {
+            now: &self.resources.now,
+            workload: &mut self.population.workload,
+            stats: &mut self.population.stats,
+            scratch: &mut self.resources.pools.bytes,
+        };
+        Some(call(session, &mut socket, &mut cx))
+    }
+
+    #[inline(always)]
+    pub fn socket(&mut self) -> Socket<'_> {
+        Socket {
+            connection: &mut self.flow.connection,
+            queue: &mut self.flow.queue,
+            pool: &mut self.resources.extents,
+            flow: self.id,
+        }
+    }
+}
+
+#[cfg(test)]
+mod tests;

@@ -1,0 +1,192 @@
+//! The one place where a connection is counted as opened, established and ended, so that
+//! `opened = completed + failed + open` always holds.
+
+use freshet_app::{Application, Outcome, Session};
+use freshet_base::stats::Failure;
+use freshet_scenario::Role;
+use freshet_tcp::{Connection, State};
+use freshet_wire::{Key, Mac, Seq};
+
+use super::Stack;
+use crate::device::Device;
+use crate::flow::{Links, Marks, Stage};
+use crate::pipeline::Active;
+use crate::table::Hash;
+
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub(crate) enum End {
+    Completed,
+    Failed(Failure),
+    /// The run ended first. It is reported as open.
+    Unfinished,
+}
+
+/// Where a new connection goes.
+pub(super) struct Place<'a> {
+    pub key: &'a Key,
+    pub hash: Hash,
+    pub population: usize,
+    /// The MAC address that its SYN came from.
+    pub sender: Option<Mac>,
+}
+
+impl<D: Device> Stack<D> {
+    /// Gives a new connection a slot, taking one from TIME-WAIT or a half-open connection if need
+    /// be. Returns `None` if there is no room.
+    #[inline(always)]
+    pub(super) fn create(
+        &mut self,
+        place: &Place,
+        connection: Connection,
+        stage: Stage,
+    ) -> Option<u32> {
+        if self.flows.is_full() {
+            self.evict()?;
+        }
+        let (population, paths) = (
+            &mut self.populations[place.population],
+            &mut self.resources.paths,
+        );
+        let path_key = population.path_key(place.key, place.sender);
+        let path = paths.join(path_key, &self.shared.neighbours)?;
+        let id = self.flows.insert(place.key, place.hash, paths);
+        self.flows.set_stage(id, stage);
+        let flow = &mut self.flows[id];
+        (flow.path, flow.population, flow.connection) = (path, place.population as u8, connection);
+        flow.marks |= Marks::LIVE;
+        population.live += 1;
+        population.stats.counters.connections_opened += 1;
+        Some(id)
+    }
+
+    #[inline(never)]
+    fn evict(&mut self) -> Option<()> {
+        let id = self.flows.most_expendable()?;
+        if let Stage::TimeWait(_) = self.flows[id].stage {
+            self.end_time_wait(id);
+            self.flows.prefetch_next_eviction(&self.resources.paths);
+        } else {
+            self.activate(id).end(End::Failed(Failure::Displaced));
+            self.free(id);
+        }
+        Some(())
+    }
+
+    /// Frees a connection before its 2MSL are up. Returns where its sequence numbers stopped.
+    #[inline]
+    pub fn end_time_wait(&mut self, id: u32) -> Seq {
+        let it = self.activate(id);
+        let after = it.flow.connection.snd_nxt();
+        it.population.stats.counters.time_wait_reused += 1;
+        it.end(End::Completed);
+        self.free(id);
+        after
+    }
+
+    /// Counts a connection that has closed, and frees it unless it has something to wait for.
+    #[inline(always)]
+    pub(super) fn retire(&mut self, id: u32) {
+        self.activate(id).end(End::Completed);
+        let flow = &self.flows[id];
+        if flow.connection.is_finished() {
+            return self.free(id);
+        }
+        let deadline = flow.unarmed_deadline(&self.resources.now);
+        if flow.connection.state() == State::TimeWait && flow.stage.session().is_some() {
+            self.flows.set_stage(id, Stage::TimeWait(Links::UNLINKED));
+        }
+        if let Some(deadline) = deadline {
+            self.flows.arm(id, deadline);
+        }
+    }
+
+    #[inline(always)]
+    fn free(&mut self, id: u32) {
+        let mut it = self.activate(id);
+        it.socket().release();
+        it.flow.connection.release(&mut it.resources.pools);
+        let path = it.flow.path;
+        self.flows.remove(id, &self.resources.paths);
+        self.resources.paths.leave(path);
+    }
+}
+
+impl<D: Device> Active<'_, D> {
+    #[inline(always)]
+    pub fn count_if_established(&mut self) {
+        let marks = self.flow.marks & (Marks::LIVE | Marks::ESTABLISHED);
+        if marks != Marks::LIVE || !self.flow.connection.was_established() {
+            return;
+        }
+        let (flow, stats) = (&mut *self.flow, &mut self.population.stats);
+        let now = &self.resources.now;
+        flow.marks |= Marks::ESTABLISHED;
+        stats.counters.connections_established += 1;
+        self.resources.established.add();
+        if self.resources.role == Role::Client
+            && let Some(start) = flow.stage.session().and_then(Application::start)
+        {
+            stats
+                .latency
+                .connect
+                .record(now.micros().since(start).into());
+        }
+        if let Some(mtu) = (self.resources.paths).mtu_to(flow.path, flow.tuple, now.time()) {
+            flow.connection.limit_mtu(mtu, &self.population.profile);
+        }
+    }
+
+    /// TCP or the session has failed. A reset may be the close that the workload expects.
+    #[cold]
+    #[inline(never)]
+    pub fn fail(mut self, failure: Failure) {
+        let is_a_close = failure == Failure::Reset
+            && self.flow.connection.was_established()
+            && self.with_application(|session: &mut Session, socket, cx| {
+                session.expects_reset(socket, cx.workload)
+            }) == Some(true);
+        self.end(match is_a_close {
+            true => End::Completed,
+            false => End::Failed(failure),
+        });
+    }
+
+    /// Counts a connection's end, unless that has been done. Unless it completed, it is aborted.
+    /// It keeps its slot for any last segment, or for TIME-WAIT.
+    #[inline(always)]
+    pub fn end(mut self, mut end: End) {
+        let flow = &mut *self.flow;
+        if !flow.marks.contains(Marks::LIVE) {
+            return;
+        }
+        self.population.live -= 1;
+        self.resources.established.here -= u64::from(flow.marks.contains(Marks::ESTABLISHED));
+        flow.marks -= Marks::LIVE | Marks::ESTABLISHED;
+        if end != End::Completed && flow.connection.state() != State::TimeWait {
+            flow.connection.abort();
+        }
+        match self.with_application(
+            #[inline(always)]
+            |session: &mut Session, socket, cx| session.on_close(socket, cx),
+        ) {
+            Some(Outcome::Cut) => end = End::Unfinished,
+            Some(Outcome::Failed(failure)) => end = End::Failed(failure),
+            Some(Outcome::AsConnection) | None => {}
+        }
+        let population = self.population;
+        match end {
+            End::Completed => {
+                if population.stats.counters.connections_completed == 0 {
+                    let now = self.resources.now.time();
+                    population.first_lifetime = Some(now - population.first_attempt);
+                }
+                population.stats.counters.connections_completed += 1;
+            }
+            End::Failed(failure) => {
+                population.stats.counters.connections_failed += 1;
+                population.stats.failures[failure] += 1;
+            }
+            End::Unfinished => {}
+        }
+    }
+}

@@ -1,0 +1,209 @@
+//! A worker's connections, with all that they use. The [pipeline](super::pipeline) runs them.
+
+mod established;
+mod lifecycle;
+mod open;
+mod overdue;
+mod refuse;
+mod timers;
+mod turns;
+
+use std::sync::Arc;
+
+use freshet_app::{Ending, ExtentPool};
+use freshet_base::error::Result;
+use freshet_base::machine::Cpu;
+use freshet_base::stats::{Counters, Distribution, Drops};
+use freshet_base::timer::{Now, Time};
+use freshet_scenario::Role;
+use freshet_stats::Snapshot;
+use freshet_tcp::Pools;
+use freshet_wire::Link;
+
+use self::established::Established;
+pub(crate) use self::lifecycle::End;
+pub(crate) use self::overdue::LEAST_PATIENCE;
+use super::device::Device;
+use super::egress::Egress;
+use super::flows::Flows;
+use super::paths::Paths;
+use super::pipeline::Active;
+use super::population::Population;
+use super::ready::Queues;
+use super::run::{Assignment, DeviceShared};
+
+pub(crate) struct Stack<D: Device> {
+    pub flows: Flows,
+    pub populations: Vec<Population>,
+    pub resources: Resources<D>,
+    pub shared: Arc<DeviceShared<D::Frame>>,
+    /// The worker's place among its device's.
+    pub index: usize,
+    pub link: Link,
+    /// When its connections were first told of the run's end.
+    pub closing_since: Time,
+    pub timer_lateness: Distribution,
+    /// Takes the first place among populations, and between kinds of new work, in turn.
+    pub rotation: usize,
+    /// The run has a `--bandwidth`.
+    is_paced: bool,
+    sequence_key: [u64; 2],
+}
+
+/// What any connection may need while it acts, besides its own population.
+pub(crate) struct Resources<D: Device> {
+    /// The time of this turn.
+    pub now: Now,
+    pub role: Role,
+    pub ending: Ending,
+    pub egress: Egress<D>,
+    pub paths: Paths,
+    pub pools: Pools,
+    pub extents: ExtentPool,
+    pub queues: Queues,
+    pub cpu: Cpu,
+    pub established: Established,
+    /// With at most this many connections, one that has a single segment to send need not wait for
+    /// a turn: their answers fit in the receive ring, or else the link itself pushes back.
+    few: u64,
+    /// That holds, and the device is taking frames.
+    pub has_few: bool,
+    /// What belongs to no population.
+    pub counters: Counters,
+    pub drops: Drops,
+}
+
+impl<D: Device> Resources<D> {
+    /// Hands the staged frames to the device. Returns whether it took any.
+    #[inline]
+    pub fn flush(&mut self) -> bool {
+        let took = self.egress.flush(self.now.time());
+        self.has_few = self.established.here <= self.few && !self.egress.is_blocked;
+        took
+    }
+}
+
+impl<D: Device> Stack<D> {
+    pub fn new(assignment: Assignment<D::Frame>, device: D, now: Time) -> Result<Self> {
+        let Assignment { shared, index } = assignment;
+        let config = shared.config();
+        let room = shared.run.plan.devices[shared.device].worker_room[index];
+        let link = Link {
+            mac: device.mac(),
+            vlan: config.vlan,
+        };
+        let here = || shared.run.scenario.populations_on(shared.device);
+        let mut queues = Queues::new(room, here().count())?;
+        let populations =
+            here().map(|it| Population::new(&shared, it.0, index, queues.add_queue()));
+        let mut timer_lateness = Distribution::default();
+        timer_lateness.reserve()?;
+        let table_key = [0, 1, 2].map(|part| shared.secret("flow table", part));
+        Ok(Self {
+            flows: Flows::new(room, table_key, now.tick())?,
+            populations: populations.collect::<Result<_>>()?,
+            resources: Resources {
+                now: now.into(),
+                role: config.role,
+                ending: Ending::NotYet,
+                egress: Egress::new(device, link.header_len() + usize::from(config.mtu)),
+                paths: Paths::new(link, room),
+                pools: Pools::new(room)?,
+                extents: ExtentPool::new(room)?,
+                queues,
+                cpu: Cpu::detect(),
+                established: Established::default(),
+                few: match shared.is_point_to_point() {
+                    true => 4096,
+                    false => config.nic.descriptors.unwrap_or(512).into(),
+                },
+                has_few: true,
+                counters: Counters::default(),
+                drops: Drops::default(),
+            },
+            index,
+            link,
+            closing_since: Time::NEVER,
+            timer_lateness,
+            rotation: 0,
+            is_paced: shared.run.scenario.load.bandwidth.is_some(),
+            sequence_key: [0, 1].map(|half| shared.secret("sequence numbers", half)),
+            shared,
+        })
+    }
+
+    #[inline(always)]
+    pub fn now(&self) -> Time {
+        self.resources.now.time()
+    }
+
+    /// Finds flow `id` and its population, once for all that it then does.
+    #[inline(always)]
+    pub fn activate(&mut self, id: u32) -> Active<'_, D> {
+        Active::new(
+            id,
+            &mut self.flows[id],
+            &mut self.populations,
+            &mut self.resources,
+        )
+    }
+
+    /// The populations' places, starting from a different one on each busy turn.
+    #[inline]
+    pub fn populations_in_turn(&self) -> impl Iterator<Item = usize> + use<D> {
+        let count = self.populations.len();
+        let first = if count > 1 {
+            self.rotation / 2 % count
+        } else {
+            0
+        };
+        (first..count).chain(0..first)
+    }
+
+    /// Connections that have been opened and have not ended.
+    #[inline]
+    pub fn live(&self) -> u64 {
+        self.populations.iter().map(|it| it.live).sum()
+    }
+
+    pub fn snapshot(&self) -> Snapshot {
+        let mut counters = self.resources.counters;
+        counters.packets_sent = self.resources.egress.sent;
+        for population in &self.populations {
+            counters += &population.stats.counters;
+        }
+        Snapshot {
+            counters,
+            drops: self.resources.drops.lost(),
+            established: self.resources.established.here,
+        }
+    }
+
+    pub fn loans(&self) -> usize {
+        self.resources.pools.lent() + self.resources.extents.lent()
+    }
+
+    /// Checks, once the run has finished, that nothing has leaked.
+    pub fn audit(&self) -> std::result::Result<(), String> {
+        self.flows.audit()?;
+        let it = &self.resources;
+        let in_progress = self.populations.iter().map(|it| it.workload.in_progress());
+        let leaks = [
+            ("live connections", self.live() as usize),
+            ("established connections", it.established.here as usize),
+            (
+                "transactions in progress",
+                in_progress.sum::<u64>() as usize,
+            ),
+            ("loans from the pools", self.loans()),
+            (
+                "references to paths",
+                it.paths.flows().abs_diff(self.flows.count()),
+            ),
+        ];
+        match leaks.iter().find(|leak| leak.1 != 0) {
+            Some((what, count)) => Err(format!("{count} {what} are left")),
+            None => Ok(()),
+        }
+    }
+}

@@ -1,0 +1,87 @@
+//! Each connection's one entry in the timer wheel: setting it, and what follows when it fires.
+
+use freshet_scenario::Role;
+
+use super::{End, Stack};
+use crate::device::Device;
+use crate::flow::{Links, Stage};
+use crate::pipeline::Next;
+
+/// Timers fired or cascaded in one turn, so that a million due at once do not starve receive.
+const BUDGET: u32 = 128;
+
+impl<D: Device> Stack<D> {
+    /// The pipeline's last step, for a flow that has sent all it may.
+    #[inline(always)]
+    pub fn settle(&mut self, id: u32, next: Next) {
+        if next != Next::Nothing {
+            self.resources.cpu.call(
+                self,
+                id,
+                next,
+                (),
+                (),
+                #[inline(always)]
+                |stack, id, next, (), ()| match next {
+                    Next::Nothing | Next::AwaitRun | Next::Reopen => {}
+                    Next::Arm => stack.arm(id),
+                    Next::AwaitHandshake => stack.await_handshake(id),
+                    Next::Retire => stack.retire(id),
+                },
+            );
+        }
+    }
+
+    #[inline(always)]
+    fn arm(&mut self, id: u32) {
+        if let Some(deadline) = self.flows[id].deadline(&self.resources.now) {
+            self.flows.arm(id, deadline);
+        }
+    }
+
+    #[cold]
+    fn await_handshake(&mut self, id: u32) {
+        if self.resources.role == Role::Server && self.flows[id].stage.session().is_some() {
+            // It was given a session for a segment that did not end its handshake after all.
+            self.flows.set_stage(id, Stage::HalfOpen(Links::UNLINKED));
+        }
+        if let Some(deadline) = self.flows[id].unarmed_deadline(&self.resources.now) {
+            self.flows.arm(id, deadline);
+        }
+    }
+
+    /// Returns whether there were any.
+    #[inline]
+    pub fn fire_timers(&mut self) -> bool {
+        let (tick, mut budget) = (self.resources.now.tick(), BUDGET);
+        while let Some(id) = self.flows.expire(tick, &mut budget) {
+            self.fire_timer(id);
+            self.watch_timeout(id);
+        }
+        budget < BUDGET
+    }
+
+    #[inline(never)]
+    fn fire_timer(&mut self, id: u32) {
+        if let Some(failure) = self.timed_out(id) {
+            self.activate(id).fail(failure);
+            return self.serve(id, false);
+        }
+        let now = &self.resources.now;
+        if let Some(deadline) = self.flows[id].deadline(now) {
+            if now.tick().is_before(deadline) {
+                return self.flows.arm(id, deadline);
+            }
+            let late = now.time().since_tick(deadline);
+            self.timer_lateness.record(late.as_micros() as u64);
+        }
+        if self.is_abandoning(id) {
+            self.end_unfinished(id);
+        }
+        let mut it = self.activate(id);
+        if let Some(failure) = it.with_tcp(|connection, cx| connection.handle_timeout(cx)) {
+            it.end(End::Failed(failure));
+        }
+        self.serve(id, false);
+    }
+}

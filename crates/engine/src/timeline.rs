@@ -1,0 +1,306 @@
+//! The phases of a run (RFC 9411 4.3.4), and how it ends on the clock.
+
+use std::sync::atomic::Ordering::Relaxed;
+use std::time::Duration;
+
+use freshet_app::{Application, Ending};
+use freshet_base::stats::Counters;
+use freshet_base::timer::Time;
+use freshet_scenario::Role;
+use freshet_stats::{Phase, Sustain};
+
+use crate::device::Device;
+use crate::flow::Marks;
+use crate::load::{self, Load};
+use crate::population::Population;
+use crate::ramp::Ramp;
+use crate::stack::{LEAST_PATIENCE, Stack};
+
+/// Slots looked at in one turn, when every connection is to be visited.
+const SWEEP_BUDGET: u32 = 1024;
+/// How long the last frames may wait for a device that takes none.
+const LINGER: Duration = Duration::from_millis(200);
+
+#[derive(Debug)]
+pub(crate) struct Timeline {
+    pub phase: Phase,
+    /// When the phase ends.
+    until: Time,
+    pub load: Load,
+    /// When the sustain phase began, and the counters then, while it lasts.
+    sustain_began: Option<(Time, Counters)>,
+    pub sustain: Sustain,
+    /// For how long senders have waited for the transmit ring, since the sustain phase began.
+    pub ring_full: Duration,
+    /// What open loops called for, in all.
+    pub scheduled: u64,
+    /// When [`Marks::HEARD`] is next cleared, and from which slot on. At the run's end it then shows
+    /// which connections are still moving.
+    unmarking: (Time, u32),
+    /// The next slot to visit, while every connection is being told of the end.
+    sweep: Option<u32>,
+    /// The ramp-down is over, and what is left is being reset.
+    is_resetting: bool,
+    /// Frames sent, when that last changed during the reset.
+    last_progress: (u64, Time),
+}
+
+impl Timeline {
+    pub fn new(now: Time) -> Self {
+        Self {
+            phase: Phase::Init,
+            until: Time::NEVER,
+            load: Load::new(now),
+            sustain_began: None,
+            sustain: Sustain::default(),
+            ring_full: Duration::ZERO,
+            scheduled: 0,
+            unmarking: (Time::NEVER, 0),
+            sweep: None,
+            is_resetting: false,
+            last_progress: (u64::MAX, Time(0)),
+        }
+    }
+
+    /// Closing leaves these phases at once.
+    #[inline]
+    fn is_loading(&self) -> bool {
+        matches!(self.phase, Phase::RampUp | Phase::Sustain)
+    }
+
+    /// Whether the sustain phase has begun.
+    pub fn has_sustained(&self) -> bool {
+        self.sustain_began.is_some() || !self.sustain.span.is_zero()
+    }
+
+    /// Sets the load's time zero.
+    pub fn start(&mut self, stack: &mut Stack<impl Device>, at: Time) {
+        if self.phase == Phase::Init {
+            self.until = at;
+            let ramp = Ramp::new(at, stack.shared.run.scenario.phases.ramp_up);
+            for population in &mut stack.populations {
+                population.start(&stack.shared, stack.index, ramp);
+            }
+        }
+    }
+
+    /// Closes every connection now, within the ramp-down's time.
+    pub fn interrupt(&mut self, stack: &mut Stack<impl Device>) {
+        self.advance(stack);
+        if self.phase != Phase::Finished && stack.resources.ending != Ending::Now {
+            self.begin_closing(stack, Ending::Now, stack.now());
+        }
+    }
+
+    /// Counts all that is open as unfinished.
+    pub fn give_up(&mut self, stack: &mut Stack<impl Device>) {
+        if stack.live() > 0 {
+            self.end_sustain(stack, stack.now());
+            stack.fix_patience();
+            (0..stack.flows.used()).for_each(|id| stack.end_unfinished(id));
+        }
+    }
+
+    #[inline]
+    pub fn advance(&mut self, stack: &mut Stack<impl Device>) {
+        while stack.now() >= self.until {
+            self.next_phase(stack);
+        }
+    }
+
+    #[cold]
+    fn next_phase(&mut self, stack: &mut Stack<impl Device>) {
+        let (phases, due) = (stack.shared.run.scenario.phases, self.until);
+        let role = stack.resources.role;
+        if role == Role::Client && self.is_loading() {
+            self.excuse_stopped_responses(stack, due);
+        }
+        match self.phase {
+            Phase::Init => self.enter(Phase::RampUp, due + phases.ramp_up),
+            Phase::RampUp => {
+                // The counters have stood still since the last turn, so they are those of `due`.
+                self.sustain_began = Some((due, stack.snapshot().counters));
+                self.ring_full = Duration::ZERO;
+                if !phases.ramp_up.is_zero() {
+                    (stack.populations.iter_mut()).for_each(|it| it.stats.latency.clear());
+                }
+                self.enter(
+                    Phase::Sustain,
+                    phases.sustain.map_or(Time::NEVER, |span| due + span),
+                );
+                if let Some(span) = phases.sustain {
+                    self.plan_unmarking(role, due + span + phases.ramp_down);
+                }
+            }
+            // A server with clients of its own is closed by them.
+            Phase::Sustain if role == Role::Server && stack.shared.run.has_client() => {
+                self.end_sustain(stack, due);
+                self.enter(Phase::RampDown, Time::NEVER);
+            }
+            Phase::Sustain => self.begin_closing(stack, Ending::Gently, due),
+            Phase::RampDown | Phase::Finished => {
+                self.until = Time::NEVER;
+                self.is_resetting = true;
+                stack.fix_patience();
+                self.sweep = Some(0);
+                self.last_progress = (stack.resources.egress.sent, stack.now());
+            }
+        }
+    }
+
+    /// Pacing may have stopped the server's responses until this phase's `end`. That wait is not the
+    /// peer's latency.
+    fn excuse_stopped_responses(&self, stack: &mut Stack<impl Device>, end: Time) {
+        let began = self.sustain_began.map_or(Time(0), |it| it.0);
+        let stopped_at = stack.shared.run.backstop.stopped_at();
+        let Some(since) = stopped_at.filter(|at| (began..end).contains(at)) else {
+            return;
+        };
+        let micros = (end - since).as_micros().try_into().unwrap_or(u32::MAX);
+        for id in 0..stack.flows.used() {
+            if let Some(session) = stack.flows[id].stage.session_mut() {
+                session.excuse(micros, &stack.resources.now);
+            }
+        }
+    }
+
+    fn enter(&mut self, phase: Phase, until: Time) {
+        (self.phase, self.until) = (phase, until);
+    }
+
+    fn begin_closing(&mut self, stack: &mut Stack<impl Device>, ending: Ending, now: Time) {
+        if stack.resources.ending == Ending::NotYet {
+            self.end_sustain(stack, now);
+            stack.closing_since = now;
+            stack.fix_patience();
+            let (run, role) = (&stack.shared.run, stack.resources.role);
+            // A server with clients of its own has only what is left of their ramp-down.
+            let mut until = run.closes_by().max(now);
+            if role == Role::Client || !run.has_client() {
+                until = now + run.scenario.phases.ramp_down;
+                run.closes_by.fetch_max(until.0, Relaxed);
+            }
+            self.enter(Phase::RampDown, until);
+            self.plan_unmarking(role, until);
+        }
+        stack.resources.ending = ending;
+        self.sweep = Some(0);
+    }
+
+    /// Fixes the sustain phase's figures, and ends the schedules.
+    pub fn end_sustain(&mut self, stack: &mut Stack<impl Device>, at: Time) {
+        if self.is_loading() {
+            self.load.note_stall(stack, at);
+        }
+        if let Some((began, before)) = self.sustain_began.take() {
+            self.sustain = Sustain {
+                span: at - began,
+                ring_full: self.ring_full.min(at - began),
+                counters: &stack.snapshot().counters - &before,
+                established: stack.resources.established.here,
+                open: stack.live(),
+            };
+        }
+        for population in &mut stack.populations {
+            if let Some(backlog) = population
+                .opener
+                .take()
+                .and_then(|it| it.schedule.backlog(at))
+            {
+                self.scheduled += population.stats.counters.connections_opened + backlog;
+            }
+        }
+    }
+
+    /// Returns whether it opened or closed any connection.
+    #[inline]
+    pub fn open_or_close(&mut self, stack: &mut Stack<impl Device>) -> bool {
+        if stack.now() >= self.unmarking.0 {
+            self.unmark(stack);
+        }
+        match self.sweep {
+            Some(next) => self.sweep(stack, next),
+            None => self.is_loading() && self.load.open_due(stack),
+        }
+    }
+
+    /// What a client has open at `end` will be judged.
+    fn plan_unmarking(&mut self, role: Role, end: Time) {
+        if self.unmarking.1 == 0 && role == Role::Client {
+            self.unmarking.0 = Time(end.0.saturating_sub(LEAST_PATIENCE * 1000));
+        }
+    }
+
+    /// Clears the mark of a few connections on each turn.
+    #[cold]
+    fn unmark(&mut self, stack: &mut Stack<impl Device>) {
+        let ((at, first), used) = (self.unmarking, stack.flows.used());
+        let last = used.min(first.saturating_add(SWEEP_BUDGET));
+        (first..last).for_each(|id| stack.flows[id].marks -= Marks::HEARD);
+        self.unmarking = (if last == used { Time::NEVER } else { at }, last);
+    }
+
+    /// Tells connections of the end, a few on each turn.
+    #[cold]
+    fn sweep(&mut self, stack: &mut Stack<impl Device>, first: u32) -> bool {
+        let last = stack.flows.used().min(first.saturating_add(SWEEP_BUDGET));
+        let mut id = first;
+        // The reset goes on even if the device is stuck, because it is also the final count.
+        while id < last && (self.is_resetting || stack.resources.egress.room_for_new_work() > 0) {
+            if stack.flows[id].marks.contains(Marks::LIVE) {
+                let has_timed_out = stack.flows[id].connection.has_resent_syn();
+                if self.is_resetting || (has_timed_out && stack.is_abandoning(id)) {
+                    stack.end_unfinished(id);
+                }
+                stack.serve(id, false);
+            }
+            id += 1;
+        }
+        self.sweep = (id < stack.flows.used()).then_some(id);
+        id > first
+    }
+
+    #[inline]
+    pub fn check_if_finished(&mut self, stack: &mut Stack<impl Device>) {
+        let is_spent = |it: &Population| {
+            it.opener
+                .as_ref()
+                .is_some_and(|it| it.schedule.is_exhausted())
+        };
+        let (now, ending) = (stack.now(), stack.resources.ending);
+        let may_end = match ending {
+            Ending::NotYet => self.is_loading() && stack.populations.iter().all(is_spent),
+            _ => self.phase != Phase::Finished,
+        };
+        if !may_end || stack.live() > 0 {
+            return;
+        }
+        if ending == Ending::NotYet {
+            self.begin_closing(stack, Ending::Gently, now);
+        }
+        let egress = &stack.resources.egress;
+        if self.last_progress.0 != egress.sent {
+            self.last_progress = (egress.sent, now);
+        }
+        let is_flushed = egress.is_empty() && !stack.has_waiting_senders();
+        if is_flushed || now >= self.last_progress.1 + LINGER {
+            self.sweep = None;
+            self.enter(Phase::Finished, Time::NEVER);
+        }
+    }
+
+    /// When a phase next ends, or a connection is due to open.
+    pub fn next_wake(&self, stack: &Stack<impl Device>, now: Time) -> Time {
+        let is_lingering = self.phase == Phase::RampDown
+            && stack.resources.ending != Ending::NotYet
+            && stack.live() == 0;
+        let sooner = match self.sweep {
+            Some(_) => now,
+            None if is_lingering => self.last_progress.1 + LINGER,
+            None if self.phase == Phase::Finished => Time::NEVER,
+            None if self.is_loading() => self.unmarking.0.min(load::next_opening(stack)),
+            None => self.unmarking.0,
+        };
+        self.until.min(sooner)
+    }
+}
