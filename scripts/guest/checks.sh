@@ -71,7 +71,7 @@ exchange() {
         ((damaged > 0)) || fail "no damaged packet reached Linux"
     else
         ((damaged == 0)) || fail "Linux found $damaged bad checksums"
-        expect_sent $(($(packets_into eth0 linux) - seen))
+        [[ $* == *duplicate* ]] || expect_sent $(($(packets_into eth0 linux) - seen))
     fi
 }
 
@@ -196,6 +196,9 @@ check_impairment() {
     exchange virtio "$VIRTIO" --set=device.impair.{corrupt,duplicate}=1% --set tcp.min_rto=200ms
     expect_offloads rx_checksum
     expect '.totals.retransmits > 0'
+    # The NIC must make the checksums of the copies too.
+    exchange virtio "$VIRTIO" --set device.impair.duplicate=10%
+    expect "$NIC.offloaded.tx_checksum > .totals.packets_sent"
 }
 
 start_in_guest() {
