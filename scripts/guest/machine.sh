@@ -60,6 +60,11 @@ make_network() {
         ip tuntap add name "${name#*:}" mode tap vnet_hdr multi_queue
         join "${name%:*}" "${name#*:}"
     done
+    # When RSS sends a frame to a full ring, QEMU stops reading that queue of the tap, and may never
+    # go on. So what one run leaves in these taps must fit in one ring of the next.
+    for name in left right; do
+        ip link set "$name" txqueuelen 480
+    done
     start unshare --net sh -c "echo \$\$ >'$work/linux' && exec sleep $LIFE"
     await test -s "$work/linux"
     ip link add name wire type veth peer name eth0 netns "$(<"$work/linux")"
@@ -81,7 +86,7 @@ boot() {
         nics+=(-netdev "tap,id=${name%:*},ifname=${name%:*},$tap"
             -device "${name%:*},netdev=${name%:*},bus=pcie.0,addr=${name#*:},romfile=")
     done
-    for name in left:bus=pcie.0,addr=4 right:bus=pcie.0,addr=5 virtio:bus=riser; do
+    for name in {left:addr=4,right:addr=5},bus=pcie.0,rx_queue_size=1024 virtio:bus=riser; do
         nics+=(-netdev "tap,id=${name%:*},ifname=${name%:*},$tap,queues=2"
             -device "$virtio,netdev=${name%:*},${name#*:}")
     done
