@@ -69,7 +69,7 @@ fn check_packet<'a>(packet: &Packet<'a>, datagram: &Datagram<'a>) {
     let ports = [key.tuple.remote_port, key.tuple.local_port].map(u16::to_be_bytes);
     assert_eq!(ports.as_flattened(), &datagram.body[..4]);
     let parts = |it: Segment<'a>| (it.seq(), it.payload, it.congested);
-    let expected = Segment::parse(datagram.body, datagram.congested);
+    let expected = Segment::parse(datagram.body, datagram.is_congested());
     assert_eq!(packet.segment().map(parts), expected.map(parts));
 }
 
@@ -139,5 +139,5 @@ fn check_v6(packet: &[u8], datagram: Option<Datagram>) {
 
 fn summary<'a>(it: &Datagram<'a>) -> ([Address; 2], u8, bool, &'a [u8]) {
     let ends = [it.source(), it.destination()];
-    (ends, it.protocol.0, it.congested, it.body)
+    (ends, it.protocol.0, it.is_congested(), it.body)
 }

@@ -27,6 +27,7 @@ impl Payload<'_> {
             .filter(|_| len == self.distance as usize);
         match last.and_then(|it| it.copy_whole(len, out)) {
             Some(sum) => sum,
+            // Only this copy has to be built in memory, for a call that is not inlined.
             None => Self { ..self }.fill_from_pieces(&mut out[..len], wants_sum),
         }
     }

@@ -190,11 +190,12 @@ impl EveryTuple {
         step[cut] = 1;
         // A piece stays within one IPv6 prefix.
         let mask = u32::MAX;
+        let pieces = Pieces { fields, cut, mask };
         Self {
-            upcoming: key_of(fields.each_ref().map(|field| field.value)),
+            upcoming: key_of(pieces.upcoming()),
             left: 0,
             step: tuple_of(step).words(),
-            pieces: Pieces { fields, cut, mask },
+            pieces,
         }
     }
 

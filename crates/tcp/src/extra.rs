@@ -58,6 +58,11 @@ impl Loan {
         let index = (self.0 & i32::MAX).wrapping_sub(1) as u32;
         (index < Self::VALUE as u32).then_some(index)
     }
+
+    #[inline(always)]
+    pub fn index_if_awake(self) -> Option<u32> {
+        self.index().filter(|_| self.is_awake())
+    }
 }
 
 /// In a history, the bits above CUBIC's `w_max`.

@@ -180,11 +180,7 @@ impl Connection {
         options: &'a mut Options,
         cx: &mut Context,
     ) -> Result<Outgoing<'a>, Held> {
-        let sack = match self
-            .loan
-            .index()
-            .filter(|_| self.loan.is_awake() && self.is(Status::SACK))
-        {
+        let sack = match self.loan.index_if_awake().filter(|_| self.is(Status::SACK)) {
             Some(index) => {
                 let (reassembly, pieces) = (&cx.pools.extras[index].reassembly, &cx.pools.pieces);
                 reassembly.sack_option(pieces, self.is(Status::TIMESTAMPS), options)
@@ -203,7 +199,7 @@ impl Connection {
         let mut outgoing: Outgoing<'a> = data.or_else(|held| self.next_control(cx).ok_or(held))?;
         outgoing.header.options = sack;
         self.mark_for_ecn(&mut outgoing);
-        if let Some(index) = self.loan.index().filter(|_| self.loan.is_awake()) {
+        if let Some(index) = self.loan.index_if_awake() {
             cx.pools.extras[index].reassembly.duplicate = None;
             self.settle_extra(cx);
         }

@@ -51,11 +51,6 @@ impl Address {
         Self(self.0 >> 32 << 32)
     }
 
-    #[inline]
-    pub fn with_low(self, low: u32) -> Self {
-        Self(self.prefix().0 | u128::from(low))
-    }
-
     pub fn ip(self) -> IpAddr {
         Ipv6Addr::from_bits(self.0).to_canonical()
     }

@@ -39,8 +39,6 @@ impl Protocol {
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub struct Datagram<'a> {
     pub protocol: Protocol,
-    /// A router marked it (RFC 3168 section 5).
-    pub congested: bool,
     /// At least the low bits of its traffic class.
     pub(super) class: u8,
     pub(super) hop_limit: u8,
@@ -83,7 +81,6 @@ impl<'a> Datagram<'a> {
         }
         Ok(Self {
             protocol: Protocol(header[9]),
-            congested: is_congested(header[1]),
             class: header[1],
             hop_limit: header[8],
             lows: u64_at(header, 12),
@@ -108,7 +105,6 @@ impl<'a> Datagram<'a> {
         let body = packet.get(len..V6_LEN + usize::from(u16_at(header, 4)));
         Ok(Self {
             protocol,
-            congested: is_congested(header[1] >> 4),
             class: header[1] >> 4,
             hop_limit: header[7],
             lows: u64::from(u32_at(header, 20)) << 32 | u64::from(u32_at(header, 36)),
@@ -121,6 +117,11 @@ impl<'a> Datagram<'a> {
 
     pub fn is_v6(&self) -> bool {
         self.v6_addresses.is_some()
+    }
+
+    /// Whether a router marked it (RFC 3168 section 5).
+    pub fn is_congested(&self) -> bool {
+        is_congested(self.class)
     }
 
     /// Where the body lies in the frame.

@@ -297,12 +297,6 @@ pub struct Header<'a> {
 impl Header<'_> {
     pub const MIN_LEN: usize = 20;
 
-    #[inline(always)]
-    pub fn wire_len(&self) -> usize {
-        let timestamps = self.timestamps.map_or(0, |_| Options::TIMESTAMPS_LEN);
-        Self::MIN_LEN + usize::from(timestamps) + size_of_val(self.options)
-    }
-
     /// The reset that answers a segment for no connection, unless that is itself a reset
     /// (RFC 9293 3.10.7.1).
     pub fn reset_for(segment: &Segment) -> Option<Self> {

@@ -189,7 +189,8 @@ proptest! {
         let header = Header { seq: Seq(seq), ack: Seq(ack), flags: Flags::ACK, window, ecn_capable: ect, timestamps, options };
         let mut room: Room = [0xaa; _];
         let headers = template.write_tcp(&mut room, &tuple, &header, payload.len());
-        prop_assert_eq!(headers.end, template.header_len() + header.wire_len());
+        let tcp_len = 20 + header.timestamps.map_or(0, |_| 12) + size_of_val(header.options);
+        prop_assert_eq!(headers.end, template.header_len() + tcp_len);
         prop_assert_eq!(&room[headers.tcp_start + 16..][..2], [0, 0]);
         headers.set_checksum(&mut room, checksum::of(&payload));
         let frame = [&room[..headers.end], &payload].concat();

@@ -112,7 +112,7 @@ impl Tracer {
             return None;
         }
         let (datagram, from, to) = dissect(frame)?;
-        let segment = Segment::parse(datagram.body, datagram.congested)?;
+        let segment = Segment::parse(datagram.body, datagram.is_congested())?;
         let summary = SegmentSummary::new(&segment, is_sent);
         let ends = if is_sent { (from, to) } else { (to, from) };
         // While it looks, any segment may follow a SYN of this turn.
