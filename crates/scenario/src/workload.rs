@@ -25,6 +25,8 @@ pub struct Workload {
     /// The kinds of transaction that have figures of their own, each with a different name. At most
     /// [`Named::MAX`]. In `http`, either there are none or every final response counts under one.
     pub named: Vec<Named>,
+    /// Never with UDP.
+    pub tls: Option<Arc<freshet_tls::Settings>>,
 }
 
 impl Workload {

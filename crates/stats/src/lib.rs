@@ -12,6 +12,7 @@ mod mismatch;
 mod outcome;
 mod requests;
 mod second;
+mod tls;
 mod trace;
 mod transfers;
 
@@ -24,5 +25,6 @@ pub use mismatch::Mismatch;
 pub use outcome::{CpuTime, Outcome, Phase, Progress};
 pub use requests::{RequestMeasurements, RequestSecond};
 pub use second::{Asked, Percentiles, Second, Series, SideSecond};
+pub use tls::{Negotiated, TlsMeasurements};
 pub use trace::{EventKind, Trace, TraceEvent};
 pub use transfers::{End, Goodputs, Transfer, Transfers};

@@ -6,7 +6,7 @@ use std::time::Duration;
 use freshet_base::error::Result;
 use freshet_base::stats::{Counters, Distribution, Drops, Failures, Limits};
 
-use crate::{Mismatch, RequestMeasurements, Transfers};
+use crate::{Mismatch, RequestMeasurements, TlsMeasurements, Transfers};
 
 /// In microseconds.
 #[derive(Debug, Clone, Default, PartialEq)]
@@ -14,6 +14,9 @@ pub struct Latencies {
     pub rtt: Distribution,
     /// From a connection's scheduled start until it is established.
     pub connect: Distribution,
+    /// From when a client makes its ClientHello, or a server begins to receive one, until that side has
+    /// finished the handshake.
+    pub tls_handshake: Distribution,
     /// From a transaction's start until its response begins. A connection's first transaction
     /// starts with the connection.
     pub first_byte: Distribution,
@@ -24,10 +27,11 @@ pub struct Latencies {
 }
 
 impl Latencies {
-    pub fn named(&self) -> [(&'static str, &Distribution); 5] {
+    pub fn named(&self) -> [(&'static str, &Distribution); 6] {
         [
             ("rtt", &self.rtt),
             ("connect", &self.connect),
+            ("tls_handshake", &self.tls_handshake),
             ("first_byte", &self.first_byte),
             ("transaction", &self.transaction),
             ("jitter", &self.jitter),
@@ -39,16 +43,18 @@ impl Latencies {
         let waits = [
             &self.rtt,
             &self.connect,
+            &self.tls_handshake,
             &self.first_byte,
             &self.transaction,
         ];
         waits.into_iter().map(Distribution::max).fold(0, u64::max)
     }
 
-    fn each_mut(&mut self) -> [&mut Distribution; 5] {
+    fn each_mut(&mut self) -> [&mut Distribution; 6] {
         [
             &mut self.rtt,
             &mut self.connect,
+            &mut self.tls_handshake,
             &mut self.first_byte,
             &mut self.transaction,
             &mut self.jitter,
@@ -60,6 +66,7 @@ impl AddAssign<&Self> for Latencies {
     fn add_assign(&mut self, other: &Self) {
         self.rtt += &other.rtt;
         self.connect += &other.connect;
+        self.tls_handshake += &other.tls_handshake;
         self.first_byte += &other.first_byte;
         self.transaction += &other.transaction;
         self.jitter += &other.jitter;
@@ -102,6 +109,7 @@ pub struct PopulationMeasurements {
     /// One for each of its workload's names, in their order. These count above too.
     pub requests: Vec<RequestMeasurements>,
     pub first_mismatch: Option<Mismatch>,
+    pub tls: TlsMeasurements,
 }
 
 impl PopulationMeasurements {
@@ -136,6 +144,7 @@ impl PopulationMeasurements {
         self.latency += &other.latency;
         self.connection_bytes += &other.connection_bytes;
         add_statuses(&mut self.statuses, &other.statuses);
+        self.tls += &other.tls;
     }
 
     /// Its bytes without its `requests`, with each histogram's as `measure` gives them.
@@ -155,6 +164,7 @@ impl Default for PopulationMeasurements {
             statuses: Box::new([0; 1000]),
             requests: Vec::new(),
             first_mismatch: None,
+            tls: TlsMeasurements::default(),
         }
     }
 }

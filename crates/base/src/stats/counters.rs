@@ -108,6 +108,15 @@ counters! {
     time_wait_reused,
     /// Frames that arrived on the wrong queue and were passed to their worker.
     packets_handed_off,
+    /// TLS handshakes that this side finished, resumed ones too.
+    tls_handshakes,
+    tls_resumed,
+    /// Established connections that ended before their TLS handshake did, for any cause.
+    tls_unfinished,
+    /// KeyUpdate messages sent (RFC 8446 4.6.3).
+    tls_key_updates,
+    /// Times that a connection had to wait for a buffer of ciphertext, or for room to begin a handshake.
+    tls_buffer_waits,
 }
 
 impl Counters {

@@ -165,6 +165,10 @@ reasons! {
         ResponseTimeout = "response_timeout",
         /// freshet had no room to keep a head that came in parts. It is no fault of the peer's.
         NoBuffer = "no_buffer",
+        /// A fatal TLS alert was received, or was called for by anything but a certificate.
+        TlsAlert = "tls_alert",
+        /// This side did not accept the peer's certificate, or was shown none.
+        TlsCertificate = "tls_certificate",
     }
 }
 

@@ -82,6 +82,7 @@ pub fn resolve(
     Ok(Workload {
         protocol,
         transport,
+        tls: None,
         datagram_size,
         filler: filler.unwrap_or_default(),
         verify: verify.unwrap_or(false),

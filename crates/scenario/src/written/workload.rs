@@ -14,6 +14,7 @@ pub(super) fn workload(workload: &Workload, role: Role, uses_tcp: bool) -> Value
         close_by,
         close_with_reset,
         filler,
+        tls: _,
         named: _,
     } = workload;
     let (mut keys, receives) = match protocol {
