@@ -44,5 +44,7 @@ pub fn run(mut invocation: Invocation) -> Result<bool> {
     drop(watch);
     console.line(format!("\n{summary}"));
     written?;
+    let failure = outcome.keylog_failure().map(Error::Machine);
+    let watched = watched.and(failure.map_or(Ok(()), Err));
     outcome.fault.map_or(watched, Err).map(|()| passed)
 }

@@ -50,12 +50,16 @@ pub fn search(mut invocation: Invocation) -> Result<bool> {
     };
     console.line(trials.introduction());
     // The trials so far are written even if one could not be run.
+    let mut keylog_failure = None;
     let ended = trials.run(|scenario| {
         *watch.trial.get_or_insert(0) += 1;
-        runner.run(scenario, interrupt, &mut watch)
+        let outcome = runner.run(scenario, interrupt, &mut watch)?;
+        keylog_failure = keylog_failure.take().or(outcome.keylog_failure());
+        Ok(outcome)
     });
-    let mut notes = Vec::new();
+    let mut notes = Vec::from_iter(keylog_failure.clone());
     let ended = ended.and(watch.finish(&[], &mut notes));
+    let ended = ended.and(keylog_failure.map(Error::Machine).map_or(Ok(()), Err));
     let report = trials.finish();
     let (passed, conclusion) = (report.passed, report.conclusion());
     let written = invocation.files.write(&Saved::Search(report.into()));

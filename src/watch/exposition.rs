@@ -6,7 +6,7 @@ use freshet_base::stats::{Counters, Reason};
 use freshet_monitor::sampling::{Buckets, Responses, Totals};
 use freshet_report::progress::phase_name;
 use freshet_scenario::Role;
-use freshet_stats::{Asked, Phase, Second, counts_datagrams};
+use freshet_stats::{Agreement, Asked, Phase, Second, counts_datagrams, counts_tls};
 
 pub struct State {
     pub trial: Option<u64>,
@@ -26,6 +26,7 @@ pub fn page(state: &State, names: &[String]) -> String {
     page.counters(&state.totals, names);
     page.reasons(&state.totals, names);
     page.statuses(&state.totals, names);
+    page.tls(&state.totals, names);
     page.latencies(&state.totals);
     page.requests(&state.totals);
     page.levels(&state.totals);
@@ -67,8 +68,9 @@ impl Page {
 
     fn counters(&mut self, sides: &[Totals], names: &[String]) {
         let has_udp = sides.iter().any(|it| it.has_udp);
+        let has_tls = sides.iter().any(|it| it.has_tls);
         for (index, (key, _)) in Counters::default().named().enumerate() {
-            if counts_datagrams(key) && !has_udp {
+            if (counts_datagrams(key) && !has_udp) || (counts_tls(key) && !has_tls) {
                 continue;
             }
             let count = |it: &Counters| it.named().nth(index).map_or(0, |it| it.1);
@@ -121,6 +123,42 @@ impl Page {
             for (&(index, status), responses) in &totals.statuses {
                 let labels = [("side", totals.role.name()), ("population", &names[index])];
                 self.put_responses(&labels, status, responses);
+            }
+        }
+    }
+
+    fn tls(&mut self, sides: &[Totals], names: &[String]) {
+        if !sides.iter().any(|it| it.has_tls) {
+            return;
+        }
+        let all = Vec::from_iter(sides.iter().flat_map(|totals| {
+            totals.tls.iter().map(|(&index, counts)| {
+                let labels = [("side", totals.role.name()), ("population", &*names[index])];
+                (labels, counts)
+            })
+        }));
+        let help = "TLS handshakes finished, by what they agreed.";
+        self.begin("tls_negotiated_total", "counter", help);
+        for (labels, counts) in &all {
+            for Agreement { terms, handshakes } in &counts.negotiated {
+                let own = [
+                    ("version", &*terms.version),
+                    ("cipher", &terms.cipher),
+                    ("group", terms.group.as_deref().unwrap_or_default()),
+                    ("alpn", terms.alpn.as_deref().unwrap_or_default()),
+                ];
+                self.put(&[&labels[..], &own].concat(), handshakes);
+            }
+        }
+        self.begin("tls_alerts_total", "counter", "Fatal TLS alerts, by name.");
+        for ([side, population], counts) in all {
+            for (way, alerts) in counts.alerts() {
+                for (name, count) in alerts {
+                    self.put(
+                        &[side, population, ("direction", way), ("alert", name)],
+                        count,
+                    );
+                }
             }
         }
     }

@@ -10,7 +10,7 @@ use freshet_monitor::sampling::Totals;
 use freshet_report::progress::phase_name;
 use freshet_report::text::plain;
 use freshet_report::verdict::SATURATED;
-use freshet_scenario::Role;
+use freshet_scenario::{Latency, Role};
 use freshet_stats::{Phase, SideSecond, is_unconfirmed, lost_share};
 use ratatui_core::buffer::Buffer;
 use ratatui_core::style::Stylize;
@@ -103,6 +103,11 @@ impl<'a> View<'a> {
                 it.counters.connections_completed
             });
         }
+        if self.dashboard.totals.first().is_some_and(|it| it.has_tls) {
+            self.measure("handshakes/s", None, rounded, |it| {
+                it.counters.tls_handshakes
+            });
+        }
         self.measure("transactions/s", None, rounded, |it| {
             it.counters.transactions
         });
@@ -183,14 +188,14 @@ impl<'a> View<'a> {
         let heads = cells(["p50", "p90", "p99", "p99.9", "max", "samples"].map(String::from));
         (self.rows).push(Rank::Figure, format!("{:LABEL$}{heads}", "latency").dim());
         let leading = self.dashboard.totals.iter().take(1);
-        for (kind, (name, _)) in leading.flat_map(|it| it.latencies.iter().enumerate()) {
-            // Only a sender measures round trips, and that may be the server.
-            let mut sides = self.sides().enumerate();
+        for (name, _) in leading.flat_map(|it| &it.latencies) {
+            // Only a sender measures round trips, and that may be the server. Both time a handshake.
+            let is_own = *name == Latency::TlsHandshake.name();
+            let mut sides = self.sides().enumerate().filter(|it| it.0 == 0 || !is_own);
             let found = sides.find_map(|(place, it)| Some((place, it.1?.latency_us.get(*name)?)));
             let Some((place, it)) = found else {
-                let mut all =
-                    (self.dashboard.totals.iter()).filter_map(|it| it.latencies.get(kind));
-                if all.any(|it| it.1.sum > 0) {
+                let mut all = self.dashboard.totals.iter().flat_map(|it| &it.latencies);
+                if all.any(|it| it.0 == *name && it.1.sum > 0) {
                     let nothing = cells(["-", "-", "-", "-", "-", "0"].map(String::from));
                     (self.rows).push(Rank::Detail, vec![label(name), nothing.dim()]);
                 }
@@ -254,8 +259,37 @@ impl<'a> View<'a> {
         self.tallies("datagrams", items.into_iter().flatten().collect());
     }
 
+    /// What was negotiated, and the alerts if there are any.
+    fn tls(&mut self) {
+        let Some((totals, second)) = self.sides().next() else {
+            return;
+        };
+        let all = totals.all_tls();
+        let agreed = all
+            .negotiated
+            .iter()
+            .map(|it| plain(&format!("{}: {}", it.terms, rounded(it.handshakes as f64))).into());
+        if !all.negotiated.is_empty() {
+            let lines = list("negotiated", agreed.collect(), "  ", self.width, 1);
+            self.rows.extend(Rank::Figure, lines);
+        }
+        let mut items = Vec::new();
+        for (place, (way, alerts)) in all.alerts().into_iter().enumerate() {
+            for (name, &count) in alerts {
+                let new = second.and_then(|it| it.tls.alerts()[place].1.get(name));
+                let counted = (name.as_str(), count, new.copied().unwrap_or(0));
+                items.push((count, tally(&format!("{way} "), counted).red()));
+            }
+        }
+        items.sort_by_key(|it| Reverse(it.0));
+        if !items.is_empty() {
+            self.tallies("alerts", items.into_iter().map(|it| it.1).collect());
+        }
+    }
+
     fn losses(&mut self) {
         self.responses();
+        self.tls();
         self.datagrams();
         let (mut retransmits, mut failures, mut drops) = (Vec::new(), Vec::new(), Vec::new());
         for (place, (totals, second)) in self.sides().enumerate() {
@@ -342,18 +376,18 @@ impl<'a> View<'a> {
 }
 
 /// A name, its count in all, and its count in the last second.
-type Counted = (&'static str, u64, u64);
+type Counted<'a> = (&'a str, u64, u64);
 
 fn reasons(
     totals: impl Iterator<Item = (impl Reason, u64)>,
     new: Option<&BTreeMap<String, u64>>,
-) -> impl Iterator<Item = Counted> {
+) -> impl Iterator<Item = Counted<'static>> {
     let new = move |name| new.and_then(|it| it.get(name)).copied().unwrap_or(0);
     (totals.filter(|it| it.1 > 0))
         .map(move |(reason, all)| (reason.name(), all, new(reason.name())))
 }
 
-fn tally(side: &str, (name, all, new): Counted) -> String {
+fn tally(side: &str, (name, all, new): Counted<'_>) -> String {
     match (rounded(all as f64), new) {
         (all, 0) => format!("{side}{name} {all}"),
         (all, new) => format!("{side}{name} {all} (+{})", rounded(new as f64)),

@@ -6,11 +6,13 @@
 use std::time::Duration;
 
 use freshet_base::stats::Counters;
+use freshet_scenario::Latency;
 use freshet_stats::Second;
 
 use super::demand::Demand;
 use super::load::SLACK;
 use super::side::{Side, timed};
+use super::tls;
 
 /// A connection may take this many times as long as the first did, and then these seconds more.
 const SLOWER: f64 = 1.25;
@@ -33,14 +35,19 @@ pub fn queued(
     let sustain = &side.sustain;
     let end = demand.ramp_up + sustain.seconds;
     let lasts = demand.connections_last(side);
-    let pending = |open: u64, established: u64| match lasts {
-        true => open.saturating_sub(established) as f64,
+    // `sustained` is what the phase had counted by then.
+    let pending = |open: u64, established: u64, sustained: &Counters| match lasts {
+        true => (open.saturating_sub(established) + tls::under_way(side, sustained)) as f64,
         false => open as f64,
     };
     let (designed, lifetime) = match lasts {
         true => {
-            let connect = side.details.latency_us.get("connect");
-            (0.0, connect.map_or(0.0, |it| it.min as f64 / 1e6))
+            let least = |kind| {
+                side.details
+                    .latency(kind)
+                    .map_or(0.0, |it| it.min as f64 / 1e6)
+            };
+            (0.0, least(Latency::Connect) + least(Latency::TlsHandshake))
         }
         false => {
             let first = first_lifetime.map_or(0.0, |it| it.as_secs_f64());
@@ -53,15 +60,22 @@ pub fn queued(
         let level = level + rate * JITTER;
         count > level + 3.0 * level.sqrt() + demand.workers() as f64 + SLACK * rate * seconds
     };
-    let last = pending(sustain.connections_open_at_end, sustain.connections_at_end);
+    let last = pending(
+        sustain.connections_open_at_end,
+        sustain.connections_at_end,
+        &sustain.counters,
+    );
 
-    let mut so_far = Counters::default();
+    let (mut so_far, mut sustained) = (Counters::default(), Counters::default());
     let mut earlier = Vec::new();
     for (_, until, second) in timed(series) {
         let Some(client) = &second.client else { break };
         so_far += &client.counters;
+        if until > demand.ramp_up {
+            sustained += &client.counters;
+        }
         if until >= demand.ramp_up && until <= end - PAUSE {
-            let count = pending(so_far.connections_open(), client.established);
+            let count = pending(so_far.connections_open(), client.established, &sustained);
             earlier.push((until, count));
         }
     }

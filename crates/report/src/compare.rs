@@ -1,6 +1,6 @@
 //! Two results side by side. Scripts depend on every key here.
 
-use std::collections::HashSet;
+use std::collections::{BTreeSet, HashSet};
 
 use freshet_base::error::{Error, Result};
 use freshet_scenario::{Variable, request_key};
@@ -203,6 +203,14 @@ impl Subject {
         if let Some(run) = &run {
             settings.insert("parts".into(), run.parts.len().max(1).to_string());
             settings.insert("passed".into(), run.passed.to_string());
+            if let Some(tls) = &run.side.details.tls {
+                let terms = tls.counts.negotiated.iter().map(|it| it.terms.to_string());
+                let terms = Vec::from_iter(BTreeSet::from_iter(terms));
+                settings.insert("tls.verified".into(), tls.verified.to_string());
+                settings.extend(
+                    (!terms.is_empty()).then(|| ("tls.negotiated".into(), terms.join(", "))),
+                );
+            }
         }
         Self {
             kind,
@@ -222,6 +230,11 @@ fn figures_of(run: &Report) -> Vec<(String, (&'static str, f64))> {
     for (key, unit, value) in [
         (GOODPUT, "bps", goodput),
         ("sustain.udp_sent_bps", "bps", sustain.udp_sent_bps),
+        (
+            "sustain.tls_handshakes_per_second",
+            "per_second",
+            sustain.tls_handshakes_per_second,
+        ),
         ("udp.lost_share", "share", lost),
     ] {
         if let Some(value) = value {
@@ -260,6 +273,11 @@ fn figures_of(run: &Report) -> Vec<(String, (&'static str, f64))> {
     ] {
         for (name, count) in counts {
             add(format!("{table}.{name}"), "count", *count as f64);
+        }
+    }
+    for (way, alerts) in side.details.tls.iter().flat_map(|it| it.counts.alerts()) {
+        for (name, count) in alerts {
+            add(format!("tls.alerts_{way}.{name}"), "count", *count as f64);
         }
     }
     for (name, request) in &side.details.requests {

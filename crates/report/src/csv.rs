@@ -3,15 +3,17 @@
 use csv::{QuoteStyle, WriterBuilder};
 use freshet_base::stats::Counters;
 use freshet_scenario::Latency;
-use freshet_stats::{Percentiles, Second, SideSecond, counts_datagrams, lost_share};
+use freshet_stats::{
+    Percentiles, Second, SideSecond, TlsCounts, counts_datagrams, counts_tls, lost_share,
+};
 use indexmap::IndexMap;
 
 use super::compare::Comparison;
 use super::requests::Requests;
 use super::search::SearchReport;
-use super::side::{Counts, Side, part_of};
+use super::side::{Counts, Details, Side, part_of};
 use super::text::plain;
-use super::{Report, Saved};
+use super::{Report, Saved, tls};
 use crate::figures::{ratio, spread};
 
 /// Cells by their columns' names. A cell that is not there is empty.
@@ -25,6 +27,8 @@ const LAST_COLUMNS: [&str; 3] = [
 ];
 
 const LOST_SHARE: &str = "datagrams_lost_share";
+const HANDSHAKE_RATE: &str = "tls_handshakes_per_second";
+const VERIFIED: &str = "tls_verified";
 
 pub fn table(saved: &Saved) -> Vec<u8> {
     let (columns, rows) = match saved {
@@ -58,20 +62,44 @@ fn row<const N: usize>(cells: [(&str, String); N]) -> Row {
     cells.map(|(column, cell)| (column.into(), cell)).into()
 }
 
-/// `first`, and then those of the counters and the latencies. UDP's are last, where there is any.
-fn columns(first: &str, has_udp: bool) -> Vec<String> {
+/// `first`, and then those of the counters and the latencies. UDP's and TLS's are last, where
+/// any of the `reports` has them.
+fn columns(first: &str, reports: &[&Report]) -> Vec<String> {
+    let sides = reports.iter().flat_map(|it| it.sides());
+    let (has_udp, has_tls) = sides.fold((false, false), |(udp, tls), Side { details, .. }| {
+        (udp || details.udp.is_some(), tls || details.tls.is_some())
+    });
     let nothing = Percentiles::default();
     let latencies = Latency::ALL.map(|latency| (latency.name(), &nothing));
     let mut shared = Vec::from_iter(measured(&Counters::default(), latencies).into_keys());
     shared.sort_by_key(|name| LAST_COLUMNS.iter().position(|it| it == name));
     let is_udp = |name: &String| counts_datagrams(name) || name.starts_with(Latency::Jitter.name());
     let (udp, shared): (Vec<_>, Vec<_>) = shared.into_iter().partition(is_udp);
+    let (mut tls, shared): (Vec<_>, Vec<_>) = shared.into_iter().partition(|it| counts_tls(it));
+    tls.extend([HANDSHAKE_RATE, VERIFIED].map(String::from));
+    tls.extend(tls_counts(&TlsCounts::default()).into_keys());
     let all = first.split(' ').map(String::from).chain(shared);
-    all.chain(udp.into_iter().filter(|_| has_udp)).collect()
+    let all = all.chain(udp.into_iter().filter(|_| has_udp));
+    all.chain(tls.into_iter().filter(|_| has_tls)).collect()
 }
 
-fn has_udp(report: &Report) -> bool {
-    report.sides().any(|it| it.details.udp.is_some())
+fn tls_counts(counts: &TlsCounts) -> Row {
+    let mut cells = row([("tls_negotiated", text(&tls::negotiated(counts)))]);
+    for (way, alerts) in counts.alerts() {
+        let list = tls::commonest(alerts, usize::MAX);
+        cells.insert(format!("tls_alerts_{way}"), text(&list));
+    }
+    cells
+}
+
+/// The cells of a whole run, for a side or a population.
+fn whole(counters: &Counters, details: &Details) -> Row {
+    let mut cells = measured(counters, details.sampled());
+    if let Some(tls) = &details.tls {
+        cells.extend(tls_counts(&tls.counts));
+        cells.insert(VERIFIED.into(), tls.verified.to_string());
+    }
+    cells
 }
 
 fn measured<'a>(
@@ -103,7 +131,7 @@ fn run(report: &Report) -> (Vec<String>, Vec<Row>) {
         rows.extend(seconds.filter_map(|it| Some(second(it, part_of(it, side.role)?))));
         rows.extend([sustain(side), total(report, side)]);
         for (name, member) in &side.populations {
-            let mut cells = measured(&member.totals, member.details.sampled());
+            let mut cells = whole(&member.totals, &member.details);
             cells.retain(|column, _| !column.starts_with("packets_"));
             cells.extend(row([
                 ("record", "population".into()),
@@ -118,7 +146,7 @@ fn run(report: &Report) -> (Vec<String>, Vec<Row>) {
     }
     let first = "record side population second span phase goodput_bps established asked_rate \
                  asked_connections asked_bandwidth drops busy";
-    let mut columns = columns(first, has_udp(report));
+    let mut columns = columns(first, &[report]);
     if rows.iter().any(|it| it.contains_key("request")) {
         columns.extend(["request", "transactions_per_second"].map(String::from));
     }
@@ -193,9 +221,12 @@ fn second(second: &Second, side: &SideSecond) -> Row {
     let latencies = (side.latency_us.iter()).map(|(name, it)| (name.as_str(), it));
     let goodput = ratio(side.counters.goodput_bytes() as f64 * 8.0, second.span);
     let mut cells = measured(&side.counters, latencies);
+    let handshakes = ratio(side.counters.tls_handshakes as f64, second.span);
     cells.extend(moment(second));
+    cells.extend(tls_counts(&side.tls));
     cells.extend(row([
         ("record", "second".into()),
+        (HANDSHAKE_RATE, handshakes.to_string()),
         ("goodput_bps", goodput.to_string()),
         ("established", side.established.to_string()),
         ("asked_rate", optional(side.asked.rate)),
@@ -214,6 +245,7 @@ fn sustain(side: &Side) -> Row {
         ("record", "sustain".into()),
         ("span", sustain.seconds.to_string()),
         ("goodput_bps", sustain.goodput_bps.to_string()),
+        (HANDSHAKE_RATE, optional(sustain.tls_handshakes_per_second)),
         ("established", sustain.connections_at_end.to_string()),
         ("busy", busiest(&sustain.busy)),
     ]));
@@ -222,7 +254,7 @@ fn sustain(side: &Side) -> Row {
 
 fn total(report: &Report, side: &Side) -> Row {
     let sum = |counts: &Counts| counts.values().sum::<u64>().to_string();
-    let mut cells = measured(&side.totals.counters, side.details.sampled());
+    let mut cells = whole(&side.totals.counters, &side.details);
     cells.extend(row([
         ("record", "total".into()),
         ("span", report.seconds.to_string()),
@@ -240,6 +272,7 @@ fn trials(search: &SearchReport) -> (Vec<String>, Vec<Row>) {
             ("load", trial.load.to_string()),
             ("achieved", optional(trial.achieved)),
             ("purpose", trial.purpose.name().into()),
+            (HANDSHAKE_RATE, optional(sustain.tls_handshakes_per_second)),
             ("set_aside", trial.set_aside.to_string()),
             ("passed", trial.passed.to_string()),
             ("reasons", text(&trial.reasons.join("; "))),
@@ -258,7 +291,8 @@ fn trials(search: &SearchReport) -> (Vec<String>, Vec<Row>) {
     let first = "trial load passed reasons goodput_bps connections_per_second \
                  transactions_per_second drops";
     let last = ["achieved", "purpose", "set_aside"].map(String::from);
-    let columns = columns(first, search.trials.iter().any(|it| has_udp(&it.result)));
+    let results = Vec::from_iter(search.trials.iter().map(|it| &it.result));
+    let columns = columns(first, &results);
     ([&columns[..], &last].concat(), rows.collect())
 }
 

@@ -34,6 +34,7 @@ mod statuses;
 pub mod summary;
 pub mod text;
 mod thresholds;
+mod tls;
 mod transfers;
 mod usage;
 pub mod verdict;

@@ -9,7 +9,7 @@ use super::datagrams::Delivery;
 use super::demand::Demand;
 use super::side::Side;
 use super::verdict::{Cause, SATURATED};
-use super::work;
+use super::{tls, work};
 use crate::figures;
 use crate::figures::{counted, exact, percent, ratio};
 
@@ -141,10 +141,8 @@ fn rate(asked: f64, demand: &Demand, side: &Side, lost: u64) -> Assessment {
     let (done, verb) = match demand.connections_last(side) {
         true => {
             let kept = counters.connections_opened.saturating_sub(undone);
-            (
-                counters.connections_established.min(kept),
-                "established and kept",
-            )
+            let ready = counters.connections_established - tls::under_way(side, counters);
+            (ready.min(kept), "established and kept")
         }
         false => (counters.connections_completed, "completed"),
     };
@@ -214,7 +212,12 @@ pub fn connections_held(demand: &Demand, side: &Side) -> u64 {
             .min(side.totals.counters.connections_opened),
         false => side.sustain.connections_open_at_end,
     };
-    connections_at_end(demand, side).min(open.saturating_sub(work::overdue(side)))
+    let held = connections_at_end(demand, side).min(open.saturating_sub(work::overdue(side)));
+    // A connection does no work until its TLS handshake has finished.
+    match tls::never_ready(side) {
+        0 => held,
+        count => held.min((side.totals.counters.connections_established).saturating_sub(count)),
+    }
 }
 
 /// The connections that a closed loop had established when the sustain phase ended.

@@ -9,6 +9,7 @@ use freshet_scenario::{
 
 use super::console::Sheet;
 use super::side::Tcp;
+use super::text::plain;
 use crate::figures;
 use crate::figures::{bit_rate, counted, exact, memory, time};
 
@@ -70,7 +71,15 @@ pub fn headline(scenario: &Scenario) -> String {
     };
     let parts = [load(scenario), phases(scenario)];
     let parts: Vec<String> = parts.into_iter().filter(|part| !part.is_empty()).collect();
-    format!("{place}: {}", parts.join("; "))
+    let mut leading = scenario
+        .populations
+        .iter()
+        .filter(|it| it.role() == scenario.leading_role());
+    let with = match leading.any(|it| it.workload.tls.is_some()) {
+        true => " with TLS",
+        false => "",
+    };
+    format!("{place}{with}: {}", parts.join("; "))
 }
 
 fn device(sheet: &mut Sheet, device: &DeviceConfig, needs: &DevicePlan) {
@@ -119,6 +128,33 @@ fn population(sheet: &mut Sheet, population: &Population) {
     });
     let parts = [Some(workload(population)), tcp, udp].into_iter().flatten();
     sheet.row("", Vec::from_iter(parts).join("; "));
+    sheet.row("", tls(population).unwrap_or_default());
+}
+
+fn tls(population: &Population) -> Option<String> {
+    let settings = population.workload.tls.as_ref()?;
+    let versions = Vec::from_iter(settings.versions().map(|it| it.name())).join(" or ");
+    let certificate = match (&settings.identity, population.role()) {
+        (Some(own), _) => Some(format!("the certificate in {}", own.cert_file.display())),
+        (None, Role::Server) => Some(format!(
+            "a {} certificate that it makes",
+            settings.key.name()
+        )),
+        (None, Role::Client) => None,
+    };
+    let verifies = (settings.authorities.as_ref()).map_or("peers are not verified".into(), |it| {
+        format!("peers are verified against {}", it.file.display())
+    });
+    let parts = [
+        Some(format!("TLS {versions}")),
+        certificate,
+        (settings.server_name.as_ref()).map(|it| format!("the name {it}")),
+        (!settings.alpn.is_empty()).then(|| format!("ALPN {}", settings.alpn.join(" or "))),
+        settings.resumption.then(|| "resumption".into()),
+        (settings.keylog.as_ref()).map(|it| format!("a key log in {}", it.display())),
+    ];
+    let parts = Vec::from_iter(parts.into_iter().flatten()).join(", ");
+    Some(plain(&format!("{parts}; {verifies}")))
 }
 
 fn factors(endpoints: &Endpoints, noun: &str) -> String {

@@ -11,8 +11,10 @@ use crate::figures::{bit_rate, micros, percent, ratio, rounded};
 pub struct Ticker {
     has_tcp: bool,
     has_udp: bool,
-    /// The median of the last record.
+    has_tls: bool,
+    /// The medians of the last record.
     jitter: Option<u64>,
+    handshake: Option<u64>,
     last: Option<(Duration, Snapshot)>,
 }
 
@@ -27,15 +29,17 @@ impl Ticker {
         Self {
             has_tcp: uses(Transport::Tcp),
             has_udp: uses(Transport::Udp),
+            has_tls: leading.clone().any(|it| it.workload.tls.is_some()),
             jitter: None,
+            handshake: None,
             last: None,
         }
     }
 
     /// Takes the record of the second that the next line is about.
     pub fn note(&mut self, second: &Second) {
-        let jitter = (second.leading()).and_then(|it| it.latency_us.get(Latency::Jitter.name()));
-        self.jitter = jitter.map(|it| it.p50);
+        let median = |kind: Latency| Some(second.leading()?.latency_us.get(kind.name())?.p50);
+        (self.jitter, self.handshake) = (median(Latency::Jitter), median(Latency::TlsHandshake));
     }
 
     /// Describes the client if there is one. The first line comes with the columns' names.
@@ -61,6 +65,7 @@ impl Ticker {
         let rate = |count: u64| ratio(count as f64, span.as_secs_f64());
         let count = |count: u64| rounded(count as f64);
         let known = |cell: Option<String>| cell.unwrap_or("-".into());
+        let time = |median: Option<u64>| known(median.map(|it| micros(it as f64)));
         let new = &now.counters - &earlier.counters;
         let goodput = bit_rate(rate(new.goodput_bytes()) * 8.0);
         let goodput = (!is_unconfirmed(&now.counters)).then_some(goodput);
@@ -76,6 +81,12 @@ impl Ticker {
                 ("retx", 6, count(new.retransmits)),
             ]);
         }
+        if self.has_tls {
+            columns.extend([
+                ("tls/s", 6, rounded(rate(new.tls_handshakes))),
+                ("tls p50", 7, time(self.handshake)),
+            ]);
+        }
         if self.has_udp {
             // A loss is counted later than an arrival, so one second's own share would mislead.
             let share = lost_share(&now.counters);
@@ -86,7 +97,7 @@ impl Ticker {
                 ("loss", 6, known(share.map(percent))),
                 ("reord", 5, count(new.datagrams_reordered)),
                 ("dup", 5, count(new.datagrams_duplicated)),
-                ("jitter", 7, known(self.jitter.map(|it| micros(it as f64)))),
+                ("jitter", 7, time(self.jitter)),
             ]);
         }
         columns.extend([

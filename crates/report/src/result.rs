@@ -19,7 +19,7 @@ use super::side::{Side, count};
 use super::thresholds::Check;
 use super::usage::Usage;
 use super::verdict::{Cause, Verdict};
-use super::{backlog, work};
+use super::{backlog, tls, work};
 use crate::figures::counted;
 
 /// A finished run, or several merged. The figures at the top level describe the client, or the
@@ -188,6 +188,9 @@ impl Report {
     }
 
     fn nothing_done(&self) -> Option<&'static str> {
+        if tls::never_finished(&self.side) {
+            return Some("no TLS handshake was finished");
+        }
         let is_client = self.side.role == Role::Client;
         let server = self.server.as_ref();
         work::nothing_done(&self.demand(), &self.side, server, self.interrupted)
@@ -310,7 +313,8 @@ impl Report {
     }
 }
 
-/// The run's own, what its captures could not play, and the first line that each script did not expect.
+/// The run's own, its key log's, what its captures could not play, and the first line that each script
+/// did not expect.
 fn notes(scenario: &Scenario, outcome: &Outcome) -> Vec<String> {
     let left_out = scenario.input_notes().into_iter();
     let sides = [&outcome.client, &outcome.server].into_iter().flatten();
@@ -324,6 +328,7 @@ fn notes(scenario: &Scenario, outcome: &Outcome) -> Vec<String> {
         .notes
         .iter()
         .cloned()
+        .chain(outcome.keylog_failure())
         .chain(left_out)
         .chain(mismatches))
     .collect()

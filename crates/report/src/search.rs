@@ -11,7 +11,7 @@ use super::text::plain;
 use super::verdict::Cause;
 use crate::bisection::{Obstacle, Purpose};
 use crate::figures::counted;
-use crate::{datagrams, figures};
+use crate::{datagrams, figures, tls};
 
 /// A search for the highest load that passes.
 #[derive(Debug, Clone, PartialEq, Serialize, Deserialize, JsonSchema)]
@@ -116,9 +116,11 @@ impl SearchReport {
                 Some(true) => ", by what was sent: what arrived is unknown",
                 _ => "",
             };
+            let handshakes = self.best().and_then(|it| tls::rate(&it.result.side));
+            let with = handshakes.map_or(String::new(), |it| format!(", with {it}"));
             match search.ending {
-                Ending::Unfinished => format!("Achieved so far: {amount}{caveat}."),
-                _ => format!("Achieved: {amount}{caveat}."),
+                Ending::Unfinished => format!("Achieved so far: {amount}{with}{caveat}."),
+                _ => format!("Achieved: {amount}{with}{caveat}."),
             }
         });
         let recovery = search.settle_seconds.map(|pause| {
@@ -193,8 +195,15 @@ impl SearchReport {
         let mut missed = result.thresholds.iter().filter(|it| !it.passed);
         let lost_too_many =
             missed.any(|it| it.metric() == Some(Metric::Lost) && it.measured.is_some());
+        let lacked_buffers = result
+            .sides()
+            .any(|it| it.totals.counters.tls_buffer_waits > 0);
         let text = match verdict.limit {
             _ if self.search.ending == Ending::Unfinished => return None,
+            Some(Cause::Generator) if lacked_buffers => {
+                "The generator waited for its TLS buffers at the load that fails, so the peer may \
+                 take more: raise tls.buffer_size, or give it more cores."
+            }
             _ if self.search.limited_by_generator => {
                 "The generator set this limit, not the peer: give it more cores."
             }
@@ -225,8 +234,11 @@ impl Trial {
         let achieved = (self.achieved).map_or(String::new(), |amount| {
             format!("achieved {:<23}  ", figures::load(vary, amount))
         });
+        let handshakes = tls::rate(&self.result.side);
+        let handshakes = handshakes.map_or(String::new(), |it| format!("{it:>22}  "));
         let (outcome, reasons) = (self.outcome(), plain(&self.reasons.join("; ")));
-        let line = format!("trial {number:>2}  {load:>26}  {achieved}{outcome}  {reasons}");
+        let line =
+            format!("trial {number:>2}  {load:>26}  {achieved}{handshakes}{outcome}  {reasons}");
         line.trim_end().into()
     }
 

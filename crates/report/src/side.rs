@@ -13,6 +13,7 @@ use super::buckets::Buckets;
 use super::datagrams::{self, Delivery, Udp};
 use super::requests::{self, Requests};
 use super::statuses;
+use super::tls::Tls;
 use super::transfers::Sharing;
 use super::usage::Usage;
 use crate::figures::ratio;
@@ -67,7 +68,8 @@ pub struct Member {
 /// What a side and each of its populations have alike.
 #[derive(Debug, Clone, PartialEq, Serialize, Deserialize, JsonSchema)]
 pub struct Details {
-    /// For `rtt`, `connect`, `first_byte` and `transaction`, and with UDP for `jitter`.
+    /// For `rtt`, `connect`, `first_byte` and `transaction`, with TLS for `tls_handshake`, and with
+    /// UDP for `jitter`.
     pub latency_us: IndexMap<String, Percentiles>,
     /// Connections, by reason.
     pub failures: Counts,
@@ -84,6 +86,9 @@ pub struct Details {
     /// Only where there is UDP.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub udp: Option<Udp>,
+    /// Only where there is TLS.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub tls: Option<Tls>,
     /// Every sample of each latency, of `connection_bytes`, and for a side of `timer_lateness`.
     pub histograms: IndexMap<String, Buckets>,
     /// Only where transactions have names: the figures of each.
@@ -109,6 +114,9 @@ pub struct Sustained {
     /// Completed.
     pub connections_per_second: f64,
     pub transactions_per_second: f64,
+    /// Only where there is TLS: those that were finished, resumed ones too.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub tls_handshakes_per_second: Option<f64>,
     /// Payload acknowledged plus payload received. A datagram counts in the phase that sent it.
     pub goodput_bps: f64,
     /// Only where there is UDP: the payload sent in datagrams, whatever became of it.
@@ -147,7 +155,8 @@ impl Side {
         let member = |(index, population): (usize, &Population)| {
             let measured = side.populations.get(&index).unwrap_or(&nothing);
             let has_udp = population.uses(Transport::Udp);
-            let mut details = Details::new(measured, Tcp::of(population), has_udp);
+            let tls = Tls::of(population, &measured.tls);
+            let mut details = Details::new(measured, Tcp::of(population), tls, has_udp);
             details.requests = requests::of(population, measured);
             let mut unexpected =
                 statuses::chosen(&details.http_statuses, |it| population.rejects(None, it));
@@ -166,13 +175,15 @@ impl Side {
             .filter_map(|(_, population)| Tcp::of(population));
         let tcp = tcp.reduce(|all, more| all.with(&more));
         let has_udp = members.clone().any(|it| it.1.uses(Transport::Udp));
-        let mut details = Details::new(&side.all, tcp, has_udp);
+        let populations: IndexMap<String, Member> = members.clone().map(member).collect();
+        let mut tls = None;
+        (populations.values()).for_each(|it| Tls::add(&mut tls, &it.details.tls));
+        let mut details = Details::new(&side.all, tcp, tls, has_udp);
         (details.histograms).insert(LATENESS.into(), Buckets::of(&side.timer_lateness));
         let sharing = match members.clone().any(|it| it.1.is_bulk()) {
             true => Sharing::new(scenario, &side.transfers),
             false => Sharing::default(),
         };
-        let populations: IndexMap<String, Member> = members.map(member).collect();
         let unexpected = details.unexpected_statuses.insert(Counts::new());
         for member in populations.values() {
             statuses::add(unexpected, &member.details.unexpected());
@@ -255,6 +266,8 @@ impl Side {
         let counters = sustain.counters;
         sustain.connections_per_second = sustain.per_second(counters.connections_completed);
         sustain.transactions_per_second = sustain.per_second(counters.transactions);
+        let handshakes = sustain.per_second(counters.tls_handshakes);
+        sustain.tls_handshakes_per_second = self.details.tls.as_ref().and(Some(handshakes));
         let others = counters.goodput_bytes() as f64 - datagrams::acked(&counters, &self.details);
         sustain.goodput_bps = sustain.bit_rate(others + confirmed);
         let sent = sustain.bit_rate(counters.datagram_bytes_sent as f64);
@@ -277,9 +290,15 @@ const LATENESS: &str = "timer_lateness";
 const BYTES: &str = "connection_bytes";
 
 impl Details {
-    fn new(measured: &PopulationMeasurements, tcp: Option<Tcp>, has_udp: bool) -> Self {
+    fn new(
+        measured: &PopulationMeasurements,
+        tcp: Option<Tcp>,
+        tls: Option<Tls>,
+        has_udp: bool,
+    ) -> Self {
         let named = measured.latency.named();
-        let latencies = || Latency::reported(has_udp).map(|it| named[it as usize]);
+        let has_tls = tls.is_some();
+        let latencies = || Latency::reported(has_udp, has_tls).map(|it| named[it as usize]);
         let all = latencies().chain([(BYTES, &measured.connection_bytes)]);
         let mut details = Self {
             latency_us: (latencies().map(|it| (it.0.into(), Percentiles::default()))).collect(),
@@ -289,6 +308,7 @@ impl Details {
             connection_bytes: Percentiles::default(),
             tcp,
             udp: has_udp.then(Udp::default),
+            tls,
             histograms: (all.map(|(name, it)| (name.into(), Buckets::of(it)))).collect(),
             requests: Requests::new(),
         };
@@ -308,6 +328,7 @@ impl Details {
         let both = self.tcp.take().into_iter().chain(other.tcp.clone());
         self.tcp = both.reduce(|ours, theirs| ours.with(&theirs));
         self.udp = self.udp.or(other.udp);
+        Tls::add(&mut self.tls, &other.tls);
         for (name, more) in &other.histograms {
             self.histograms.entry(name.clone()).or_default().add(more);
         }
@@ -344,6 +365,11 @@ impl Details {
     /// Final responses.
     pub fn responses(&self) -> u64 {
         statuses::final_responses(&self.http_statuses)
+    }
+
+    /// A latency, if it has samples.
+    pub fn latency(&self, kind: Latency) -> Option<&Percentiles> {
+        self.latency_us.get(kind.name()).filter(|it| it.count > 0)
     }
 
     /// The latencies that have samples.

@@ -9,7 +9,7 @@ use super::requests::Requests;
 use super::side::{Counts, Details, Side};
 use super::text::{Page, plain};
 use super::transfers::{COMPLETED, Connection};
-use super::{Report, datagrams, statuses};
+use super::{Report, datagrams, statuses, tls};
 use crate::figures::{bit_rate, bytes, counted, exact, list, micros, rounded, seconds, spread};
 
 pub fn summary(report: &Report) -> String {
@@ -17,7 +17,7 @@ pub fn summary(report: &Report) -> String {
     parts(&mut page, report);
     for (place, side) in report.sides().enumerate() {
         page.heading(title(side));
-        for (label, text) in totals(report, side) {
+        for (label, text) in totals(report, side).into_iter().chain(tls::side_rows(side)) {
             page.row(label, text);
         }
         if place == 0 {
@@ -127,6 +127,7 @@ fn sustained(side: &Side) -> String {
             parts.push(format!("{} {what}/s", rounded(rate)));
         }
     }
+    parts.extend(tls::rate(side));
     format!("{}, for {}", parts.join(", "), seconds(sustain.seconds))
 }
 
@@ -266,6 +267,11 @@ fn populations(page: &mut Page, side: &Side) {
                 format!("datagrams: {}", datagrams::in_words(counters, details)),
             );
         }
+        for (label, text) in tls::member_rows(side.role, member) {
+            if !text.is_empty() {
+                page.row("", format!("{label}: {text}"));
+            }
+        }
         page.row("", tails(details));
         page.row("", statuses(details));
         page.row("", reasons(&details.failures));
@@ -276,6 +282,7 @@ fn populations(page: &mut Page, side: &Side) {
 fn transports(details: &Details) -> String {
     match (&details.tcp, details.udp) {
         (Some(tcp), Some(_)) => format!("{tcp}, and UDP"),
+        (Some(tcp), None) if details.tls.is_some() => format!("{tcp}, with TLS"),
         (Some(tcp), None) => tcp.to_string(),
         (None, _) => "UDP".into(),
     }

@@ -3,6 +3,7 @@
 mod datagrams;
 mod requests;
 mod saved;
+mod tls;
 mod verdict;
 
 use std::time::Duration;

@@ -12,7 +12,7 @@ use super::demand::Demand;
 use super::load::{self, connections_held};
 use super::requests::Request;
 use super::side::{Side, count, segments_sent};
-use super::{statuses, work};
+use super::{statuses, tls, work};
 use crate::figures;
 use crate::figures::{counted, exact, ratio};
 
@@ -50,7 +50,9 @@ impl Check {
         let unit = match metric {
             Metric::Latency(..) => "us",
             Metric::Goodput => "bps",
-            Metric::ConnectionsPerSecond | Metric::TransactionsPerSecond => "per_second",
+            Metric::ConnectionsPerSecond
+            | Metric::TransactionsPerSecond
+            | Metric::TlsHandshakesPerSecond => "per_second",
             _ => "share",
         };
         Self {
@@ -83,11 +85,13 @@ impl Check {
             "max_http_errors" => Metric::HttpErrors,
             "max_retransmits" => Metric::Retransmits,
             "max_lost" => Metric::Lost,
+            "max_tls_failures" => Metric::TlsFailures,
             "rate_tolerance" => Metric::Deviation(Variable::Rate),
             "concurrency_tolerance" => Metric::Deviation(Variable::Connections),
             "bandwidth_tolerance" => Metric::Deviation(Variable::Bandwidth),
             "min_connections_per_second" => Metric::ConnectionsPerSecond,
             "min_transactions_per_second" => Metric::TransactionsPerSecond,
+            "min_tls_handshakes_per_second" => Metric::TlsHandshakesPerSecond,
             "min_goodput" => Metric::Goodput,
             key => {
                 let (latency, percentile) = key.strip_prefix("max_latency.")?.split_once('.')?;
@@ -178,6 +182,12 @@ fn detail(metric: Metric, demand: &Demand, side: &Side) -> Option<String> {
                 ),
             },
         ),
+        Metric::TlsFailures => {
+            let [failed, abandoned] = [tls::failed, tls::abandoned].map(|it| tls::sum(side, it));
+            let [failed, more] = [failed, abandoned].map(exact);
+            (abandoned > 0)
+                .then(|| format!("{failed} by an alert, and {more} more in the handshake"))
+        }
         Metric::Goodput if is_unconfirmed(counters) => Some("nothing confirmed delivery".into()),
         _ => (overdue > 0)
             .then(|| format!("{} failed and {} overdue", exact(failed), exact(overdue))),
@@ -200,16 +210,18 @@ fn measure(metric: Metric, demand: &Demand, side: &Side) -> Option<f64> {
         Metric::HttpErrors => share(details.unexpected_responses(), details.responses()),
         Metric::Retransmits => share(counters.retransmits, segments_sent(counters)),
         Metric::Lost => lost_share(counters),
+        Metric::TlsFailures => share(
+            tls::sum(side, |it| tls::failed(it) + tls::abandoned(it)),
+            tls::sum(side, |it| it.totals.connections_opened),
+        ),
         Metric::Deviation(variable) => {
             kept(variable, demand, side).map(|(kept, asked)| (kept - asked).abs() / asked)
         }
         Metric::ConnectionsPerSecond => Some(side.sustain.connections_per_second),
         Metric::TransactionsPerSecond => Some(side.sustain.transactions_per_second),
+        Metric::TlsHandshakesPerSecond => side.sustain.tls_handshakes_per_second,
         Metric::Goodput => (!is_unconfirmed(counters)).then_some(side.sustain.goodput_bps),
-        Metric::Latency(latency, percentile) => {
-            let (_, samples) = details.sampled().find(|it| it.0 == latency.name())?;
-            at(samples, percentile)
-        }
+        Metric::Latency(latency, percentile) => at(details.latency(latency)?, percentile),
     }
 }
 

@@ -6,7 +6,7 @@ use serde::{Deserialize, Serialize};
 
 use super::blame::{Blame, Evidence};
 use super::load::Assessment;
-use super::{datagrams, work};
+use super::{datagrams, tls, work};
 use crate::figures;
 
 /// A CPU that had work for this share of the time had none to spare.
@@ -79,6 +79,7 @@ impl Verdict {
         let mut sentences = vec![what];
         sentences.extend(work::outcome(evidence.side));
         sentences.extend(datagrams::outcome(evidence.side, evidence.server));
+        sentences.extend(tls::outcome(evidence.side, evidence.server));
         sentences.extend(blame.map(|it: Blame| it.text));
         Self {
             reached,

@@ -76,10 +76,13 @@ pub enum Metric {
     Retransmits,
     /// Of the datagrams that are accounted for.
     Lost,
+    /// Of the connections that were opened for TLS.
+    TlsFailures,
     /// How far the load achieved is from the load asked.
     Deviation(Variable),
     ConnectionsPerSecond,
     TransactionsPerSecond,
+    TlsHandshakesPerSecond,
     Goodput,
     Latency(Latency, Percentile),
 }
@@ -89,7 +92,10 @@ impl Metric {
     pub fn is_floor(self) -> bool {
         matches!(
             self,
-            Self::ConnectionsPerSecond | Self::TransactionsPerSecond | Self::Goodput
+            Self::ConnectionsPerSecond
+                | Self::TransactionsPerSecond
+                | Self::TlsHandshakesPerSecond
+                | Self::Goodput
         )
     }
 }
@@ -98,27 +104,40 @@ impl Metric {
 pub enum Latency {
     Rtt,
     Connect,
+    TlsHandshake,
     FirstByte,
     Transaction,
     Jitter,
 }
 
 impl Latency {
-    pub const ALL: [Self; 5] = [
+    pub const ALL: [Self; 6] = [
         Self::Rtt,
         Self::Connect,
+        Self::TlsHandshake,
         Self::FirstByte,
         Self::Transaction,
         Self::Jitter,
     ];
 
-    /// Those that a run reports, which are the first of [`Latency::ALL`].
-    pub fn reported(has_udp: bool) -> impl Iterator<Item = Self> {
-        (Self::ALL.into_iter()).filter(move |&it| has_udp || it != Self::Jitter)
+    /// Those that a run reports.
+    pub fn reported(has_udp: bool, has_tls: bool) -> impl Iterator<Item = Self> {
+        Self::ALL.into_iter().filter(move |it| match it {
+            Self::TlsHandshake => has_tls,
+            Self::Jitter => has_udp,
+            _ => true,
+        })
     }
 
     pub fn name(self) -> &'static str {
-        ["rtt", "connect", "first_byte", "transaction", "jitter"][self as usize]
+        [
+            "rtt",
+            "connect",
+            "tls_handshake",
+            "first_byte",
+            "transaction",
+            "jitter",
+        ][self as usize]
     }
 }
 

@@ -13,6 +13,7 @@ mod outcome;
 mod requests;
 mod second;
 mod tls;
+mod tls_counts;
 mod trace;
 mod transfers;
 
@@ -26,5 +27,6 @@ pub use outcome::{CpuTime, Outcome, Phase, Progress};
 pub use requests::{RequestMeasurements, RequestSecond};
 pub use second::{Asked, Percentiles, Second, Series, SideSecond};
 pub use tls::{Negotiated, TlsMeasurements};
+pub use tls_counts::{Agreement, Terms, TlsCounts, counts_tls};
 pub use trace::{EventKind, Trace, TraceEvent};
 pub use transfers::{End, Goodputs, Transfer, Transfers};

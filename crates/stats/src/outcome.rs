@@ -64,3 +64,12 @@ pub struct Outcome {
     /// Empty without `--trace`.
     pub traces: Vec<Trace>,
 }
+
+impl Outcome {
+    /// A sentence on the key log, if it could not be written in full.
+    pub fn keylog_failure(&self) -> Option<String> {
+        let mut sides = self.client.iter().chain(&self.server);
+        let error = sides.find_map(|it| it.all.tls.keylog_error.as_ref())?;
+        Some(format!("the TLS key log lacks some lines: {error}"))
+    }
+}

@@ -6,7 +6,7 @@ use freshet_base::stats::Counters;
 use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 
-use super::{Phase, RequestSecond};
+use super::{Phase, RequestSecond, TlsCounts};
 
 /// One second of a run. The records of a run add up to its totals.
 #[derive(Debug, Clone, Default, PartialEq, Serialize, Deserialize, JsonSchema)]
@@ -36,8 +36,8 @@ pub struct SideSecond {
     pub drops: BTreeMap<String, u64>,
     /// Connections, by reason.
     pub failures: BTreeMap<String, u64>,
-    /// The samples taken within the span, for `rtt`, `connect`, `first_byte`, `transaction` and
-    /// `jitter`.
+    /// The samples taken within the span, for `rtt`, `connect`, `tls_handshake`, `first_byte`,
+    /// `transaction` and `jitter`.
     pub latency_us: BTreeMap<String, Percentiles>,
     /// For each worker, the share of the span that it spent in turns that did work. Empty in
     /// virtual time, where work takes none.
@@ -45,6 +45,9 @@ pub struct SideSecond {
     /// The named transactions, for each name that had any.
     #[serde(default, skip_serializing_if = "BTreeMap::is_empty")]
     pub requests: BTreeMap<String, RequestSecond>,
+    /// Only if a TLS handshake finished, or an alert passed.
+    #[serde(default, skip_serializing_if = "TlsCounts::is_empty")]
+    pub tls: TlsCounts,
 }
 
 /// The load that the scenario called for, as it follows the phases.
@@ -100,6 +103,7 @@ impl SideSecond {
     /// Takes in the counts and the latencies of a record that ran beside this one, or after it.
     pub fn add_measured(&mut self, other: &Self) {
         self.counters += &other.counters;
+        self.tls += &other.tls;
         let tallies = [
             (&mut self.drops, &other.drops),
             (&mut self.failures, &other.failures),

@@ -77,3 +77,37 @@ fn only_a_run_with_udp_has_metrics_of_datagrams() {
         assert!(text.lines().any(|it| it == line), "{line}\n{text}");
     }
 }
+
+#[test]
+fn only_a_run_with_tls_has_metrics_of_it() {
+    let mut state = state(&[]);
+    let plain = text(&state);
+    assert!(!plain.contains("freshet_tls") && !plain.contains("tls_handshake"));
+    let mut scenario = freshet_scenario::scenario_from_args(["sim"]).unwrap();
+    scenario.populations[0].workload.tls = Some(Default::default());
+    state.totals = Totals::at_start(&scenario);
+    let (counters, _) = state.totals[0].populations.get_mut(&0).unwrap();
+    counters.tls_handshakes = 4;
+    let counts = serde_json::json!({
+        "negotiated": [{ "version": "1.2", "cipher": "C", "alpn": "a\"", "handshakes": 4 }],
+        "alerts_sent": {},
+        "alerts_received": { "unknown_ca": 3 },
+    });
+    (state.totals[0].tls).insert(0, serde_json::from_value(counts).unwrap());
+    let text = text(&state);
+    for (metric, rest) in [
+        ("tls_handshakes_total", r#"population="a"} 4"#),
+        (
+            "tls_negotiated_total",
+            r#"population="a",version="1.2",cipher="C",group="",alpn="a\""} 4"#,
+        ),
+        (
+            "tls_alerts_total",
+            r#"population="a",direction="received",alert="unknown_ca"} 3"#,
+        ),
+        ("latency_seconds_count", r#"kind="tls_handshake"} 0"#),
+    ] {
+        let line = format!(r#"freshet_{metric}{{side="client",{rest}"#);
+        assert!(text.lines().any(|it| it == line), "{line}\n{text}");
+    }
+}

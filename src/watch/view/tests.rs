@@ -148,3 +148,37 @@ fn a_stream_shows_its_datagrams_in_place_of_retransmits() {
         "{silent}"
     );
 }
+
+#[test]
+fn only_a_run_with_tls_shows_handshakes_and_alerts() {
+    let plain = words(&troubled(1), 80, 50);
+    assert!(!plain.contains("handshake") && !plain.contains("alerts"));
+    let mut scenario = freshet_scenario::scenario_from_args(["loopback"]).unwrap();
+    scenario.populations[0].workload.tls = Some(Default::default());
+    let (mut totals, mut side) = (Totals::at_start(&scenario), SideSecond::default());
+    let counts = serde_json::json!({
+        "negotiated": [{ "version": "1.3", "cipher": "C", "group": "G", "handshakes": 9000 }],
+        "alerts_sent": { "unknown_ca": 2 },
+        "alerts_received": { "handshake_failure": 30 },
+    });
+    (totals[0].tls).insert(0, serde_json::from_value(counts).unwrap());
+    side.tls.alerts_received = [("handshake_failure".into(), 10)].into();
+    side.counters.tls_handshakes = 3000;
+    (side.latency_us).insert("tls_handshake".into(), Percentiles::default());
+    let second = Second {
+        phase: Phase::Sustain,
+        client: Some(side),
+        ..Second::default()
+    };
+    let mut dashboard = Dashboard::new(&scenario, Pace::Clock);
+    dashboard.add(second, totals);
+    let shown = words(&dashboard, 80, 24);
+    for part in [
+        "handshakes/s 3k",
+        "tls_handshake 0 us",
+        "negotiated TLS 1.3 C G: 9k",
+        "alerts received handshake_failure 30 (+10) sent unknown_ca 2",
+    ] {
+        assert!(shown.contains(part), "no `{part}` in: {shown}");
+    }
+}

@@ -6,7 +6,7 @@ use freshet_base::stats::{Counters, Distribution, Drops, Failures};
 use freshet_engine::Worker;
 use freshet_engine::device::Device;
 use freshet_scenario::Role;
-use freshet_stats::{Phase, PopulationMeasurements, occurred};
+use freshet_stats::{Phase, PopulationMeasurements, TlsCounts, occurred};
 
 use super::latency::KINDS;
 use super::requests::{RequestCopy, RequestSampler};
@@ -26,6 +26,8 @@ pub struct Sample {
     pub populations: Vec<(usize, Counters, Failures)>,
     /// The HTTP responses of each status that has occurred, by population as above.
     pub statuses: Vec<((usize, u16), u64)>,
+    /// For each population as above that has any.
+    pub tls: Vec<(usize, TlsCounts)>,
     /// Each kind that has changed since the last sample, over all the worker's populations.
     pub latencies: Vec<(usize, LatencyCopy)>,
     /// Each name of each population.
@@ -122,11 +124,17 @@ impl Sampler {
             populations: (populations.map(|(index, it)| (index, it.counters, it.failures)))
                 .collect(),
             statuses: worker.populations().flat_map(statuses).collect(),
+            tls: worker.populations().filter_map(tls).collect(),
             latencies: std::mem::take(&mut self.copies),
             requests: self.requests.take(),
             busy: None,
         }
     }
+}
+
+fn tls((index, population): (usize, &PopulationMeasurements)) -> Option<(usize, TlsCounts)> {
+    let counts = TlsCounts::of(&population.tls);
+    (!counts.is_empty()).then_some((index, counts))
 }
 
 fn statuses(

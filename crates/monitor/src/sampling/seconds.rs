@@ -5,7 +5,7 @@ use std::time::Duration;
 
 use freshet_base::figures::ratio;
 use freshet_base::stats::{Reason, Tally};
-use freshet_scenario::{Role, Scenario};
+use freshet_scenario::{Latency, Role, Scenario};
 use freshet_stats::{Phase, Progress, Second, Series, SideSecond};
 
 use super::latency::{self, Counts, History, KINDS};
@@ -120,15 +120,17 @@ impl<'a> Seconds<'a> {
             (samples.iter().filter(|it| it.role == role)).for_each(|it| now.add(it, scenario));
             now.latencies = earlier.latencies.clone();
             let mut side = difference(now, earlier);
-            let (by_kind, mut by_name) = std::mem::take(&mut self.news[role as usize]);
+            let (mut by_kind, mut by_name) = std::mem::take(&mut self.news[role as usize]);
             for ((name, now), earlier) in now.requests.iter_mut().zip(earlier.requests.values()) {
                 let mut news = by_name.remove(name.as_str()).unwrap_or_default();
                 let gained = now.advance(earlier, &mut news);
                 side.requests.extend(gained.map(|it| (name.clone(), it)));
             }
-            for ((name, buckets), mut news) in now.latencies.iter_mut().zip(by_kind) {
+            let kinds = Latency::reported(now.has_udp, now.has_tls);
+            for ((name, buckets), kind) in now.latencies.iter_mut().zip(kinds) {
+                let news = &mut by_kind[kind as usize];
                 news.iter().for_each(|it| buckets.add(it.0, it.1));
-                let percentiles = latency::percentiles(&mut news);
+                let percentiles = latency::percentiles(news);
                 (side.latency_us).extend(percentiles.map(|it| (name.to_string(), it)));
             }
             if role == scenario.leading_role() {
@@ -159,6 +161,7 @@ fn difference(now: &Totals, earlier: &Totals) -> SideSecond {
         drops: growth(&now.drops, &earlier.drops),
         failures: growth(&now.failures, &earlier.failures),
         busy: busy.collect(),
+        tls: now.all_tls().since(&earlier.all_tls()),
         ..SideSecond::default()
     }
 }

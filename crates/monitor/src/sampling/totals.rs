@@ -5,7 +5,7 @@ use std::time::Duration;
 
 use freshet_base::stats::{Counters, Drops, Failures};
 use freshet_scenario::{Latency, Role, Scenario, Transport};
-use freshet_stats::Snapshot;
+use freshet_stats::{Snapshot, TlsCounts};
 
 use super::requests::RequestTotals;
 use super::sampler::Sample;
@@ -15,6 +15,7 @@ pub struct Totals {
     pub role: Role,
     pub has_tcp: bool,
     pub has_udp: bool,
+    pub has_tls: bool,
     pub counters: Counters,
     /// Connections established now.
     pub established: u64,
@@ -24,6 +25,8 @@ pub struct Totals {
     pub populations: BTreeMap<usize, (Counters, Failures)>,
     /// HTTP responses, by population as above and status.
     pub statuses: BTreeMap<(usize, u16), Responses>,
+    /// By population as above, for those that have any.
+    pub tls: BTreeMap<usize, TlsCounts>,
     /// By name, with the ramp-up's samples too.
     pub latencies: Vec<(&'static str, Buckets)>,
     /// The named transactions, by name.
@@ -67,11 +70,14 @@ impl Totals {
             let names = members.clone().flat_map(|it| &it.1.workload.named);
             let uses = |transport| members.clone().any(|it| it.1.uses(transport));
             let (has_tcp, has_udp) = (uses(Transport::Tcp), uses(Transport::Udp));
-            let latencies = Latency::reported(has_udp).map(|it| (it.name(), Buckets::default()));
+            let has_tls = members.clone().any(|it| it.1.workload.tls.is_some());
+            let latencies = Latency::reported(has_udp, has_tls);
+            let latencies = latencies.map(|it| (it.name(), Buckets::default()));
             Self {
                 role,
                 has_tcp,
                 has_udp,
+                has_tls,
                 requests: (names.map(|it| (it.name.clone(), Default::default()))).collect(),
                 counters: Counters::default(),
                 established: 0,
@@ -79,6 +85,7 @@ impl Totals {
                 failures: Failures::default(),
                 populations: members.map(|it| (it.0, Default::default())).collect(),
                 statuses: BTreeMap::new(),
+                tls: BTreeMap::new(),
                 latencies: latencies.collect(),
                 busy: Vec::new(),
             }
@@ -96,6 +103,9 @@ impl Totals {
             population.0 += counters;
             population.1 += failures;
             self.failures += failures;
+        }
+        for (index, counts) in &sample.tls {
+            *self.tls.entry(*index).or_default() += counts;
         }
         self.add_transactions(sample, scenario);
         self.busy.extend(sample.busy);
@@ -128,6 +138,13 @@ impl Totals {
                 }
             }
         }
+    }
+
+    /// Of all its populations.
+    pub fn all_tls(&self) -> TlsCounts {
+        let mut all = TlsCounts::default();
+        self.tls.values().for_each(|it| all += it);
+        all
     }
 
     pub(super) fn snapshot(&self) -> Snapshot {

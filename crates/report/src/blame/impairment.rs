@@ -1,6 +1,7 @@
 //! Limits that the user set with `--impair`.
 
 use freshet_base::stats::DropReason;
+use freshet_scenario::Latency;
 use freshet_sim::MOST_DELAYED;
 
 use super::machine::wire_rates;
@@ -78,10 +79,15 @@ impl Evidence<'_> {
 
     pub(super) fn impaired_delay(&self) -> Option<Blame> {
         let delay: f64 = self.demand.links.iter().map(|it| it.delay).sum();
-        let median = |name| self.side.details.sampled().find(|it| it.0 == name);
-        let (_, wait) = ["first_byte", "rtt"].into_iter().find_map(median)?;
-        let wait = wait.p50 as f64 / 1e6;
-        (ratio(delay, wait) >= DOMINANT).then_some(())?;
+        let latency = |kind| self.side.details.latency(kind);
+        let answers = latency(Latency::FirstByte);
+        let wait = answers.or(latency(Latency::Rtt))?.p50 as f64 / 1e6;
+        // A connection's first answer waits for TLS's round trips too, of which there are up to two.
+        let firsts = latency(Latency::TlsHandshake).zip(answers);
+        let is_first =
+            firsts.is_some_and(|it| ratio(it.0.count as f64, it.1.count as f64) >= MOSTLY);
+        let trips = if is_first { 2.0 } else { 1.0 };
+        (ratio(trips * delay, wait) >= DOMINANT).then_some(())?;
         let [delay, wait] = [delay, wait].map(figures::seconds);
         blame(&format!(
             "it adds {delay} to each round trip, and an answer took {wait}"

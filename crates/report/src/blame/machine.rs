@@ -2,7 +2,7 @@
 
 use freshet_base::stats::DropReason;
 
-use super::{Blame, Evidence, MOSTLY};
+use super::{Blame, Evidence, MOSTLY, tls};
 use crate::figures::{counted, percent, ratio};
 use crate::side::{Side, count};
 use crate::verdict::{Cause, SATURATED};
@@ -29,9 +29,10 @@ pub struct Cpu {
 pub fn wire_rates(side: &Side) -> [f64; 2] {
     let counters = &side.sustain.counters;
     let in_segments = counters.bytes_acked as f64 - datagrams::acked(counters, &side.details);
-    let sent = in_segments + counters.datagram_bytes_sent as f64;
+    let [sealed, opened] = tls::overhead(side);
+    let sent = in_segments + sealed + counters.datagram_bytes_sent as f64;
     let out = (sent, counters.packets_sent, counters.datagrams_sent);
-    let received = counters.bytes_received as f64;
+    let received = counters.bytes_received as f64 + opened;
     let back = (
         received,
         counters.packets_received,

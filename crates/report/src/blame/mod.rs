@@ -3,6 +3,7 @@
 mod impairment;
 mod loss;
 mod machine;
+mod tls;
 
 use freshet_base::stats::{Failure, Limit, Reason};
 use freshet_scenario::Variable;
@@ -10,6 +11,7 @@ use freshet_scenario::Variable;
 use super::demand::Demand;
 use super::load::{Assessment, Fault, bandwidth_carried};
 use super::side::{Side, count};
+use super::tls::never_finished;
 use super::verdict::{Cause, SATURATED};
 use super::work;
 use crate::figures;
@@ -50,6 +52,8 @@ impl Evidence<'_> {
             Fault::Unexplained => None,
             Fault::Undone => self.for_undone_work(),
             Fault::Lost { .. } => self.for_loss(),
+            // Handshakes that are never answered hold back the connections behind them.
+            Fault::HeldBack(_) if never_finished(self.side) => self.for_undone_work(),
             // A peer that takes nothing also fills the ring, the cap and the tuples.
             Fault::HeldBack(Some(limit)) if limit != Limit::Generator && self.has_stopped() => {
                 self.for_undone_work()
@@ -80,6 +84,7 @@ impl Evidence<'_> {
             .or_else(|| self.full_cpu())
             // A worker with no time to spare is why its ring overflows.
             .or_else(|| self.overflow())
+            .or_else(|| self.tls_buffers())
     }
 
     /// Whether most of what was open at the end of the sustain phase was then given up.
@@ -98,6 +103,7 @@ impl Evidence<'_> {
             || self.demand.loopback
             || self.overflow().is_some();
         (self.own_failures())
+            .or_else(|| self.tls_failures())
             .or_else(|| self.refusals())
             .or_else(|| self.fatal_loss())
             .or_else(|| self.own_pacing())
@@ -107,7 +113,9 @@ impl Evidence<'_> {
             })
             .or_else(|| self.impaired_loss(impairment::FATAL_LOSS))
             .or_else(|| self.too_brief())
+            .or_else(|| self.silent_handshakes())
             .or_else(|| self.black_hole())
+            .or_else(|| self.tls_buffers())
             .or_else(|| self.peer("did not complete the rest"))
     }
 
@@ -240,7 +248,9 @@ impl Evidence<'_> {
         let handshake = self.side.details.latency_us.get("connect");
         let least = handshake.map_or(0.0, |it| it.min as f64 / 1e6);
         let is_whole = counters.connections_failed + counters.connections_overdue == 0;
-        (is_whole && 3.0 * least > self.demand.ramp_up + sustain.seconds).then_some(())?;
+        // TLS takes up to two round trips more.
+        let trips = self.side.details.tls.as_ref().map_or(3.0, |_| 5.0);
+        (is_whole && trips * least > self.demand.ramp_up + sustain.seconds).then_some(())?;
         Blame::unknown(&format!(
             "with a round trip of {}, the run was too short to show a rate",
             figures::seconds(least)

@@ -23,7 +23,7 @@ pub fn body(both: &Comparison) -> Markup {
     }
 }
 
-fn charts(both: &Comparison) -> [Chart; 5] {
+fn charts(both: &Comparison) -> [Chart; 6] {
     let overlay = |chart: Chart, points: &dyn Fn(&Report) -> Vec<Point>| {
         let [before, after] =
             (both.runs.each_ref()).map(|run| run.iter().flat_map(points).collect());
@@ -46,6 +46,10 @@ fn charts(both: &Comparison) -> [Chart; 5] {
         ),
         overlay(Chart::new("Connections per second", rounded), &|run| {
             Timeline(run).rate(|it| it.connections_established)
+        }),
+        overlay(Chart::new("TLS handshakes per second", rounded), &|run| {
+            let tls = run.side.details.tls.as_ref();
+            tls.map_or(Vec::new(), |_| Timeline(run).rate(|it| it.tls_handshakes))
         }),
         overlay(Chart::new("Open connections", rounded), &|run| {
             Timeline(run).established()

@@ -15,7 +15,7 @@ use crate::summary::SPREAD;
 use crate::text::plain;
 use crate::thresholds::Check;
 use crate::transfers::Connection;
-use crate::{Report, datagrams, summary, work};
+use crate::{Report, datagrams, summary, tls, work};
 
 pub fn body(report: &Report) -> Markup {
     let origin = &report.origin;
@@ -59,6 +59,13 @@ pub fn findings(report: &Report) -> Markup {
         @for note in &report.notes { p.note { (plain(note)) } }
         (tiles(report))
         @if !statuses.is_empty() { p.card { "HTTP statuses: " (plain(&statuses)) } }
+        @if let Some(own) = &report.side.details.tls {
+            @let agreed = tls::negotiated(&own.counts);
+            p.card {
+                @if agreed.is_empty() { "No TLS handshake" } @else { "Negotiated: " (plain(&agreed)) }
+                "; " strong { (tls::side_verification(&report.side, own)) }
+            }
+        }
         (thresholds(&report.thresholds))
         (series::charts(report))
         (traces::section(&report.traces))
@@ -97,8 +104,13 @@ fn tiles(report: &Report) -> Markup {
         ("sent in datagrams", sent.map(bit_rate)),
         ("connections/s", rate(sustain.connections_per_second)),
         ("transactions/s", rate(sustain.transactions_per_second)),
+        (
+            "TLS handshakes/s",
+            sustain.tls_handshakes_per_second.map(rounded),
+        ),
         (peak, Some(rounded(side.totals.connections_peak as f64))),
         (&format!("{latency} p99"), tail(latency)),
+        ("TLS handshake p99", tail(Latency::TlsHandshake.name())),
         ("jitter p99", tail(Latency::Jitter.name())),
         ("datagrams lost", lost_share(counters).map(percent)),
         (
@@ -156,6 +168,7 @@ fn figures(report: &Report, side: &Side) -> Markup {
         ("tcp", details.preset()),
     ];
     let totals = summary::totals(report, side).into_iter();
+    let totals = totals.chain(tls::side_rows(side));
     let rows = totals.chain(summary::faults(side)).chain(more);
     let rows = (rows.filter(|row| !row.1.is_empty())).map(|(label, text)| [label.into(), text]);
     let spreads = summary::distributions(side).into_iter();
@@ -168,6 +181,7 @@ fn figures(report: &Report, side: &Side) -> Markup {
         (requests("Requests", side.role, &details.requests))
         @if side.populations.len() > 1 {
             (card("Populations", populations(side)))
+            @if details.tls.is_some() { (card("TLS by population", populations_tls(side))) }
             @for (name, member) in &side.populations {
                 (requests(&format!("Requests of {name}"), side.role, &member.details.requests))
             }
@@ -266,6 +280,22 @@ fn populations(side: &Side) -> Markup {
         &shown(heads, is_shown),
         false,
         rows.map(|it| shown(it, is_shown)),
+    )
+}
+
+fn populations_tls(side: &Side) -> Markup {
+    let members = side
+        .populations
+        .iter()
+        .filter(|it| it.1.details.tls.is_some());
+    let rows = members.map(|(name, member)| {
+        let cells = tls::member_rows(side.role, member).map(|it| it.1);
+        [&[name.clone()][..], &cells].concat()
+    });
+    table(
+        &["", "handshakes", "negotiated", "alerts", "first failure"],
+        false,
+        rows,
     )
 }
 

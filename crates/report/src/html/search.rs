@@ -1,6 +1,6 @@
 //! The page of a search.
 
-use freshet_scenario::Variable;
+use freshet_scenario::{Latency, Variable};
 use freshet_stats::is_unconfirmed;
 use maud::{Markup, html};
 
@@ -63,7 +63,7 @@ fn charts(found: &SearchReport) -> Vec<Chart> {
             .plot("failed", Mark::Spots, RED, points(false))
     };
     let latency = (found.trials.first()).map_or("rtt", |trial| main_latency(&trial.result));
-    let tail = |trial: &Trial| {
+    let tail = |trial: &Trial, latency: &str| {
         let mut sampled = trial.result.side.details.sampled();
         Some(sampled.find(|it| it.0 == latency)?.1.p99 as f64)
     };
@@ -78,6 +78,15 @@ fn charts(found: &SearchReport) -> Vec<Chart> {
     }
     let lost = |trial: &Trial| trial.result.side.details.udp?.lost_share;
     charts.push(chart("Datagrams lost", percent, &lost));
-    charts.push(chart(&format!("p99 of {latency}"), micros, &tail).logarithmic());
+    charts.push(
+        chart(&format!("p99 of {latency}"), micros, &|it| {
+            tail(it, latency)
+        })
+        .logarithmic(),
+    );
+    let handshakes = |trial: &Trial| trial.result.side.sustain.tls_handshakes_per_second;
+    charts.push(chart("TLS handshakes a second", rounded, &handshakes));
+    let handshake = |trial: &Trial| tail(trial, Latency::TlsHandshake.name());
+    charts.push(chart("p99 of the TLS handshake", micros, &handshake).logarithmic());
     charts
 }

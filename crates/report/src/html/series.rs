@@ -105,6 +105,9 @@ pub fn charts(report: &Report) -> Markup {
         std::mem::swap(&mut first, &mut later);
     }
     let mut charts = vec![first, goodput(time), percentiles(report)];
+    if report.side.details.tls.is_some() {
+        charts.extend(handshakes(time));
+    }
     if report.side.details.tcp.is_some() {
         charts.push(recovery(time));
     }
@@ -214,6 +217,57 @@ fn datagrams(time: Timeline<'_>) -> [Chart; 3] {
         (time.chart("Datagrams lost so far", percent)).plot("lost", Mark::Line, RED, time.loss()),
         latency(time, Latency::Jitter.name()),
     ]
+}
+
+fn handshakes(time: Timeline<'_>) -> [Chart; 3] {
+    let rates = (time.chart("TLS handshakes per second", rounded))
+        .plot(
+            "finished",
+            Mark::Area,
+            BLUE,
+            time.rate(|it| it.tls_handshakes),
+        )
+        .plot_if_any("resumed", Mark::Line, GREEN, time.rate(|it| it.tls_resumed))
+        .plot_if_any(
+            "unfinished",
+            Mark::Line,
+            RED,
+            time.rate(|it| it.tls_unfinished),
+        );
+    [
+        rates,
+        latency(time, Latency::TlsHandshake.name()),
+        alerts(time),
+    ]
+}
+
+/// The commonest, as many as there are colours.
+fn alerts(time: Timeline<'_>) -> Chart {
+    let mut all = Vec::new();
+    let ways = time
+        .0
+        .side
+        .details
+        .tls
+        .iter()
+        .flat_map(|it| it.counts.alerts());
+    for (place, (way, alerts)) in ways.enumerate() {
+        all.extend(
+            alerts
+                .iter()
+                .map(|(name, count)| (*count, name, way, place)),
+        );
+    }
+    all.sort_by_key(|it| std::cmp::Reverse(it.0));
+    let mut chart = time.chart("TLS alerts per second", rounded);
+    for ((_, name, way, place), colour) in all.into_iter().zip(COLOURS.into_iter().rev()) {
+        let rate = time.mean(|side, span| {
+            let count = side.tls.alerts()[place].1.get(name).copied();
+            Some(ratio(count.unwrap_or(0) as f64, span))
+        });
+        chart = chart.plot_if_any(&format!("{name} {way}"), Mark::Line, colour, rate);
+    }
+    chart
 }
 
 fn recovery(time: Timeline<'_>) -> Chart {

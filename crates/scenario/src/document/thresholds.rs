@@ -25,6 +25,9 @@ section! {
         max_retransmits: Key<Share>,
         /// The share of the datagrams accounted for that may be lost.
         max_lost: Key<Share>,
+        /// The share of connections opened for TLS that may fail by an alert, over a certificate, or
+        /// in the handshake.
+        max_tls_failures: Key<Share>,
         /// How far the connections established a second may be from `load.rate`.
         rate_tolerance: Key<Share>,
         /// How far the connections held may be from `load.connections`.
@@ -35,6 +38,8 @@ section! {
         min_connections_per_second: Key<Rate>,
         /// The fewest transactions a second in the sustain phase.
         min_transactions_per_second: Key<Rate>,
+        /// The fewest TLS handshakes finished a second in the sustain phase.
+        min_tls_handshakes_per_second: Key<Rate>,
         /// The fewest bits of payload a second in the sustain phase.
         min_goodput: Key<BitRate>,
         /// Bounds on latency, such as `max_latency.connect.p99 = "5ms"`.
@@ -50,6 +55,8 @@ section! {
         rtt: Percentiles,
         /// From a connection's scheduled start until it is established.
         connect: Percentiles,
+        /// From a connection's ClientHello until this side has finished its TLS handshake.
+        tls_handshake: Percentiles,
         /// From a transaction's start until its response begins.
         first_byte: Percentiles,
         /// From a transaction's start until its response ends.

@@ -16,6 +16,7 @@ const NO_TRANSACTIONS: &str = "only the workloads rr and http have transactions"
 const NO_HTTP: &str = "only an http client meets errors";
 const NO_CLIENT: &str = "only a client measures this";
 const NO_TCP: &str = "only TCP measures this";
+const NO_TLS: &str = "only TLS measures this";
 const NO_STREAM: &str = "only the workload bulk over UDP has jitter";
 const NO_LOSS: &str = "only a UDP client, or the server of a UDP stream, counts lost datagrams";
 
@@ -25,6 +26,7 @@ struct Side<'a> {
     has_transactions: bool,
     has_http: bool,
     has_tcp: bool,
+    has_tls: bool,
     has_udp: bool,
     has_udp_stream: bool,
     /// Its transactions' names, each with whether it has HTTP's statuses.
@@ -48,6 +50,7 @@ impl<'a> Side<'a> {
             has_transactions: members().any(|it| !is_bulk(it)),
             has_http: members().any(is_http),
             has_tcp: members().any(|it| it.uses(Transport::Tcp)),
+            has_tls: members().any(|it| it.workload.tls.is_some()),
             has_udp: members().any(|it| it.uses(Transport::Udp)),
             has_udp_stream: members().any(|it| is_bulk(it) && it.uses(Transport::Udp)),
             names,
@@ -106,6 +109,12 @@ pub fn resolve(keys: &Thresholds, scenario: &Scenario) -> Result<Vec<Threshold>>
             NO_LOSS
         ),
         bound!(
+            keys.max_tls_failures,
+            Metric::TlsFailures,
+            side.has_tls,
+            NO_TLS
+        ),
+        bound!(
             keys.rate_tolerance,
             Metric::Deviation(Variable::Rate),
             load.rate.is_some(),
@@ -133,6 +142,12 @@ pub fn resolve(keys: &Thresholds, scenario: &Scenario) -> Result<Vec<Threshold>>
             side.has_transactions,
             NO_TRANSACTIONS
         ),
+        bound!(
+            keys.min_tls_handshakes_per_second,
+            Metric::TlsHandshakesPerSecond,
+            side.has_tls,
+            NO_TLS
+        ),
         bound!(keys.min_goodput, Metric::Goodput),
     ];
     let mut thresholds = Vec::from_iter(bounds.into_iter().flatten());
@@ -159,6 +174,11 @@ fn latencies(keys: &Latencies, side: &Side<'_>) -> Vec<Threshold> {
     let tables = [
         (Latency::Rtt, &keys.rtt, times_trips),
         (Latency::Connect, &keys.connect, connects),
+        (
+            Latency::TlsHandshake,
+            &keys.tls_handshake,
+            (side.has_tls, NO_TLS),
+        ),
         (Latency::FirstByte, &keys.first_byte, asks),
         (Latency::Transaction, &keys.transaction, asks),
         (

@@ -14,6 +14,7 @@ fn sample(role: Role, phase: Phase, established: u64) -> Sample {
         drops: Default::default(),
         populations: Vec::new(),
         statuses: Vec::new(),
+        tls: Vec::new(),
         latencies: Vec::new(),
         requests: Vec::new(),
         busy: None,
@@ -102,4 +103,28 @@ fn populations_that_share_a_name_add_up_and_each_name_judges_its_statuses() {
     ];
     assert_eq!(totals.statuses, statuses.into());
     assert_eq!(totals.requests["home"].latency.sum, 1830);
+}
+
+#[test]
+fn a_record_has_only_the_alerts_of_its_own_second() {
+    let line = "client --dev null --local 198.18.0.1 --to 198.19.0.1:443";
+    let scenario = freshet_scenario::scenario_from_args(line.split(' ')).unwrap();
+    let after = |alerts: &[(&str, u64)]| {
+        let counts = freshet_stats::TlsCounts {
+            alerts_sent: alerts.iter().map(|it| (it.0.into(), it.1)).collect(),
+            ..Default::default()
+        };
+        Sample {
+            tls: vec![(0, counts)],
+            ..sample(Role::Client, Phase::Sustain, 0)
+        }
+    };
+    let (mut seconds, mut last) = (Seconds::new(&scenario), Last(Vec::new()));
+    seconds.add(0, after(&[("a", 2), ("b", 1)]), &mut last);
+    let end = after(&[("a", 5), ("b", 1)]);
+    let series = seconds.finish(&[end], Duration::from_secs(2), &mut last);
+    let sent = |second: usize| &series[second].leading().unwrap().tls.alerts_sent;
+    assert_eq!(*sent(0), [("a".into(), 2), ("b".into(), 1)].into());
+    assert_eq!(*sent(1), [("a".into(), 3)].into());
+    assert_eq!(last.0[0].all_tls().alerts_sent["a"], 5);
 }
