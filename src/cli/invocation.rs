@@ -1,5 +1,6 @@
 //! What every command starts from.
 
+use std::collections::BTreeSet;
 use std::path::{Path, PathBuf};
 use std::sync::atomic::AtomicUsize;
 
@@ -8,7 +9,7 @@ use freshet_base::error::Result;
 use freshet_monitor::capture::spool::Pace;
 use freshet_report::console::Console;
 use freshet_report::files::Files;
-use freshet_report::output;
+use freshet_report::output::{self, Output};
 use freshet_scenario::{Content, Experiment, Protocol, args};
 
 use super::watching;
@@ -33,12 +34,14 @@ impl Invocation {
         let script = matches.try_get_one::<String>("script").ok().flatten();
         let script = script.map(|it| Path::new(it.trim()));
         let inputs: Vec<&Path> = payloads(&experiment)
+            .chain(credentials(&experiment))
             .chain(file.as_deref())
             .chain(script)
             .collect();
         let files = Files::open(path, &inputs)?;
         let request = watching::request(command, matches, &experiment.scenario, &inputs)?;
-        let console = output::share_out(files.outputs().chain(request.outputs()))?;
+        let key_logs = key_logs(&experiment, &inputs)?;
+        let console = output::share_out(files.outputs().chain(request.outputs()).chain(&key_logs))?;
         for note in &experiment.notes {
             Console::Stderr.line(format!("note: {note}"));
         }
@@ -85,4 +88,24 @@ fn payloads(experiment: &Experiment) -> impl Iterator<Item = &Path> {
             _ => None,
         }),
     )
+}
+
+fn credentials(experiment: &Experiment) -> impl Iterator<Item = &Path> {
+    let populations = experiment.scenario.populations.iter();
+    (populations.filter_map(|it| it.workload.tls.as_ref())).flat_map(|tls| {
+        let own = (tls.identity.iter()).flat_map(|it| [&it.cert_file, &it.key_file]);
+        (own.chain(tls.authorities.iter().map(|it| &it.file))).map(PathBuf::as_path)
+    })
+}
+
+/// These are only checked here. The run opens them.
+fn key_logs(experiment: &Experiment, inputs: &[&Path]) -> Result<Vec<Output>> {
+    let populations = experiment.scenario.populations.iter();
+    let paths: BTreeSet<_> = populations
+        .filter_map(|it| it.workload.tls.as_ref()?.keylog.as_ref())
+        .collect();
+    (paths
+        .into_iter()
+        .map(|path| Output::open("the key log", path, inputs)))
+    .collect()
 }

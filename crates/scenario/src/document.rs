@@ -1,6 +1,7 @@
 //! Every key of a scenario, with its kind and its bounds. Flags and files both fill this in.
 
 mod thresholds;
+mod tls;
 mod workload;
 
 use std::path::Path;
@@ -10,6 +11,7 @@ use freshet_tcp::config::{Congestion, Dialect, Estimator, IdleRestart, Preset};
 use schemars::generate::SchemaSettings;
 
 pub use self::thresholds::*;
+pub use self::tls::*;
 pub use self::workload::*;
 use super::kinds::*;
 use super::section::{Entry, Field, Key, Several, listed, section};
@@ -49,6 +51,8 @@ section! {
         workload: Workload,
         /// How TCP behaves, unless a population says otherwise.
         tcp: Tcp,
+        /// Puts every connection in TLS, unless a population says otherwise.
+        tls: TlsTable,
         /// The load of all clients together.
         load: Load,
         /// How long the run lasts.
@@ -143,6 +147,8 @@ section! {
         workload: Workload,
         /// Keys that replace those of the scenario's `tcp`.
         tcp: Tcp,
+        /// Puts its connections in TLS, with keys that replace those of the scenario's `tls`.
+        tls: TlsTable,
     }
 }
 
@@ -311,6 +317,7 @@ fn unknown_key(key: &str, value: &Node, keys: &[&str]) -> Error {
         ("population", Population::KEYS),
         ("device", Device::KEYS),
         ("tcp", Tcp::KEYS),
+        ("tls", Tls::KEYS),
         ("thresholds", Thresholds::KEYS),
     ];
     let is_in_list = [Step::KEYS, Conversation::KEYS, Request::KEYS, Route::KEYS].contains(&keys);

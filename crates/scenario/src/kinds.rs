@@ -7,12 +7,15 @@ use std::path::PathBuf;
 use std::time::{Duration, SystemTime};
 
 use freshet_tcp::config::{Congestion, Dialect, Estimator, IdleRestart, Preset};
+use freshet_tls::{Cipher, Group, KeyKind, Version};
 use freshet_wire::{Address, Mac};
 use schemars::{Schema, json_schema};
 
 use super::syntax::speech::{self, Piece};
 use super::syntax::url::{self, Service};
-use super::syntax::{Node, Parsed, Shape, devices, group, http, network, quote, suggest, units};
+use super::syntax::{
+    Node, Parsed, Shape, devices, group, http, network, quote, suggest, tls, units,
+};
 use super::{
     Addresses, Arrivals, DeviceKind, Filler, Order, Ports, Role, Shard, Sizes, Transport, Variable,
 };
@@ -89,6 +92,13 @@ kinds! {
     Pause: (Duration, Duration), ["string", "integer"], |node| speech::pause(node.text()?);
     Rounds: Option<u32>, ["integer", "string"], |node| speech::rounds(node.text()?);
     Digests: Vec<(PathBuf, String)>, "object", |node| digests(node);
+    Versions: Vec<Version>, ["string", "number", "array"], |node| tls::versions(node);
+    Ciphers: Vec<Cipher>, ["string", "array"], |node| tls::ciphers(node);
+    Groups: Vec<Group>, ["string", "array"], |node| tls::groups(node);
+    Protocols: Vec<String>, ["string", "array"], |node| tls::protocols(node);
+    ServerName: String, "string", |node| tls::server_name(node.text()?);
+    Credentials: PathBuf, "string", |node| tls::credentials(node);
+    KeyLog: PathBuf, "string", |node| tls::key_log(node);
     /// That a value is there, whatever it is.
     Presence: (), "array", |_node| Ok(());
 }
@@ -108,6 +118,21 @@ impl<K: Kind> Kind for OrOff<K> {
 
     fn schema() -> Schema {
         K::schema()
+    }
+}
+
+/// The kind of key that a server makes.
+pub struct MadeKey;
+
+impl Kind for MadeKey {
+    type Value = KeyKind;
+
+    fn parse(node: &Node) -> Parsed<KeyKind> {
+        tls::key_kind(node.text()?)
+    }
+
+    fn schema() -> Schema {
+        json_schema!({ "enum": KeyKind::ALL.map(KeyKind::name) })
     }
 }
 

@@ -64,6 +64,7 @@ impl Document {
         let to = to.unwrap_or(Service::without_port(
             Addresses::single(target),
             PortGiven::Default,
+            client.tls.is_on_over(&self.tls),
         ));
 
         // Twice the connections, so that a tuple rests between one connection and the next.

@@ -17,6 +17,8 @@ pub trait Field {
     fn require_used(&self, notes: &mut Vec<String>) -> Result<()>;
     /// Gives the reason why none of its plain keys matters here.
     fn skip_all(&self, _why: &'static str) {}
+    /// As [`Field::skip_all`], where a key that matters nowhere is worth only a note.
+    fn note_all(&self, _why: &'static str) {}
 }
 
 /// A value of kind `K`, if one was given. Reading it counts as using it, so a key that no code
@@ -120,6 +122,10 @@ impl<K: Kind> Field for Key<K> {
     fn skip_all(&self, why: &'static str) {
         self.skip(why);
     }
+
+    fn note_all(&self, why: &'static str) {
+        self.get_or_note(false, why);
+    }
 }
 
 impl<K: Kind> JsonSchema for Key<K> {
@@ -176,6 +182,10 @@ macro_rules! section {
 
             fn skip_all(&self, why: &'static str) {
                 $(self.$key.skip_all(why);)*
+            }
+
+            fn note_all(&self, why: &'static str) {
+                $(self.$key.note_all(why);)*
             }
         }
     };

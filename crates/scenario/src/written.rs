@@ -3,6 +3,7 @@
 //! The values are taken apart field by field, so a new setting does not compile until it is here.
 
 mod thresholds;
+mod tls;
 mod workload;
 
 use std::time::Duration;
@@ -10,6 +11,7 @@ use std::time::Duration;
 use serde_json::{Value, json};
 
 use self::thresholds::thresholds;
+use self::tls::tls;
 use self::workload::workload;
 use super::kinds::Choice;
 use super::{
@@ -150,6 +152,7 @@ fn population(population: &Population, devices: &[DeviceConfig]) -> Value {
     keys["dscp"] = json!(dscp);
     keys["workload"] = self::workload(workload, population.role(), population.uses(Transport::Tcp));
     keys["tcp"] = json!(population.uses(Transport::Tcp).then(|| self::tcp(tcp)));
+    keys["tls"] = json!((workload.tls.as_ref()).map(|it| tls(it, population.role())));
     keys
 }
 

@@ -6,5 +6,5 @@ mod credentials;
 mod settings;
 
 pub use algorithms::{Cipher, Group, KeyKind, Version};
-pub use credentials::{Authorities, Identity};
+pub use credentials::{Authorities, BadIdentity, Identity};
 pub use settings::Settings;

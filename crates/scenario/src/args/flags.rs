@@ -61,7 +61,7 @@ const FLAGS: &[(&str, &[Flag])] = flags! {
             "Source ports [default: 1024-65535]";
         "to ADDRS:PORTS" => "population.client.to", CLIENTS,
             "Targets, as in 198.19.0.1:80 or [2001:2::1]:80-89. A URL, as in \
-             http://198.19.0.1:8080/a, also sets the workload and the path";
+             http://198.19.0.1:8080/a, also sets the workload and the path, and https:// turns on TLS";
         "listen ADDRS:PORTS" => "population.server.listen", &[Server],
             "What to answer on, as in 198.19.0.0/24:80 or [2001:2::1]:80-89";
         "gateway ADDR" => "population.gateway", ONE_SIDE,
@@ -141,6 +141,23 @@ const FLAGS: &[(&str, &[Flag])] = flags! {
         "tcp PRESET" => "tcp.preset", ALL,
             "modern, linux, rfc6298, rfc2988, bsd, rfc793, rfc9411 or datacenter [default: modern]. \
              --set tcp.KEY=VALUE changes one thing in it";
+    }
+    "TLS" {
+        "tls" => "tls.enabled", ALL,
+            "Use TLS 1.3 or 1.2. A server makes its own certificate. The other flags here imply it, \
+             as does --set tls.KEY=VALUE, for version, ciphers, groups, alpn, key and more";
+        "tls-cert FILE" => "tls.cert_file", ALL,
+            "This side's certificate and then the rest of its chain, in PEM or DER";
+        "tls-key FILE" => "tls.key_file", ALL,
+            "That certificate's private key [default: it is in the same file]";
+        "tls-ca FILE" => "tls.ca_file", ALL,
+            "Verify the peer against these authorities. A server then requires a certificate of \
+             every client [default: nothing is verified]";
+        "tls-name NAME" => "tls.server_name", ALL,
+            "The server's name: a client sends it as SNI and verifies it, and a server puts it in \
+             the certificate that it makes";
+        "tls-keylog FILE" => "tls.keylog", ALL,
+            "Append each connection's secrets to this file, so that Wireshark can read a capture";
     }
     "Result" {
         "threshold KEY=VALUE..." => "thresholds", ALL,

@@ -348,6 +348,7 @@ fn the_manual_has_every_key() {
         Population::KEYS,
         Workload::KEYS,
         Tcp::KEYS,
+        Tls::KEYS,
         Load::KEYS,
         Phases::KEYS,
         Thresholds::KEYS,

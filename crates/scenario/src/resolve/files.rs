@@ -1,4 +1,4 @@
-//! The files that populations send, expect or replay, each read once.
+//! The files that populations send, expect, replay or prove themselves with, each read once.
 
 use std::collections::HashMap;
 use std::fs::{File, Metadata};
@@ -9,6 +9,7 @@ use std::rc::Rc;
 use std::sync::Arc;
 
 use freshet_base::error::Result;
+use freshet_tls::{self as tls, Authorities, BadIdentity};
 use sha2::{Digest, Sha256};
 
 use super::replay::Recording;
@@ -27,6 +28,8 @@ pub struct Files {
     loaded: HashMap<Identity, Arc<Vec<u8>>>,
     rows: HashMap<PathBuf, Arc<Rows>>,
     recordings: HashMap<PathBuf, Rc<Recording>>,
+    identities: HashMap<[PathBuf; 2], tls::Identity>,
+    authorities: HashMap<PathBuf, Authorities>,
     inputs: Vec<InputFile>,
 }
 
@@ -61,6 +64,26 @@ impl Files {
         Ok(self.recordings[path].clone())
     }
 
+    /// No digest is taken of these files, nor of authorities', since any of them may hold a key.
+    pub fn identity(
+        &mut self,
+        cert: &Path,
+        key: &Path,
+    ) -> std::result::Result<tls::Identity, BadIdentity> {
+        let paths = [cert, key].map(PathBuf::from);
+        if !self.identities.contains_key(&paths) {
+            (self.identities).insert(paths.clone(), tls::Identity::load(cert, key)?);
+        }
+        Ok(self.identities[&paths].clone())
+    }
+
+    pub fn authorities(&mut self, path: &Path) -> Parsed<Authorities> {
+        if !self.authorities.contains_key(path) {
+            (self.authorities).insert(path.into(), Authorities::load(path)?);
+        }
+        Ok(self.authorities[path].clone())
+    }
+
     /// Fills in the bytes of each [`Content::File`]. None is read until all are known to fit.
     pub fn load_streams(&mut self, document: &Document, all: &mut [Population]) -> Result<()> {
         let mut wanted = Vec::new();
@@ -83,7 +106,7 @@ impl Files {
         Ok(())
     }
 
-    /// All but `bulk`'s, in the order of their first use.
+    /// All but `bulk`'s and TLS's, in the order of their first use.
     pub fn into_inputs(mut self, document: &Document) -> Vec<InputFile> {
         for (path, digest) in document.sha256.get().unwrap_or_default() {
             for file in self.inputs.iter_mut().filter(|it| it.path == path) {

@@ -13,6 +13,7 @@ mod shard;
 mod table;
 mod tcp;
 mod thresholds;
+mod tls;
 mod udp;
 mod workload;
 
@@ -38,6 +39,7 @@ impl Document {
         self.format.get();
         let mut files = files::Files::default();
         let mut populations = populations::resolve(self, &mut files, options)?;
+        let mut notes = tls::resolve(self, &mut populations, &mut files)?;
         files.load_streams(self, &mut populations)?;
         http::require_checkable(self, &populations)?;
 
@@ -61,7 +63,7 @@ impl Document {
         };
 
         let thresholds = thresholds::resolve(&self.thresholds, &scenario)?;
-        let mut notes = scenario.input_notes();
+        notes.extend(scenario.input_notes());
         self.require_used(&mut notes)?;
         load::require_an_end(self, &scenario)?;
         let mut experiment = Experiment {

@@ -82,6 +82,7 @@ pub fn resolve(
     Ok(Workload {
         protocol,
         transport,
+        // `tls::resolve` fills it in.
         tls: None,
         datagram_size,
         filler: filler.unwrap_or_default(),

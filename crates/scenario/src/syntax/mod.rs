@@ -12,6 +12,7 @@ pub mod network;
 mod node;
 pub mod saved;
 pub mod speech;
+pub mod tls;
 pub mod units;
 pub mod url;
 

@@ -1,4 +1,4 @@
-//! Targets and listeners, which may be written as URLs (RFC 9110 4.2.1).
+//! Targets and listeners, which may be written as URLs (RFC 9110 4.2).
 
 use super::{Parsed, http, network, quote};
 use crate::{Addresses, Endpoints, Ports};
@@ -9,16 +9,18 @@ const EXAMPLE: &str = "http://198.19.0.1:8080/index.html";
 pub struct Service {
     pub endpoints: Endpoints,
     pub is_url: bool,
+    /// What a URL's scheme says.
+    pub is_tls: Option<bool>,
     /// A URL's, with its query.
     pub path: Option<String>,
     pub port: PortGiven,
 }
 
-/// Unless it is given, a service has port 80, or else its conversations' own.
+/// Unless it is given, a service has the [`default_port`], or else its conversations' own.
 #[derive(Debug, Clone, PartialEq)]
 pub enum PortGiven {
     Yes,
-    /// A built-in target, which will do with port 80.
+    /// A built-in target, which will do with the default.
     Default,
     /// With what to say if it needs one.
     No(String),
@@ -29,6 +31,7 @@ impl From<Endpoints> for Service {
         Self {
             endpoints,
             is_url: false,
+            is_tls: None,
             path: None,
             port: PortGiven::Yes,
         }
@@ -36,16 +39,27 @@ impl From<Endpoints> for Service {
 }
 
 impl Service {
-    pub fn without_port(addresses: Addresses, port: PortGiven) -> Self {
+    pub fn without_port(addresses: Addresses, port: PortGiven, is_tls: bool) -> Self {
         let ports = Ports {
-            first: 80,
-            last: 80,
+            first: default_port(is_tls),
+            last: default_port(is_tls),
         };
         Self {
             port,
             ..Endpoints { addresses, ports }.into()
         }
     }
+}
+
+fn default_port(is_tls: bool) -> u16 {
+    if is_tls { 443 } else { 80 }
+}
+
+struct Url {
+    is_tls: bool,
+    /// Its addresses with their ports.
+    authority: String,
+    path: Option<String>,
 }
 
 /// `ADDRS:PORTS`, or URLs that differ only in their addresses.
@@ -56,21 +70,30 @@ pub fn service(text: &str) -> Parsed<Service> {
             .map(Service::from)
             .or_else(|problem| {
                 let addresses = network::addresses(text).map_err(|_| problem.clone())?;
-                Ok(Service::without_port(addresses, PortGiven::No(problem)))
+                Ok(Service::without_port(
+                    addresses,
+                    PortGiven::No(problem),
+                    false,
+                ))
             });
     }
     let urls: Vec<_> = items.into_iter().map(url).collect::<Parsed<_>>()?;
-    let mut paths = urls.iter().map(|url| url.1.as_deref().unwrap_or("/"));
+    let mut paths = urls.iter().map(|url| url.path.as_deref().unwrap_or("/"));
     let first = paths.next();
     if paths.any(|path| Some(path) != first) {
         return Err("every URL must have the same path: use a population for each".into());
     }
-    let authorities: Vec<&str> = urls.iter().map(|url| url.0.as_str()).collect();
+    let is_tls = urls.iter().any(|url| url.is_tls);
+    if urls.iter().any(|url| url.is_tls != is_tls) {
+        return Err("every URL must have the same scheme: use a population for each".into());
+    }
+    let authorities: Vec<&str> = urls.iter().map(|url| url.authority.as_str()).collect();
     Ok(Service {
         endpoints: network::endpoints(&authorities.join(","))?,
         is_url: true,
+        is_tls: Some(is_tls),
         port: PortGiven::Yes,
-        path: urls.into_iter().find_map(|url| url.1),
+        path: urls.into_iter().find_map(|url| url.path),
     })
 }
 
@@ -95,16 +118,15 @@ fn split_before_schemes(text: &str) -> Vec<&str> {
     items
 }
 
-/// Its addresses with their ports, and its path if it has one.
-fn url(text: &str) -> Parsed<(String, Option<String>)> {
+fn url(text: &str) -> Parsed<Url> {
     let mixed = || format!("{} is not a URL, and others in the list are", quote(text));
     let (scheme, rest) = scheme(text).ok_or_else(mixed)?;
-    if scheme.eq_ignore_ascii_case("https") {
-        return Err("https needs TLS, which freshet does not speak yet: use http://".into());
-    }
-    let Some(rest) = (rest.strip_prefix("//")).filter(|_| scheme.eq_ignore_ascii_case("http"))
-    else {
-        return Err(format!("a URL begins with http://, as in {EXAMPLE}"));
+    let is_tls = scheme.eq_ignore_ascii_case("https");
+    let is_known = is_tls || scheme.eq_ignore_ascii_case("http");
+    let Some(rest) = rest.strip_prefix("//").filter(|_| is_known) else {
+        return Err(format!(
+            "a URL begins with http:// or https://, as in {EXAMPLE}"
+        ));
     };
     // A fragment is never sent (RFC 9110 7.1).
     let rest = rest.split('#').next().unwrap_or(rest);
@@ -115,10 +137,14 @@ fn url(text: &str) -> Parsed<(String, Option<String>)> {
         Some('?') => Some(http::path(&format!("/{path}"))?),
         Some(_) => Some(http::path(path)?),
     };
-    Ok((with_port(authority, path.as_deref())?, path))
+    Ok(Url {
+        is_tls,
+        authority: with_port(authority, path.as_deref(), is_tls)?,
+        path,
+    })
 }
 
-fn with_port(authority: &str, path: Option<&str>) -> Parsed<String> {
+fn with_port(authority: &str, path: Option<&str>, is_tls: bool) -> Parsed<String> {
     let is_number = |text: &str| text.parse::<u16>().is_ok();
     // The message must not repeat the password.
     if authority.contains('@') {
@@ -130,9 +156,10 @@ fn with_port(authority: &str, path: Option<&str>) -> Parsed<String> {
         return Err(format!("a URL needs an address, as in {EXAMPLE}"));
     }
     if host.contains(char::is_alphabetic) && authority.matches(':').count() < 2 {
+        let sni = if is_tls { "--tls-name NAME and " } else { "" };
         return Err(format!(
             "{} is a name, and names are not looked up: put its address in the URL, \
-             and the name in --header 'Host: NAME'",
+             and the name in {sni}--header 'Host: NAME'",
             quote(host)
         ));
     }
@@ -145,5 +172,5 @@ fn with_port(authority: &str, path: Option<&str>) -> Parsed<String> {
         let cure = "write a range, as in http://198.19.0.1-198.19.0.254:80/";
         return Err(format!("in a URL, a CIDR block reads as a path: {cure}"));
     }
-    Ok(format!("{authority}:80"))
+    Ok(format!("{authority}:{}", default_port(is_tls)))
 }

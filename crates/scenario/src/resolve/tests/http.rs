@@ -139,7 +139,7 @@ fn a_url_is_the_target_the_workload_and_the_path() {
 #[test]
 fn a_url_that_cannot_be_run_is_refused_with_its_cause() {
     for (flags, cause) in [
-        ("https://198.19.0.1/", "https needs TLS"),
+        ("https://198.19.0.1,http://198.19.0.2", "the same scheme"),
         ("ftp://198.19.0.1/", "a URL begins with http://"),
         ("http:/198.19.0.1/", "a URL begins with http://"),
         ("http://me:secret@198.19.0.1/", "a user or a password"),
