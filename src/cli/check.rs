@@ -11,9 +11,9 @@ use crate::live;
 pub fn check(invocation: &Invocation) -> Result<()> {
     let (experiment, console) = (&invocation.experiment, invocation.console);
     let scenario = &experiment.scenario;
-    let run = freshet_engine::Run::new(scenario)?;
+    let planned = freshet_engine::Plan::new(scenario)?;
     let buffers = live::buffer_memory(scenario);
-    let mut text = plan::plan(experiment, run.plan(), buffers);
+    let mut text = plan::plan(experiment, &planned, buffers);
     if let Some(shard) = scenario.shard {
         text += &format!("\n\nThese are the addresses and the load of shard {shard} alone.");
     } else if let Some(range) = &experiment.search {

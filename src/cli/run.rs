@@ -14,7 +14,7 @@ use crate::watch::Look;
 /// Returns whether the run passed.
 pub fn run(mut invocation: Invocation) -> Result<bool> {
     // A scenario that cannot be planned is refused before any device is touched.
-    freshet_engine::Run::new(&invocation.experiment.scenario)?;
+    freshet_engine::Plan::new(&invocation.experiment.scenario)?;
     let interrupt = signals::count()?;
     let mut watch = invocation.watch(Look::View, interrupt)?;
     let (experiment, console) = (&invocation.experiment, invocation.console);

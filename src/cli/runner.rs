@@ -3,7 +3,7 @@
 use std::sync::atomic::AtomicUsize;
 
 use freshet_base::error::Result;
-use freshet_engine::{Run, memory};
+use freshet_engine::{Plan, memory};
 use freshet_monitor::sampling::{Observer, Step};
 use freshet_scenario::Scenario;
 use freshet_stats::Outcome;
@@ -33,7 +33,7 @@ impl Runner {
         match self {
             Self::Live(testbed) => testbed.run(scenario, interrupt, observer),
             Self::Simulated => {
-                memory::check(Run::new(scenario)?.plan().memory(), 0, 0)?;
+                memory::check(Plan::new(scenario)?.memory(), 0, 0)?;
                 freshet_sim::run(scenario, interrupt, observer)
             }
         }

@@ -75,12 +75,11 @@ pub fn heaviest(
 ) -> Result<(Scenario, freshet_engine::memory::Tables)> {
     let mut scenario = scenario.clone();
     range.vary.set(&mut scenario.load, range.max as f64);
-    let run = freshet_engine::Run::new(&scenario).map_err(|error| match error {
+    let plan = freshet_engine::Plan::new(&scenario).map_err(|error| match error {
         Error::Usage(problem) => Error::Usage(format!("at search.max, {problem}")),
         other => other,
     })?;
-    let memory = run.plan().memory();
-    Ok((scenario, memory))
+    Ok((scenario, plan.memory()))
 }
 
 fn bisection(scenario: &Scenario, range: &Search, simulated: bool) -> Bisection {

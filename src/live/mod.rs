@@ -36,7 +36,7 @@ pub struct Testbed {
 impl Testbed {
     /// Starts DPDK and opens the devices, once in a process.
     pub fn open(scenario: &Scenario) -> Result<Self> {
-        let tables = Run::new(scenario)?.plan().memory();
+        let tables = freshet_engine::Plan::new(scenario)?.memory();
         let allowed = cpus::allowed()?;
         let isolated = cpus::isolated();
         let placement = Placement::choose(&scenario.devices, &allowed, &isolated, cpus_near)?;

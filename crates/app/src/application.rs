@@ -11,10 +11,15 @@ use super::side_tables::SideTables;
 use super::socket::Socket;
 use super::workload::Workload;
 
+/// The most bytes that an application which may fall behind is given at once. A jumbo frame's fit.
+pub const LONGEST_PIECE: usize = 9000;
+
 /// One connection's part in a workload, as a state machine with no I/O.
 pub trait Application {
     /// Whether [`Application::is_behind`] can ever hold.
     const MAY_FALL_BEHIND: bool = false;
+    /// Whether it stands for any application.
+    const IS_ANY: bool = false;
     /// The session, if it is one of these.
     fn of(session: &mut Session) -> Option<&mut Self>;
 
@@ -45,6 +50,11 @@ pub trait Application {
     /// When it must be polled, whatever arrives.
     fn deadline(&self) -> Option<Tick> {
         None
+    }
+
+    /// Whether only the peer's close can end the message that it is reading.
+    fn reads_to_close(&self) -> bool {
+        false
     }
 
     /// Whether a reset from the peer, now, is the close that the workload expects.

@@ -18,12 +18,12 @@ pub type Target = (Address, u16);
 const LONGEST: usize = 47;
 
 /// Adds the authority of `target` to `out`, without the default port (RFC 9110 4.2.3).
-pub(super) fn write(out: &mut Vec<u8>, (address, port): Target) {
+pub(super) fn write(out: &mut Vec<u8>, (address, port): Target, default_port: u16) {
     let is_v6 = !address.is_v4();
     out.extend(is_v6.then_some(b'['));
     write_address(out, address);
     out.extend(is_v6.then_some(b']'));
-    if port != 80 {
+    if port != default_port {
         out.push(b':');
         write_number(out, port.into());
     }
@@ -49,13 +49,19 @@ pub(super) struct Hosts {
     /// For each message that names one: where that begins, the target that it is now, and its length.
     named: Vec<Option<(usize, Target, usize)>>,
     text: Vec<u8>,
+    default_port: u16,
 }
 
 impl Hosts {
     /// Each of `messages` names `first`, at its place in `offsets` if it has one.
-    pub fn new(first: Target, offsets: &[Option<usize>], messages: &mut [Message]) -> Self {
+    pub fn new(
+        first: Target,
+        default_port: u16,
+        offsets: &[Option<usize>],
+        messages: &mut [Message],
+    ) -> Self {
         let mut text = Vec::with_capacity(LONGEST);
-        write(&mut text, first);
+        write(&mut text, first, default_port);
         messages.iter_mut().for_each(|it| it.reserve(LONGEST));
         let named = offsets
             .iter()
@@ -63,6 +69,7 @@ impl Hosts {
         Self {
             named: named.collect(),
             text,
+            default_port,
         }
     }
 
@@ -74,7 +81,7 @@ impl Hosts {
             && *named != target
         {
             self.text.clear();
-            write(&mut self.text, target);
+            write(&mut self.text, target, self.default_port);
             message.replace(*offset..*offset + *len, &self.text);
             (*named, *len) = (target, self.text.len());
         }

@@ -78,14 +78,18 @@ pub(super) fn head(message: &HttpMessage, persistence: Persistence) -> Template 
 }
 
 /// The bytes of a head with no variable, and where they name `target` if they do.
-pub(super) fn addressed(head: &Template, target: Option<Target>) -> (Vec<u8>, Option<usize>) {
+pub(super) fn addressed(
+    head: &Template,
+    target: Option<Target>,
+    default_port: u16,
+) -> (Vec<u8>, Option<usize>) {
     let (mut bytes, mut offset) = (Vec::new(), None);
     for fragment in head.fragments() {
         match (fragment, target) {
             (Fragment::Bytes(more), _) => bytes.extend(more),
             (Fragment::Field(_), Some(target)) => {
                 offset = Some(bytes.len());
-                host::write(&mut bytes, target);
+                host::write(&mut bytes, target, default_port);
             }
             (Fragment::Field(_), None) => {}
         }

@@ -9,7 +9,7 @@
 //! 4. [`Payload::fill`], for each segment that TCP then sends, or sends again.
 //! 5. [`Session::on_close`], and [`Socket::release`] once nothing more can be sent.
 //!
-//! A UDP flow has a [`DatagramApplication`] instead.
+//! A UDP flow has a [`DatagramApplication`] instead. With TLS, these calls go through [`Tls`].
 //!
 //! There is no send buffer. What is unacknowledged is a [`SendQueue`] of extents, each of which says
 //! how to make its bytes again.
@@ -34,10 +34,11 @@ mod send_queue;
 mod session;
 mod side_tables;
 mod socket;
+mod tls;
 mod variables;
 mod workload;
 
-pub use application::{Application, Conditions, Context, Ending, Need, Outcome};
+pub use application::{Application, Conditions, Context, Ending, LONGEST_PIECE, Need, Outcome};
 pub use bulk::Bulk;
 pub use datagrams::{
     DatagramApplication, DatagramExchange, Next, Outlet, StreamReceiver, StreamSender,
@@ -52,6 +53,7 @@ pub use send_queue::{ExtentPool, SendQueue};
 pub use session::Session;
 pub use side_tables::{Needs, SideTables};
 pub use socket::Socket;
+pub use tls::{Layers, Quota, Room as TlsRoom, Tls, Wait};
 pub use variables::Numbering;
 pub use workload::{Part, Workload};
 

@@ -51,6 +51,10 @@ impl Payload<'_> {
                 Source::Pooled(list) => {
                     message::copy_bytes(&self.pool.bytes(list)[offset as usize..], out, wants_sum)
                 }
+                Source::Sealed(buffer) => {
+                    let bytes = &self.pool.outboxes().bytes(buffer)[offset as usize..];
+                    message::copy_bytes(bytes, out, wants_sum)
+                }
             };
             sum += checksum::shifted(part, done);
             done += len;
@@ -83,13 +87,17 @@ impl Payload<'_> {
     fn extent(&self) -> (Extent, u32) {
         match self.queue.extent(self.distance, self.messages) {
             Some(extent) => (extent, self.distance),
-            None => find(self.pool, self.flow, self.distance),
+            None => find(self.queue, self.pool, self.flow, self.distance),
         }
     }
 }
 
 #[cold]
-fn find(pool: &ExtentPool, flow: u32, mut back: u32) -> (Extent, u32) {
+fn find(queue: SendQueue, pool: &ExtentPool, flow: u32, mut back: u32) -> (Extent, u32) {
+    if queue == SendQueue::SEALED {
+        let (buffer, len, back) = pool.outboxes().find(flow, back);
+        return (Extent::new(Source::Sealed(buffer), len.into(), len), back);
+    }
     for extent in pool.queue(flow) {
         if back <= extent.len {
             return (*extent, back);

@@ -159,7 +159,7 @@ impl Requester {
         let is_unused = self.transactions == 0;
         let may_wait = self.step == Step::Due || ending == Ending::Gently;
         if is_closed {
-            if self.awaits_response() && self.inbound.ends_at_close() {
+            if self.reads_to_close() {
                 self.inbound = Inbound::BETWEEN_MESSAGES;
                 self.complete(cx);
             } else if self.awaits_response() || is_unused {
@@ -340,6 +340,10 @@ impl Application for Requester {
     #[inline(always)]
     fn deadline(&self) -> Option<Tick> {
         (self.step == Step::Thinking).then_some(Tick(self.clock))
+    }
+
+    fn reads_to_close(&self) -> bool {
+        self.awaits_response() && self.inbound.ends_at_close()
     }
 
     /// A server that answers before it has read a request's body closes with a reset (RFC 9112 9.6).

@@ -7,6 +7,7 @@ use freshet_base::error::Result;
 use freshet_base::pool::{List, ListPool, Slab};
 
 use super::message::{Message, PERIOD};
+use super::tls::{Buffer, Outboxes};
 
 /// A long message is given to TCP in pieces of this size, to stay inside the sequence space.
 pub(super) const CHUNK: u32 = 1 << 28;
@@ -22,6 +23,7 @@ const SHARED_BYTES: (usize, usize) = (1 << 22, 1 << 30);
 /// - All that is unacknowledged is whole copies of the message with this index.
 /// - It is the pattern, up to this offset.
 /// - The queue is in the [`ExtentPool`].
+/// - It is ciphertext, which is in the pool too.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub struct SendQueue(u16);
 
@@ -34,6 +36,7 @@ impl Default for SendQueue {
 impl SendQueue {
     const PATTERN: u16 = 1 << 15;
     pub(super) const BORROWED: Self = Self(u16::MAX);
+    pub(super) const SEALED: Self = Self(u16::MAX - 1);
 
     #[inline(always)]
     pub(super) fn of_message(index: u16) -> Self {
@@ -97,6 +100,8 @@ pub(super) enum Source {
     Part(u16),
     /// Bytes that are this connection's alone.
     Pooled(List),
+    /// Its records of TLS.
+    Sealed(Buffer),
 }
 
 impl Source {
@@ -163,6 +168,8 @@ pub struct ExtentPool {
     slot: usize,
     slots: usize,
     salt: u32,
+    /// A worker with TLS has these.
+    pub(super) outboxes: Option<Box<Outboxes>>,
 }
 
 /// A slot's bytes, and those of all.
@@ -189,6 +196,7 @@ impl ExtentPool {
             slot,
             slots: bytes / slot,
             salt: 0,
+            outboxes: None,
         })
     }
 
@@ -200,7 +208,7 @@ impl ExtentPool {
 
     /// How many things are on loan.
     pub fn lent(&self) -> usize {
-        self.extents.lent() + self.bytes.lent()
+        self.extents.lent() + self.bytes.lent() + self.outboxes.as_ref().map_or(0, |it| it.lent())
     }
 
     /// Whether a queue of `len` can take bytes of its own, and a message after them.
@@ -223,6 +231,11 @@ impl ExtentPool {
 
     pub(super) fn bytes(&self, list: List) -> &[u8] {
         self.bytes.get(list)
+    }
+
+    #[inline]
+    pub(super) fn outboxes(&self) -> &Outboxes {
+        self.outboxes.as_ref().expect("only TLS has ciphertext")
     }
 
     /// Starts a queue for `flow`, which has none here.

@@ -60,6 +60,10 @@ macro_rules! dispatch {
 macro_rules! with_application {
     ($workload:expr, $A:ident => $body:expr) => {
         match $workload.part {
+            _ if $workload.has_tls => {
+                type $A = $crate::Session;
+                $body
+            }
             $crate::Part::Sender | $crate::Part::Receiver => {
                 type $A = $crate::Bulk;
                 $body
@@ -82,6 +86,7 @@ macro_rules! with_application {
 
 impl Application for Session {
     const MAY_FALL_BEHIND: bool = true;
+    const IS_ANY: bool = true;
     #[inline(always)]
     fn of(session: &mut Session) -> Option<&mut Self> {
         Some(session)
@@ -118,6 +123,10 @@ impl Application for Session {
     #[inline(always)]
     fn deadline(&self) -> Option<Tick> {
         dispatch!(self.deadline())
+    }
+
+    fn reads_to_close(&self) -> bool {
+        dispatch!(self.reads_to_close())
     }
 
     fn expects_reset(&self, socket: &Socket, workload: &Workload) -> bool {

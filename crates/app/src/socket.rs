@@ -5,6 +5,7 @@ use freshet_tcp::Connection;
 use super::application::Need;
 use super::message::Message;
 use super::send_queue::{CHUNK, Extent, ExtentPool, SendQueue, Source};
+use super::tls::Outboxes;
 
 /// Bytes are written through the socket, which keeps the queue in step with TCP. Any other call may
 /// go straight to the connection. `messages` are always those of its workload.
@@ -31,6 +32,11 @@ impl Socket<'_> {
     #[inline(always)]
     fn is_borrowed(&self) -> bool {
         self.queue.is_borrowed()
+    }
+
+    #[inline]
+    pub(super) fn outboxes(&mut self) -> &mut Outboxes {
+        (self.pool.outboxes.as_mut()).expect("only TLS has ciphertext")
     }
 
     /// Whether one more write may be made now. If not, an ACK is on its way that will make room.
@@ -174,7 +180,7 @@ impl Socket<'_> {
                 Source::Pattern => true,
                 Source::Shared(_) => !extent.goes_on && newest.end == extent.end,
                 Source::Part(_) => newest.end + u64::from(extent.len) == extent.end,
-                Source::Pooled(_) | Source::Salted(..) => false,
+                Source::Pooled(_) | Source::Salted(..) | Source::Sealed(_) => false,
             };
             if follows_on && newest.source == extent.source {
                 newest.len += extent.len;

@@ -31,6 +31,8 @@ pub(super) struct Variables {
     pub numbering: Numbering,
     /// Those of the connection in hand, if a text has them.
     pub ends: (Address, Target),
+    /// That of its URLs' scheme.
+    pub default_port: u16,
     rows: Arc<Rows>,
     random: Xoshiro256PlusPlus,
     /// What it last made.
@@ -43,6 +45,7 @@ impl Variables {
         Self {
             numbering: Numbering { first: 0, step: 1 },
             ends: (Address(0), (Address(0), 0)),
+            default_port: 80,
             rows,
             random: Xoshiro256PlusPlus::seed_from_u64(!seed),
             text: Vec::with_capacity(usize::from(has_texts) * Template::MAX_BYTES),
@@ -105,7 +108,7 @@ impl Variables {
                 }
                 Field::Local => host::write_address(out, self.ends.0),
                 Field::Remote => host::write_address(out, self.ends.1.0),
-                Field::Authority => host::write(out, self.ends.1),
+                Field::Authority => host::write(out, self.ends.1, self.default_port),
                 Field::Column(column) => out.extend(value(column)),
                 Field::ColumnInTarget(column) => percent_encode(out, value(column)),
                 Field::Echo { start, len } => out.extend(&scope.echo[start..][..len]),

@@ -13,6 +13,7 @@ use rand::Rng;
 
 use rand_xoshiro::Xoshiro256PlusPlus;
 
+use super::application::Ending;
 use super::catalog::Catalog;
 use super::head::Fault;
 use super::host::{Hosts, Target};
@@ -80,6 +81,7 @@ impl Variant {
 pub struct Workload {
     pub part: Part,
     pub(super) is_client: bool,
+    pub has_tls: bool,
     /// `bulk` has one, and over UDP its longest datagram too. A script has its literals and then its store.
     /// The others have each [`Variant`] of each size or entry. An HTTP server then has its interim
     /// response, and one for each [`Fault`].
@@ -158,9 +160,17 @@ impl Workload {
         matches!(self.part, Part::Sender | Part::Receiver) && self.transport == Transport::Tcp
     }
 
-    /// Whether it checks every byte, so that none is opaque.
+    /// Whether it checks or authenticates every byte, so that none is opaque.
     pub fn verifies(&self) -> bool {
-        self.codec.verifies()
+        self.codec.verifies() || self.has_tls
+    }
+
+    /// Whether a connection may be reset before it has carried a byte, and that be its close.
+    #[inline]
+    pub(super) fn may_reset_at_once(&self, ending: Ending) -> bool {
+        self.closes_with_reset
+            && self.is_bulk()
+            && (self.stream_len() == 0 || ending == Ending::Gently)
     }
 
     /// The length of a `bulk` stream.

@@ -31,6 +31,7 @@ const HOLD_NANOS: u64 = 200_000;
 const SLACK_NANOS: f64 = 5e6;
 /// A slow stream sends this much at a time, in short segments. It outlasts a delayed ACK.
 const SLICE_NANOS: f64 = 250e6;
+const RECORD_NANOS: f64 = 10e6;
 /// What a response is taken to cost until one has been seen.
 const FIRST_GUESS_NANOS: f64 = 10e6;
 /// The share of the sustain phase by which a phase may be overdrawn before a message is cut.
@@ -355,6 +356,14 @@ impl Pacer {
     #[inline]
     pub fn quantum(&self, smss: u32) -> u32 {
         (self.batch_bytes / smss).max(2)
+    }
+
+    /// The most plaintext in a record of TLS, which is sent at once: 10 ms of the rate, or a turn.
+    pub fn longest_record(&self, smss: u32) -> u32 {
+        match self.spaces() {
+            true => ((RECORD_NANOS / self.nanos_per_byte) as u32).max(2 * smss),
+            false => u32::MAX,
+        }
     }
 
     /// Datagrams of `size` bytes in one turn.

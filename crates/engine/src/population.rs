@@ -10,6 +10,7 @@ use freshet_scenario::{DeviceKind, Endpoints, NextHop};
 use freshet_stats::PopulationMeasurements;
 use freshet_tcp::Profile;
 use freshet_tcp::config::Dialect;
+use freshet_tls::Endpoint;
 use freshet_wire::{Key, Mac};
 
 use super::pacer::{Pacer, Requests};
@@ -28,6 +29,7 @@ pub(super) struct Population {
     pub local: Endpoints,
     pub profile: Profile,
     pub workload: Workload,
+    pub tls: Option<Box<Endpoint>>,
     pub stats: PopulationMeasurements,
     /// Connections opened that have not ended.
     pub live: u64,
@@ -77,6 +79,9 @@ impl Population {
             local: population.local.clone(),
             profile: Profile::new(&population.tcp, config.mtu, v6, timestamp_offset),
             workload,
+            tls: shared.run.tls[index]
+                .as_ref()
+                .map(|it| it.endpoint().into()),
             stats: PopulationMeasurements::reserved(population.workload.named.len())?,
             live: 0,
             first_attempt: Time::NEVER,

@@ -34,6 +34,7 @@ pub(super) struct RunShared {
     pub closes_by: AtomicU64,
     /// By population.
     accounts: Vec<Account>,
+    pub tls: Vec<Option<freshet_tls::Config>>,
     /// The one that servers share as a [`Duty::Backstop`].
     pub backstop: Account,
     /// What TCP's timestamp clock reads at time zero, unless the seed picks that.
@@ -63,6 +64,7 @@ pub struct Assignment<F> {
 }
 
 impl Run {
+    /// It opens any key log, and makes any certificate. [`Plan::new`] does neither.
     pub fn new(scenario: &Scenario) -> Result<Self> {
         Self::with_timestamps(scenario, None)
     }
@@ -75,9 +77,15 @@ impl Run {
     }
 
     fn with_timestamps(scenario: &Scenario, first_timestamp: Option<u32>) -> Result<Self> {
+        let tls = scenario.populations.iter().map(|it| {
+            let settings = it.workload.tls.as_ref();
+            let is_client = it.role() == Role::Client;
+            (settings.map(|settings| freshet_tls::Config::new(settings, is_client))).transpose()
+        });
         Ok(Self(Arc::new(RunShared {
             first_timestamp,
             plan: Plan::new(scenario)?,
+            tls: tls.collect::<Result<_>>()?,
             scenario: scenario.clone(),
             established: Default::default(),
             backstop: Account::default(),

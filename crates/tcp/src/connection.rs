@@ -169,6 +169,12 @@ impl Connection {
         self.is(Status::SYNCHRONIZED)
     }
 
+    /// Whether it is closed, so that nothing more can be written.
+    #[inline]
+    pub fn is_over(&self) -> bool {
+        self.state == State::Closed
+    }
+
     /// Whether its SYN has gone unanswered at least once.
     pub fn has_resent_syn(&self) -> bool {
         self.is(Status::SYN_RESENT)

@@ -494,7 +494,7 @@ impl Connection {
     }
 
     #[inline(always)]
-    fn bare_ack(&mut self, cx: &Context) -> Header<'static> {
+    pub(super) fn bare_ack(&mut self, cx: &Context) -> Header<'static> {
         match self.flight() > self.snd_wnd + 1 {
             // The peer has shrunk its window, and would ignore an ACK from beyond it.
             true => self.acknowledge(self.snd_una + self.snd_wnd, cx),

@@ -9,7 +9,7 @@ use super::input::Order;
 use super::reassembly::{Arrival, Held};
 
 impl Connection {
-    /// RCV.WND. Data is read as it arrives, so the window never closes.
+    /// RCV.WND. Data is read as it arrives, so the window stays the same.
     #[inline]
     pub(super) fn rcv_wnd(&self, profile: &Profile) -> u32 {
         profile.windows[usize::from(self.is(Status::SCALING))].bytes

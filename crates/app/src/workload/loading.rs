@@ -52,6 +52,7 @@ impl Workload {
         let mut workload = Self {
             part: Part::Sender,
             is_client: role == Role::Client,
+            has_tls: spec.tls.is_some(),
             messages: Vec::new(),
             is_endless: false,
             is_file: false,
@@ -77,7 +78,10 @@ impl Workload {
             .into(),
             numbers,
             opened: 0,
-            tells_apart: numbers.connections || numbers.requests || population.uses(Transport::Udp),
+            tells_apart: numbers.connections
+                || numbers.requests
+                || population.uses(Transport::Udp)
+                || spec.tls.is_some(),
             transport: spec.transport,
             datagram_size: spec.datagram_size.unwrap_or(0),
             patience_micros: timeout
@@ -91,6 +95,9 @@ impl Workload {
             mix: Box::default(),
             random: Xoshiro256PlusPlus::seed_from_u64(seed),
         };
+        if workload.has_tls {
+            workload.variables.default_port = 443;
+        }
         let maker = Maker(match spec.filler {
             Filler::Pattern => message::Body::Pattern,
             Filler::Random => message::Body::Random(seed),
@@ -190,7 +197,7 @@ impl Workload {
             self.load_weights(entries.iter().map(|it| it.weight));
         }
         let first = targets.map(|it| (it.addresses.first(), it.ports.first));
-        let mut offsets = Vec::new();
+        let (mut offsets, default_port) = (Vec::new(), self.variables.default_port);
         for (entry, variant) in entries
             .iter()
             .flat_map(|it| Variant::all().map(move |form| (it, form)))
@@ -198,7 +205,7 @@ impl Workload {
             let persistence = self.persistence(variant.persistence);
             let (head, offset) = match entry.has_variables() {
                 true => Default::default(),
-                false => http::addressed(&http::head(entry, persistence), first),
+                false => http::addressed(&http::head(entry, persistence), first, default_port),
             };
             offsets.push(offset);
             self.messages.push(match &entry.body {
@@ -219,7 +226,7 @@ impl Workload {
             .any(|it| it.body != HttpBody::Fixed(Body::NONE));
         self.variables.ends.1 = first;
         if targets.count() > 1 && offsets.iter().any(Option::is_some) {
-            self.hosts = Some(Hosts::new(first, &offsets, &mut self.messages).into());
+            self.hosts = Some(Hosts::new(first, default_port, &offsets, &mut self.messages).into());
         }
         let has_texts = entries.iter().any(HttpMessage::has_variables);
         self.names_targets |= self.hosts.is_some() || (targets.count() > 1 && has_texts);

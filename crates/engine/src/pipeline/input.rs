@@ -2,7 +2,7 @@
 
 use std::slice::Iter;
 
-use freshet_app::{Application, Ending, Session};
+use freshet_app::{Application, Ending, LONGEST_PIECE, Session};
 use freshet_base::machine::{detour, rarely};
 use freshet_base::stats::{DropReason, Failure};
 use freshet_tcp::{Held, Input, State, Verdict};
@@ -11,9 +11,6 @@ use super::burst::Arrival;
 use super::{Active, Next};
 use crate::device::Device;
 use crate::flow::Marks;
-
-/// The most bytes that an application which may fall behind is given at once. A jumbo frame's fit.
-const LONGEST_PIECE: usize = 9000;
 
 impl<D: Device> Active<'_, D> {
     /// Takes a segment for a flow whose application is an `A`.
@@ -202,6 +199,9 @@ impl<D: Device> Active<'_, D> {
     fn deliver<A: Application>(&mut self, data: &[u8]) -> Result<(), Failure> {
         if data.is_empty() {
             return Ok(());
+        }
+        if self.has_tls::<A>() {
+            return self.copy().deliver_ciphertext(data);
         }
         if A::MAY_FALL_BEHIND && data.len() > LONGEST_PIECE {
             return self.copy().deliver_in_pieces(data);

@@ -9,7 +9,7 @@
 //! 6. [`Connections::settle`](crate::stack::Connections::settle) sets the flow's timer, or retires it.
 //!
 //! A timer, and a turn from a ready queue, join at step 4. UDP has no steps of TCP's, and takes a
-//! [shorter way](datagrams).
+//! [shorter way](datagrams). With [TLS](tls), steps 3 and 4 reach the application through its layer.
 //!
 //! For a predicted segment, steps 2 to 5 are one loop. For the rest, steps 3 to 5 are inlined into a
 //! few functions that [`Active::call`] makes. So each copy is compiled for the CPU, and for what is
@@ -21,6 +21,7 @@ mod emit;
 mod input;
 mod output;
 mod runs;
+mod tls;
 
 use freshet_app::{Application, Socket};
 use freshet_tcp::Connection;

@@ -18,6 +18,8 @@ use crate::stack::Stack;
 /// round soon.
 pub(super) const ROUND: u32 = 4096;
 pub(super) const SHORTEST_TURN: u32 = 4;
+/// The segments of the longest record of TLS, on Ethernet.
+const RECORD_TURN: u32 = 12;
 
 /// What is left to do for a flow that has answered.
 #[must_use]
@@ -76,7 +78,7 @@ impl<D: Device> Active<'_, D> {
         }
         let pace = self.population.pacer.is_some().then(
             #[inline(always)]
-            || self.begin_paced(has_turn),
+            || self.begin_paced::<A>(has_turn),
         );
         let needs_turn = self.act::<A>(has_turn, pace.map_or(u32::MAX, |it| it.bytes));
         if let Some(pace) = pace {
@@ -103,12 +105,27 @@ impl<D: Device> Active<'_, D> {
     /// Polls its session, and sends at most `bytes` of new data. Returns whether it needs a turn.
     #[inline(always)]
     fn act<A: Application>(&mut self, has_turn: bool, bytes: u32) -> bool {
-        let needs_turn = self.flow.marks.contains(Marks::ESTABLISHED) && self.poll::<A>(bytes > 0);
+        let has_tls = self.has_tls::<A>();
+        let (needs_turn, has_more) = match has_tls {
+            true => self.copy().poll_and_seal(has_turn, bytes),
+            false => (
+                self.flow.marks.contains(Marks::ESTABLISHED) && self.poll::<A>(bytes > 0),
+                false,
+            ),
+        };
+        let bytes = if has_tls { u32::MAX } else { bytes };
+        let needs_turn = needs_turn | self.transmit(has_turn | has_tls, bytes);
+        needs_turn || (has_more && self.flow.connection.unsent() < self.flow.connection.smss())
+    }
+
+    /// Returns whether it needs a turn.
+    #[inline(always)]
+    fn transmit(&mut self, has_turn: bool, bytes: u32) -> bool {
         match self.with_tcp(
             #[inline(always)]
             |connection, cx| connection.output(cx),
         ) {
-            Output::Nothing => return needs_turn,
+            Output::Nothing => return false,
             Output::Lone(lone)
                 if lone.bytes() <= bytes
                     && self.may_send_one(has_turn)
@@ -119,7 +136,7 @@ impl<D: Device> Active<'_, D> {
                     #[inline(always)]
                     |connection, emitter, cx| connection.transmit_lone(lone, emitter, cx),
                 );
-                return needs_turn;
+                return false;
             }
             Output::Lone(lone)
                 if lone.bytes() <= bytes && !self.flow.connection.must_acknowledge() =>
@@ -132,31 +149,40 @@ impl<D: Device> Active<'_, D> {
                     #[inline(always)]
                     |connection, emitter, cx| connection.transmit_bare(emitter, cx),
                 );
-                return needs_turn;
+                return false;
             }
             _ => detour(),
         }
-        needs_turn | self.copy().transmit_all(has_turn, bytes)
+        self.copy().transmit_all(has_turn, bytes)
     }
 
     #[inline(always)]
-    fn begin_paced(&mut self, has_turn: bool) -> Pace {
+    fn begin_paced<A: Application>(&mut self, has_turn: bool) -> Pace {
         let (smss, now) = (self.flow.connection.smss(), self.resources.now.time());
         Pace {
             bytes: self.population.allowance(self.is_next(has_turn), smss, now),
-            from: self.flow.connection.end_of_sent_data(),
+            from: self.sent_and_unsent::<A>().0,
+        }
+    }
+
+    /// Where the payload that it has sent ends, and how much more there is.
+    #[inline(always)]
+    fn sent_and_unsent<A: Application>(&self) -> (Seq, u32) {
+        match (self.plaintext::<A>(), &self.flow.connection) {
+            (Some(it), _) => (it.end_of_sent_data(), it.unsent()),
+            (None, it) => (it.end_of_sent_data(), it.unsent()),
         }
     }
 
     #[inline(always)]
     fn end_paced<A: Application>(&mut self, pace: Pace, needs_turn: bool) {
-        let (connection, now) = (&self.flow.connection, &self.resources.now);
-        let is_held = needs_turn && connection.unsent() > 0;
+        let ((end, unsent), now) = (self.sent_and_unsent::<A>(), &self.resources.now);
+        let is_held = needs_turn && unsent > 0;
         if let Some(session) = self.flow.stage.application::<A>() {
             session.set_held(is_held, &mut self.population.workload, now);
         }
         if let Some((pacer, counters, requests)) = self.population.pacing() {
-            pacer.note_sent(connection.end_of_sent_data() - pace.from);
+            pacer.note_sent(end - pace.from);
             pacer.settle(counters, requests, now.time());
         }
     }
@@ -190,11 +216,14 @@ impl<D: Device> Active<'_, D> {
     /// Makes the workload's messages name this flow's ends.
     #[cold]
     #[inline(never)]
-    fn aim(mut self) {
+    pub(super) fn aim(mut self) {
         let (path, tuple) = (self.flow.path, self.flow.tuple);
         let (local, remote) = self.resources.paths.addresses(path, tuple);
         let target = (remote, tuple.remote_port);
-        self.with_application(|_: &mut Session, socket, cx| cx.workload.aim(local, target, socket));
+        self.with_own_socket(
+            #[inline(always)]
+            |_, socket, cx| cx.workload.aim(local, target, socket),
+        );
     }
 
     /// Polls its application in the middle of a run of segments, for a peer that does not wait its turn.
@@ -233,7 +262,7 @@ impl<D: Device> Active<'_, D> {
     /// one that rides on the ACK that ends its handshake. Later data may not ride on ACKs, or the
     /// flows that they answer would fill the link for ever.
     #[inline(always)]
-    fn may_send_one(&self, has_turn: bool) -> bool {
+    pub(super) fn may_send_one(&self, has_turn: bool) -> bool {
         self.resources.has_few
             || self.is_next(has_turn)
             || (self.flow.connection.owes_control_ack() && !self.flow.marks.contains(Marks::QUEUED))
@@ -241,7 +270,7 @@ impl<D: Device> Active<'_, D> {
 
     /// Segments of new data for a flow that has more than one.
     #[inline(always)]
-    fn long_turn(&self) -> u32 {
+    pub(super) fn long_turn(&self) -> u32 {
         match (
             self.resources.egress.room_for_new_work(),
             &self.population.pacer,
@@ -279,6 +308,11 @@ impl<D: Device> Active<'_, D> {
         let (unsent, smss) = (self.flow.connection.unsent(), self.flow.connection.smss());
         let mut segments = match unsent <= smss {
             true => self.may_send_one(has_turn).into(),
+            // What TLS has sealed has had its turn, and is of no use to the peer in parts.
+            false if self.has_tls::<Session>() => match self.resources.egress.room_for_new_work() {
+                0 => 0,
+                room => room.max(unsent.div_ceil(smss).min(RECORD_TURN)),
+            },
             false if bytes > 0 && self.is_next(has_turn) => self.long_turn(),
             false => 0,
         };
@@ -316,7 +350,7 @@ impl<D: Device> Active<'_, D> {
     }
 
     #[inline(always)]
-    fn with_emitter<R>(
+    pub(super) fn with_emitter<R>(
         &mut self,
         count: Segments,
         call: impl FnOnce(&mut Connection, Emitter<D>, &mut Context) -> R,

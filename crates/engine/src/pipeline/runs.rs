@@ -38,13 +38,16 @@ impl<D: Device> Connections<'_, D> {
                 }
                 flow = &mut self.flows[id];
             }
-            let it = Active {
+            let mut it = Active {
                 id,
                 flow,
                 population: self.population,
                 resources: self.resources,
             };
-            let mut next = it.take::<A>(arrival);
+            let mut next = match it.refuse_if_full::<A>(arrival) {
+                Some(next) => next,
+                None => it.take::<A>(arrival),
+            };
             if next == Next::Reopen {
                 break;
             }
@@ -52,7 +55,7 @@ impl<D: Device> Connections<'_, D> {
             if next == Next::Nothing {
                 continue;
             }
-            if next == Next::AwaitRun {
+            if next == Next::AwaitRun && !A::IS_ANY {
                 let taken;
                 (taken, next) = self.activate(id).take_sequels(arrival, rest.clone());
                 rest = rest.as_slice()[taken..].iter();
@@ -134,7 +137,12 @@ impl<D: Device> Stack<D> {
         if let Some(id) = self.flows.find(key, arrival.hash, paths) {
             let mut its = self.connections_with(id);
             its.begin_session(id);
-            match its.activate(id).take_any::<Session>(arrival) {
+            let mut it = its.activate(id);
+            let refused = it.refuse_if_full::<Session>(arrival);
+            match refused.unwrap_or_else(
+                #[inline(always)]
+                || it.take_any::<Session>(arrival),
+            ) {
                 Next::Reopen => after = Some(self.end_time_wait(id)),
                 next => return its.settle(id, next),
             }

@@ -1,6 +1,6 @@
 //! The memory that a device's workers take at the start, and the most that they can come to.
 
-use freshet_app::{ExtentPool, Needs, Workload};
+use freshet_app::{ExtentPool, Needs, TlsRoom, Workload};
 use freshet_base::stats::Distribution;
 use freshet_scenario::Scenario;
 use freshet_stats::{PopulationMeasurements, RequestMeasurements};
@@ -31,7 +31,8 @@ pub(super) fn of_device(scenario: &Scenario, device: usize, worker_room: &[usize
     let named_at_most = names
         * (request.memory(Distribution::most_memory) + COPIES * request.latency.most_memory());
     let of_worker = |&room: &usize| {
-        let tables = Flows::memory(room) + each_population;
+        let tls = TlsRoom::of(room, populations());
+        let tables = Flows::memory(room) + each_population + tls.map_or(0, TlsRoom::least_memory);
         // Each population may keep the last head that it read.
         let each = empty.memory(Distribution::most_memory) + Pools::LONGEST_BYTES;
         let pools = Room::new(room, populations().map(|it| &it.tcp)).most_memory()
@@ -40,7 +41,8 @@ pub(super) fn of_device(scenario: &Scenario, device: usize, worker_room: &[usize
             + Ledger::most_memory(Ledger::room(room, populations()))
             + Paths::most_memory(room)
             + ExtentPool::most_memory(room, needs.longest_text)
-            + needs.memory(room);
+            + needs.memory(room)
+            + tls.map_or(0, |it| it.most_memory() - it.least_memory());
         Tables {
             at_start: (tables + named_at_start + count * empty.memory(Distribution::memory)) as u64,
             at_most: (tables + named_at_most + count * each + pools + FIXED) as u64,

@@ -136,15 +136,20 @@ impl<D: Device> Active<'_, D> {
     #[cold]
     #[inline(never)]
     pub fn fail(mut self, failure: Failure) {
-        let is_a_close = failure == Failure::Reset
-            && self.flow.connection.was_established()
-            && self.with_application(|session: &mut Session, socket, cx| {
-                session.expects_reset(socket, cx.workload)
-            }) == Some(true);
-        self.end(match is_a_close {
-            true => End::Completed,
-            false => End::Failed(failure),
-        });
+        let may_be_a_close =
+            failure == Failure::Reset && self.flow.marks.contains(Marks::ESTABLISHED);
+        let closed = match may_be_a_close {
+            true if self.has_tls::<Session>() => self.amid_input(|tls| tls.on_reset()),
+            true => self.with_application(|session: &mut Session, socket, cx| {
+                (session.expects_reset(socket, cx.workload).then_some(())).ok_or(failure)
+            }),
+            false => None,
+        };
+        self.end(
+            closed
+                .unwrap_or(Err(failure))
+                .map_or_else(End::Failed, |()| End::Completed),
+        );
     }
 
     /// Counts a connection's end, unless that has been done. Unless it completed, it is aborted.
@@ -163,8 +168,9 @@ impl<D: Device> Active<'_, D> {
     /// The same for a `bulk` connection, or a half-open one, which may have been meant for that.
     #[inline(never)]
     fn end_transfer(mut self, end: End) {
+        let progress = self.transfer_progress();
         let end = self.count_end(end);
-        self.record_transfer(end);
+        self.record_transfer(end, progress);
     }
 
     /// Returns the end that it counted, on which its application has the last word.
@@ -180,10 +186,14 @@ impl<D: Device> Active<'_, D> {
         {
             flow.connection.abort();
         }
-        match self.with_application(
-            #[inline(always)]
-            |session: &mut Session, socket, cx| session.on_close(socket, cx),
-        ) {
+        let outcome = match self.has_tls::<Session>() {
+            true => self.copy().close_tls(),
+            false => self.with_application(
+                #[inline(always)]
+                |session: &mut Session, socket, cx| session.on_close(socket, cx),
+            ),
+        };
+        match outcome {
             Some(Outcome::Cut) => end = End::Unfinished,
             Some(Outcome::Failed(failure)) => end = End::Failed(failure),
             Some(Outcome::AsConnection) | None => {}

@@ -14,7 +14,7 @@ mod turns;
 
 use std::sync::Arc;
 
-use freshet_app::{Ending, ExtentPool, Needs, SideTables};
+use freshet_app::{Ending, ExtentPool, Layers, Needs, SideTables, TlsRoom};
 use freshet_base::error::Result;
 use freshet_base::machine::Cpu;
 use freshet_base::stats::{Counters, Distribution, Drops};
@@ -73,6 +73,7 @@ pub(crate) struct Resources<D: Device> {
     pub pools: Pools,
     pub extents: ExtentPool,
     pub side: SideTables,
+    pub tls: Option<Box<Layers>>,
     pub queues: Queues,
     pub departures: Departures,
     pub ledger: Box<Ledger>,
@@ -115,6 +116,8 @@ impl<D: Device> Stack<D> {
         timer_lateness.reserve()?;
         let has_udp = here().any(|it| it.1.uses(Transport::Udp));
         let needs = Needs::of(here().map(|it| it.1));
+        let mut extents = ExtentPool::new(room, needs.longest_text)?;
+        let tls = TlsRoom::of(room, here().map(|it| it.1)).map(|it| Layers::new(it, &mut extents));
         let table_key = [0, 1, 2].map(|part| shared.secret("flow table", part));
         Ok(Self {
             flows: Flows::new(room, table_key, now.tick())?,
@@ -126,7 +129,8 @@ impl<D: Device> Stack<D> {
                 egress: Egress::new(device, link.header_len() + usize::from(config.mtu)),
                 paths: Paths::new(link, room),
                 pools: Pools::new(Room::new(room, here().map(|it| &it.1.tcp)))?,
-                extents: ExtentPool::new(room, needs.longest_text)?,
+                extents,
+                tls: tls.transpose()?.map(Box::new),
                 side: SideTables::new(room, needs)?,
                 queues,
                 departures: Departures::new(room)?,
@@ -220,7 +224,8 @@ impl<D: Device> Stack<D> {
     }
 
     pub fn loans(&self) -> usize {
-        self.resources.pools.lent() + self.resources.extents.lent()
+        let it = &self.resources;
+        it.pools.lent() + it.extents.lent() + it.tls.as_ref().map_or(0, |it| it.lent())
     }
 
     /// Checks, once the run has finished, that nothing has leaked.

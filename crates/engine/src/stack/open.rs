@@ -35,6 +35,7 @@ impl<D: Device> Stack<D> {
         let tells_apart = self.populations[population].workload.tells_apart();
         let (key, hash, iss) = match tells_apart {
             true => match self.populations[population].workload.next_conversation() {
+                _ if self.is_backed_up(population) => return Err(Limit::Generator),
                 (_, it) if it.transport == Transport::Udp => {
                     return self.connect_datagrams(population, start.micros());
                 }
@@ -63,6 +64,16 @@ impl<D: Device> Stack<D> {
         its.greet(id);
         its.watch_timeout(id);
         Ok(())
+    }
+
+    /// Whether another connection would only wait for the handshakes that this worker has in hand.
+    fn is_backed_up(&self, population: usize) -> bool {
+        self.populations[population].tls.is_some()
+            && self
+                .resources
+                .tls
+                .as_ref()
+                .is_some_and(|it| it.is_backed_up())
     }
 
     /// A tuple for a conversation, and an initial sequence number that names it.
@@ -212,7 +223,7 @@ impl<D: Device> Connections<'_, D> {
 }
 
 impl<D: Device> Active<'_, D> {
-    /// Gives its new session a number and a conversation.
+    /// Gives its new session a number, a conversation, and any TLS.
     #[inline(never)]
     pub fn tell_apart(mut self) {
         let (workload, port) = (&self.population.workload, self.flow.tuple.local_port);
@@ -225,5 +236,8 @@ impl<D: Device> Active<'_, D> {
             ),
         };
         self.with_application(|session: &mut Session, _, cx| session.begin(conversation, cx));
+        if self.has_tls::<Session>() {
+            self.begin_tls();
+        }
     }
 }

@@ -78,14 +78,25 @@ impl<D: Device> Stack<D> {
 
     /// Tells a connection that has stalled from one that was merely in flight.
     fn count_if_overdue(&mut self, id: u32) {
+        let mut it = self.activate(id);
+        let waits_for_tls = it.with_tls(false, |tls| tls.waits_for_itself()) == Some(true);
+        let (holds_back_all, is_amid_message) = it
+            .with_own_socket(|session, socket, _| {
+                let connection = &*socket.connection;
+                (
+                    connection.holds_back_all(),
+                    session.is_amid_message(connection),
+                )
+            })
+            .unwrap_or_default();
         let (flow, now) = (&self.flows[id], &self.resources.now);
         let population = &mut self.populations[usize::from(flow.population)];
         let (Role::Client, Some(session)) = (self.resources.role, flow.stage.session()) else {
             return;
         };
-        let waits_for_turn = flow.marks.contains(Marks::QUEUED) && flow.connection.holds_back_all();
-        let is_moving =
-            flow.marks.contains(Marks::HEARD) && session.is_amid_message(&flow.connection);
+        let waits_for_turn =
+            waits_for_tls || (flow.marks.contains(Marks::QUEUED) && holds_back_all);
+        let is_moving = flow.marks.contains(Marks::HEARD) && is_amid_message;
         let Some(mut waited) = (session.waited(now)).filter(|_| !waits_for_turn && !is_moving)
         else {
             return;

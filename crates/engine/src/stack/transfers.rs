@@ -3,7 +3,7 @@
 use std::time::Duration;
 
 use foldhash::{HashMap, HashMapExt};
-use freshet_app::Bulk;
+use freshet_app::{Application, Bulk};
 use freshet_base::timer::Time;
 use freshet_scenario::Population;
 use freshet_stats::{End, Transfer, Transfers};
@@ -97,15 +97,18 @@ impl<D: Device> Active<'_, D> {
         }
     }
 
+    /// As [`Bulk::progress`], before its end is counted.
+    pub(super) fn transfer_progress(&mut self) -> Option<(u64, Duration)> {
+        self.with_own_socket(|session, socket, cx| Some(Bulk::of(session)?.progress(socket, cx)))?
+    }
+
     /// Its end has been counted.
-    pub(super) fn record_transfer(mut self, end: End) {
+    pub(super) fn record_transfer(self, end: End, progress: Option<(u64, Duration)>) {
         if !self.population.workload.is_bulk() || self.resources.ledger.ended.is_partial {
             return;
         }
         let open = (self.resources.ledger.open.remove(&self.id)).unwrap_or_default();
-        let progress = open.established.and_then(|_| {
-            self.with_application(|it: &mut Bulk, socket, cx| it.progress(socket, cx))
-        });
+        let progress = open.established.and(progress);
         let (flow, population, it) = (self.flow, self.population, self.resources);
         let (bytes, idle) = progress.unzip();
         let bytes = bytes.unwrap_or(0);

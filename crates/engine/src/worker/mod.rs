@@ -81,7 +81,8 @@ impl<D: Device> Worker<D> {
             stack.resources.flush();
         }
         let senders_first = stack.rotation % 2 == 0;
-        let mut busy = senders_first && stack.serve_waiting();
+        let mut busy = stack.serve_tls();
+        busy |= senders_first && stack.serve_waiting();
         busy |= timeline.open_or_close(stack);
         busy |= !senders_first && stack.serve_waiting();
         if stack.resources.egress.is_blocked && stack.has_waiting_senders() {
@@ -98,6 +99,7 @@ impl<D: Device> Worker<D> {
         if !stack.resources.egress.is_empty()
             || self.ingress.hand_off.has_work()
             || self.receive_streak > 0
+            || stack.has_tls_turns()
         {
             return now;
         }

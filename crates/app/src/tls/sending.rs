@@ -1,0 +1,161 @@
+//! Seals what an application has written, shortly before TCP can send it.
+
+use freshet_tls::Control;
+
+use super::buffers::Buffer;
+use super::outbox::Outboxes;
+use super::waiting::Wait;
+use super::{Attached, Phase, Tls};
+use crate::payload::Payload;
+
+/// How much plaintext a flow may seal now.
+#[derive(Debug, Clone, Copy)]
+pub struct Quota {
+    /// It begins no record once TCP has this many bytes to send.
+    pub turn: u32,
+    /// In all, and in one record.
+    pub bytes: u32,
+    pub record: u32,
+}
+
+impl Tls<'_> {
+    /// Gives TCP what TLS itself has to say, and then the application's bytes and its close. Returns
+    /// whether there are more of those, which only its quota or its windows hold back.
+    #[inline]
+    pub fn seal(&mut self, quota: Quota) -> bool {
+        let it = &mut self.it;
+        let has_turn = it.common.sender_in_turn.take() == Some(it.cx.flow);
+        let connection = &it.socket.connection;
+        if connection.is_closed_here() || connection.is_over() {
+            return false;
+        }
+        // The plaintext is read from the pool that these are kept in.
+        let Some(mut outboxes) = it.socket.pool.outboxes.take() else {
+            return false;
+        };
+        let may_take_large = has_turn || it.common.waiting.len(Wait::Send) == 0;
+        let has_room = it.send(&mut outboxes, quota, may_take_large).is_some();
+        it.socket.pool.outboxes = Some(outboxes);
+        if !has_room {
+            it.common
+                .waiting
+                .add_for_room(Wait::Send, it.cx.flow, &mut it.cx.stats.counters);
+        }
+        has_room && it.layer.phase == Phase::Open && it.layer.plaintext.unsent() > 0
+    }
+}
+
+impl Attached<'_> {
+    /// Frees the ciphertext that TCP has counted as acknowledged, and counts its plaintext instead.
+    #[inline]
+    pub(super) fn note_acknowledged(&mut self) {
+        let (flow, len) = (self.cx.flow, self.socket.connection.unacknowledged());
+        let (ciphertext, plaintext) = self.socket.outboxes().keep_last(flow, len);
+        let count = &mut self.cx.stats.counters.bytes_acked;
+        *count = *count + u64::from(plaintext) - u64::from(ciphertext);
+        self.layer.plaintext.acknowledge(plaintext);
+    }
+
+    /// Returns `None` if it has run out of buffers.
+    #[inline(always)]
+    fn send(&mut self, outboxes: &mut Outboxes, quota: Quota, may_take_large: bool) -> Option<()> {
+        if self.layer.opening.is_some() {
+            self.send_handshake(outboxes)?;
+        }
+        match self.layer.phase {
+            Phase::Open => self.send_data(outboxes, quota, may_take_large)?,
+            Phase::Failed(_) => {
+                self.send_owed(outboxes, u32::MAX)?;
+                self.socket.connection.close();
+            }
+            _ => {}
+        }
+        Some(())
+    }
+
+    #[inline(never)]
+    fn send_handshake(&mut self, outboxes: &mut Outboxes) -> Option<()> {
+        let opening = self.layer.opening.as_mut()?;
+        while let len @ 1.. = opening.output.len().min(Buffer::SMALL) {
+            let room = outboxes.append(self.cx.flow, (len, len), 0)?;
+            room.copy_from_slice(opening.output.drain(..len).as_slice());
+            self.socket.connection.write(len as u32);
+        }
+        if opening.handshake.is_none() {
+            self.drop_opening();
+        }
+        Some(())
+    }
+
+    #[inline(always)]
+    fn send_data(
+        &mut self,
+        outboxes: &mut Outboxes,
+        quota: Quota,
+        may_take_large: bool,
+    ) -> Option<()> {
+        let (settings, connection) = (&self.endpoint.settings, &self.socket.connection);
+        let longest = quota.record.min(settings.record_size.into());
+        // TCP has more than its windows allow, so it sends no short segment and knows what limits it.
+        let ahead = (quota.turn).min(connection.usable_window() + connection.smss());
+        let mut left = quota.bytes.min(self.layer.plaintext.unsent());
+        while left > 0 && self.socket.connection.unsent() < ahead {
+            self.send_owed(outboxes, settings.key_update)?;
+            let (layer, len) = (&mut *self.layer, left.min(longest));
+            let channel = layer.channel.as_mut()?;
+            let sealed_len = len as usize + channel.overhead();
+            if sealed_len > Buffer::SMALL && !may_take_large {
+                return None;
+            }
+            let wanted = left.min(ahead) as usize + channel.overhead();
+            let wanted = if outboxes.has_room() {
+                wanted.max(sealed_len)
+            } else {
+                sealed_len
+            };
+            let record = outboxes.append(self.cx.flow, (sealed_len, wanted), len)?;
+            let payload = Payload {
+                queue: layer.queue,
+                pool: self.socket.pool,
+                flow: self.cx.flow,
+                messages: &self.cx.workload.messages,
+                distance: layer.plaintext.unsent(),
+            };
+            channel.seal(self.common.cached(self.cx.flow), record, |out| {
+                payload.fill(out, len as usize, false);
+            });
+            layer.plaintext.take(len);
+            self.socket.connection.write(sealed_len as u32);
+            left -= len;
+        }
+        let plaintext = self.layer.plaintext;
+        if plaintext.is_closed_here() && plaintext.unsent() == 0 {
+            self.send_control(outboxes, Control::CloseNotify)?;
+            self.socket.connection.close();
+        } else if self.socket.connection.unsent() == 0 {
+            // A peer that asks and does not read gets no more answers than its window holds.
+            self.send_owed(outboxes, u32::MAX)?;
+        }
+        Some(())
+    }
+
+    /// `most` is how many records a key is to seal.
+    #[inline(always)]
+    fn send_owed(&mut self, outboxes: &mut Outboxes, most: u32) -> Option<()> {
+        match self.layer.channel.as_ref().and_then(|it| it.owed(most)) {
+            Some(control) => self.send_control(outboxes, control),
+            None => Some(()),
+        }
+    }
+
+    #[inline(never)]
+    fn send_control(&mut self, outboxes: &mut Outboxes, control: Control) -> Option<()> {
+        let channel = self.layer.channel.as_mut()?;
+        let len = channel.len_of(control);
+        let record = outboxes.append(self.cx.flow, (len, len), 0)?;
+        channel.seal_control(self.common.cached(self.cx.flow), control, record);
+        self.socket.connection.write(len as u32);
+        self.cx.stats.counters.tls_key_updates += u64::from(control == Control::KeyUpdate);
+        Some(())
+    }
+}

@@ -1,0 +1,210 @@
+//! Where the pipeline's steps go through a flow's [TLS layer](freshet_app::Tls) to reach its application.
+
+use std::net::SocketAddr;
+
+use freshet_app::{
+    Application, Conditions, Context, Need, Outcome, Quota, Session, Socket, Tls, Wait,
+};
+use freshet_base::stats::{DropReason, Failure};
+use freshet_tcp::{Carried, State};
+use freshet_wire::Flags;
+
+use super::burst::Arrival;
+use super::emit::Segments;
+use super::{Active, Next};
+use crate::device::Device;
+use crate::flow::Marks;
+use crate::stack::Stack;
+
+/// The most flows that are given a buffer in one turn of the worker's. It then takes one step of one
+/// handshake, which may last longer than all the rest of its turn.
+const MOST_TURNS: u32 = 32;
+
+impl<D: Device> Stack<D> {
+    /// Gives flows the buffers and the time for handshakes that they wait for. Returns whether any had a turn.
+    #[inline]
+    pub fn serve_tls(&mut self) -> bool {
+        self.resources.tls.is_some() && self.give_tls_turns()
+    }
+
+    pub fn has_tls_turns(&self) -> bool {
+        (self.resources.tls.as_ref()).is_some_and(|it| it.has_turns(&self.resources.extents))
+    }
+
+    #[inline(never)]
+    fn give_tls_turns(&mut self) -> bool {
+        let mut turns = 0;
+        while turns < MOST_TURNS
+            && self.resources.egress.room_for_new_work() > 0
+            && let Some(layers) = &mut self.resources.tls
+            && let Some((id, wait)) = layers.next_turn(&self.resources.extents)
+        {
+            turns += 1;
+            if self.flows[id].marks.contains(Marks::ESTABLISHED) {
+                self.activate(id).take_tls_turn(wait);
+                self.serve(id, wait == Wait::Send);
+                turns += MOST_TURNS * u32::from(wait.is_costly());
+            }
+        }
+        turns > 0
+    }
+}
+
+impl<D: Device> Active<'_, D> {
+    /// A population with TLS is only ever run with `A` as [`Session`], so other code has no such test.
+    #[inline(always)]
+    pub fn has_tls<A: Application>(&self) -> bool {
+        A::IS_ANY && self.population.tls.is_some()
+    }
+
+    /// Makes a call on its layer, if it has one. The application may be polled there, with `may_start`.
+    #[inline(always)]
+    pub fn with_tls<R>(&mut self, may_start: bool, call: impl FnOnce(&mut Tls) -> R) -> Option<R> {
+        let (it, population) = (&mut *self.resources, &mut *self.population);
+        let socket = Socket {
+            connection: &mut self.flow.connection,
+            queue: &mut self.flow.queue,
+            pool: &mut it.extents,
+            flow: self.id,
+        };
+        let cx = Context {
+            now: &it.now,
+            workload: &mut population.workload,
+            stats: &mut population.stats,
+            scratch: &mut it.pools.bytes,
+            side: &mut it.side,
+            flow: self.id,
+        };
+        let conditions = Conditions {
+            ending: it.ending,
+            may_start,
+        };
+        let lent = (self.flow.stage.application::<Session>()?, socket, cx);
+        let endpoint = population.tls.as_deref()?;
+        Some(call(
+            &mut it.tls.as_mut()?.attach(lent, endpoint, conditions),
+        ))
+    }
+
+    /// [`Active::with_application`], with the socket that the application knows.
+    #[inline(always)]
+    pub fn with_own_socket<R>(
+        &mut self,
+        call: impl FnOnce(&mut Session, &mut Socket, &mut Context) -> R,
+    ) -> Option<R> {
+        match self.has_tls::<Session>() && self.flow.marks.contains(Marks::LIVE) {
+            true => self.with_tls(false, |tls| tls.with_plaintext(call)),
+            false => self.with_application(call),
+        }
+    }
+
+    /// Its stream of plaintext.
+    #[inline(always)]
+    pub(super) fn plaintext<A: Application>(&self) -> Option<&Carried> {
+        let has_any = self.has_tls::<A>() && self.flow.stage.session().is_some();
+        Some((self.resources.tls.as_ref().filter(|_| has_any)?).plaintext(self.id))
+    }
+
+    #[inline(never)]
+    pub fn begin_tls(&mut self) {
+        if let Some(mut layers) = self.resources.tls.take() {
+            layers.begin(&mut self.socket());
+            self.resources.tls = Some(layers);
+        }
+    }
+
+    #[inline(never)]
+    pub fn close_tls(mut self) -> Option<Outcome> {
+        self.with_tls(false, |tls| tls.on_close())
+    }
+
+    fn take_tls_turn(mut self, wait: Wait) {
+        let (_, remote) = (self.resources.paths).addresses(self.flow.path, self.flow.tuple);
+        let peer = SocketAddr::new(remote.ip(), self.flow.tuple.remote_port);
+        if let Some(Err(failure)) = self.amid_input(|tls| tls.take_turn(wait, peer)) {
+            self.fail(failure);
+        }
+    }
+
+    /// For a call that may read records, and so poll the application before the flow answers.
+    #[inline(always)]
+    pub fn amid_input<R>(&mut self, call: impl FnOnce(&mut Tls) -> R) -> Option<R> {
+        if self.population.workload.names_targets() {
+            self.copy().aim();
+        }
+        self.with_tls(self.population.pacer.is_none(), call)
+    }
+
+    /// Drops a segment whose data there may be no buffer for, and closes the window. Returns what is
+    /// then left to do, if it did.
+    #[inline(always)]
+    pub(super) fn refuse_if_full<A: Application>(&mut self, arrival: &Arrival) -> Option<Next> {
+        if !self.has_tls::<A>() || !self.flow.marks.contains(Marks::LIVE) {
+            return None;
+        }
+        let (layers, counters) = (
+            self.resources.tls.as_mut()?,
+            &mut self.population.stats.counters,
+        );
+        let segment = arrival.packet.segment()?;
+        let has_data = !segment.payload.is_empty() && !segment.flags().contains(Flags::RST);
+        (has_data && !layers.admits(self.id, counters)).then(|| self.copy().close_window())
+    }
+
+    #[cold]
+    #[inline(never)]
+    fn close_window(mut self) -> Next {
+        self.resources.drops[DropReason::NoBuffer] += 1;
+        // Earlier segments of its run may be waiting for their answer.
+        let next = self.copy().serve(false);
+        let is_open = (State::Established..State::TimeWait).contains(&self.flow.connection.state());
+        if is_open && self.resources.egress.reserve_one() {
+            self.with_emitter(Segments::One, |connection, emitter, cx| {
+                connection.transmit_zero_window(emitter, cx)
+            });
+        }
+        next
+    }
+
+    /// TCP has counted `data` as received, and the layer counts its plaintext instead.
+    #[inline(never)]
+    pub(super) fn deliver_ciphertext(mut self, data: &[u8]) -> Result<(), Failure> {
+        self.population.stats.counters.bytes_received -= data.len() as u64;
+        self.amid_input(|tls| tls.on_data(data)).unwrap_or(Ok(()))
+    }
+
+    /// Polls its session, and seals at most `bytes` of plaintext. Turns and pacing decide what is sealed,
+    /// and TCP then sends that when it can. Returns whether it needs a turn, and whether it will as soon as
+    /// TCP has sent what it has.
+    #[inline(never)]
+    pub(super) fn poll_and_seal(mut self, has_turn: bool, bytes: u32) -> (bool, bool) {
+        if !self.flow.marks.contains(Marks::ESTABLISHED) {
+            return (false, false);
+        }
+        let smss = self.flow.connection.smss();
+        let long_turn = match self.is_next(has_turn) {
+            true => self.long_turn() * smss,
+            false => 0,
+        };
+        let (may_send_one, pacer) = (self.may_send_one(has_turn), self.population.pacer.as_ref());
+        let record = pacer.map_or(u32::MAX, |it| it.longest_record(smss));
+        let polled = self.with_tls(bytes > 0, |tls| {
+            let need = tls.poll()?;
+            let turn = match may_send_one && tls.unsent() <= smss {
+                true => 2 * smss,
+                false => long_turn,
+            };
+            let quota = Quota {
+                turn,
+                bytes,
+                record,
+            };
+            Ok((need == Need::Turn, tls.seal(quota)))
+        });
+        let polled = polled.transpose().unwrap_or_else(|failure| {
+            self.fail(failure);
+            None
+        });
+        polled.unwrap_or_default()
+    }
+}
