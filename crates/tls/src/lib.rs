@@ -21,9 +21,9 @@ mod settings;
 mod verifier;
 
 pub use algorithms::{Cipher, Group, KeyKind, Version};
-pub use credentials::{Authorities, BadIdentity, Identity};
 pub use channel::{Cached, Channel, Content, Control};
 pub use config::{Config, Endpoint};
+pub use credentials::{Authorities, BadIdentity, Identity};
 pub use fault::{Alert, Fault};
 pub use handshake::{Agreed, Handshake};
 pub use settings::Settings;

@@ -4,7 +4,7 @@ use freshet_base::stats::{Counters, Failure};
 use freshet_scenario::Role;
 
 use super::{Blame, Evidence};
-use crate::figures::{counted, exact};
+use crate::figures::{counted, exact, ratio};
 use crate::side::Side;
 use crate::tls;
 use crate::verdict::Cause;
@@ -17,6 +17,8 @@ const RECORD_OVERHEAD: f64 = 5.0 + 1.0 + 16.0;
 /// signature add.
 const HELLO: f64 = 250.0;
 const CREDENTIALS: f64 = 450.0;
+/// What ML-KEM-768 adds each way, by its ciphertext (FIPS 203 table 3).
+const POST_QUANTUM: f64 = 1088.0;
 
 /// The bytes that TLS added in the sustain phase to the plaintext that a side sent, and to what it
 /// received. Nothing counts them, so this is a low estimate.
@@ -27,15 +29,22 @@ pub fn overhead(side: &Side) -> [f64; 2] {
     let counters = &side.sustain.counters;
     // The phase is not counted by population, so TLS is taken to have its share of the whole run.
     let share = |of: fn(&Counters) -> u64| {
-        let whole = of(&side.totals.counters).max(1);
-        of(counters) as f64 * tls::sum(side, |it| of(&it.totals)) as f64 / whole as f64
+        let (part, whole) = (
+            tls::sum(side, |it| of(&it.totals)),
+            of(&side.totals.counters),
+        );
+        of(counters) as f64 * ratio(part as f64, whole as f64)
     };
     let full = counters.tls_handshakes.saturating_sub(counters.tls_resumed);
+    let hybrids = (own.counts.negotiated.iter())
+        .filter(|it| (it.terms.group.as_ref()).is_some_and(|it| it.ends_with("MLKEM768")));
+    let hybrids: u64 = hybrids.map(|it| it.handshakes).sum();
+    let hybrid = ratio(hybrids as f64, side.totals.counters.tls_handshakes as f64);
     let one_way = |plaintext: f64, record: f64, is_servers: bool| {
         let records = (plaintext / record).max(share(|it| it.transactions));
         let certified = if is_servers { full } else { 0 };
         records * RECORD_OVERHEAD
-            + counters.tls_handshakes as f64 * HELLO
+            + counters.tls_handshakes as f64 * (HELLO + hybrid * POST_QUANTUM)
             + certified as f64 * CREDENTIALS
     };
     let (record, is_server) = (own.record_size.max(1).into(), side.role == Role::Server);

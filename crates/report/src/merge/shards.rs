@@ -55,6 +55,7 @@ fn shared_keys(part: &Part) -> Vec<&Value> {
             &it["name"],
             &it["workload"]["kind"],
             &it["workload"]["transport"],
+            &it["tls"]["version"],
         ]
     });
     keys.chain([&scenario["phases"]]).collect()
