@@ -29,7 +29,7 @@ fn plug_in(switch: &Host, port: &str, host: &Host, scenario: &str) -> Value {
     switch.set_up(&format!("ip link set {port} master switch"));
     let namespace = host.run("ip netns identify").succeeded().stdout;
     json!({
-        "freshet_command": ["ip", "netns", "exec", namespace.trim(), FRESHET],
+        "freshet_command": ["ip", "netns", "exec", namespace.trim(), *FRESHET],
         "freshet_scenario": scenario,
     })
 }
@@ -49,7 +49,7 @@ fn the_playbook_drives_two_generators_whose_merged_totals_are_the_servers() {
             "ansible_python_interpreter": "/usr/bin/python3",
             "ansible_async_dir": path("jobs"),
             "ansible_remote_tmp": path("tmp"),
-            "freshet_local_command": [FRESHET],
+            "freshet_local_command": [*FRESHET],
             "freshet_results": path("results"),
             "freshet_lead": 12,
             "freshet_timeout": 60,

@@ -3,7 +3,7 @@
 use std::fs;
 
 use crate::harness::Family::{self, V4};
-use crate::harness::{Lab, Network};
+use crate::harness::{Lab, Network, wrk_requests};
 
 /// Returns a line for each transfer: its status, new connections, and bytes sent and received.
 fn curl(network: &Network, family: Family, flags: &str, transfers: usize) -> Vec<String> {
@@ -14,16 +14,10 @@ fn curl(network: &Network, family: Family, flags: &str, transfers: usize) -> Vec
     curl.stdout.lines().map(String::from).collect()
 }
 
-/// Returns how many requests it made, none of which met an error.
 fn wrk(network: &Network, family: Family, flags: &str) -> u64 {
     let ours = family.ours();
     let line = format!("wrk -t 1 -c 16 -d 1s --timeout 30s {flags} http://{ours}/");
-    let report = network.linux.run(&line).succeeded().stdout;
-    assert!(!report.contains("Socket errors") && !report.contains("Non-2xx"));
-    let (before, _) = report.split_once(" requests in ").unwrap();
-    let requests = before.rsplit(' ').next().unwrap().parse().unwrap();
-    assert!(requests > 0);
-    requests
+    wrk_requests(network.linux.run(&line))
 }
 
 #[test]

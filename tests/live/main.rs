@@ -30,5 +30,6 @@ mod sick_script_peers;
 mod smtp;
 mod sockets;
 mod start_at;
+mod tls;
 mod udp;
 mod verdicts;

@@ -3,7 +3,7 @@
 use std::fs::File;
 use std::net::{TcpListener, ToSocketAddrs};
 use std::os::fd::AsFd;
-use std::process::Command;
+use std::process::{Command, Stdio};
 use std::sync::atomic::{AtomicUsize, Ordering};
 
 use rustix::thread::{LinkNameSpaceType, move_into_link_name_space};
@@ -29,8 +29,17 @@ impl<'a> Host<'a> {
 
     /// [`Lab::start`], on this host.
     pub fn start(&self, line: &str) -> Process {
+        self.start_with(line, Stdio::null())
+    }
+
+    /// Starts a command that reads what the test types.
+    pub fn start_interactive(&self, line: &str) -> Process {
+        self.start_with(line, Stdio::piped())
+    }
+
+    fn start_with(&self, line: &str, input: Stdio) -> Process {
         let line = format!("ip netns exec {} {line}", self.name);
-        self.lab.start(&line)
+        Process::start(self.lab.folder.path(), &line, input)
     }
 
     pub fn run(&self, line: &str) -> Ended {

@@ -1,6 +1,7 @@
 //! What the live tests share: a lab to work in, hosts in namespaces, and processes.
 
 mod capture;
+mod certificates;
 mod dnsmasq;
 mod haproxy;
 mod host;
@@ -10,19 +11,24 @@ mod network;
 mod nginx;
 mod process;
 mod redis;
+mod relay;
 mod streams;
 mod turn;
+mod wrk;
 
 use std::fs;
 use std::io::Write;
 use std::os::unix::fs::PermissionsExt;
 use std::path::PathBuf;
+use std::process::Stdio;
+use std::sync::LazyLock;
 use std::time::{Duration, Instant};
 
 use rustix::thread::{CpuSet, sched_getaffinity};
 use tempfile::TempDir;
 
 pub use self::capture::Capture;
+pub use self::certificates::{Authority, KEY_KINDS, self_signed};
 pub use self::dnsmasq::Dnsmasq;
 pub use self::haproxy::start_haproxy;
 pub use self::host::Host;
@@ -32,10 +38,21 @@ pub use self::network::{Bench, Family, Network};
 pub use self::nginx::{Nginx, Request};
 pub use self::process::{Ended, Process};
 pub use self::redis::Redis;
+pub use self::relay::{Damage, Relay};
 pub use self::streams::tcp_streams;
 use self::turn::Turn;
+pub use self::wrk::wrk_requests;
 
-pub const FRESHET: &str = env!("CARGO_BIN_EXE_freshet");
+/// The binary under test: the one that cargo built, unless `FRESHET_BINARY` names another.
+pub static FRESHET: LazyLock<String> = LazyLock::new(|| {
+    let Some(given) = std::env::var_os("FRESHET_BINARY") else {
+        return env!("CARGO_BIN_EXE_freshet").into();
+    };
+    let path = std::path::absolute(given).unwrap();
+    let is_usable = path.is_file() && path.ends_with("freshet");
+    assert!(is_usable, "FRESHET_BINARY must be a file named freshet");
+    path.display().to_string()
+});
 
 /// The longest wait for anything. It only has to catch a hang.
 pub const LIMIT: Duration = Duration::from_secs(60);
@@ -95,7 +112,7 @@ impl Lab {
     /// Starts a command line, split as a shell would. A word `freshet` stands for the binary under
     /// test, which is also told to write its result for [`Ended`] to read.
     pub fn start(&self, line: &str) -> Process {
-        Process::start(self.folder.path(), line)
+        Process::start(self.folder.path(), line, Stdio::null())
     }
 
     pub fn run(&self, line: &str) -> Ended {
@@ -123,7 +140,7 @@ impl Lab {
         // The build's own folder may be closed to other users.
         let copy = self.path("freshet");
         if !copy.exists() {
-            fs::copy(FRESHET, copy).unwrap();
+            fs::copy(&*FRESHET, copy).unwrap();
         }
         fs::set_permissions(self.folder.path(), fs::Permissions::from_mode(0o777)).unwrap();
         format!("setpriv --reuid=65534 --regid=65534 --clear-groups ./freshet {arguments}")

@@ -18,7 +18,21 @@ pub struct Request {
     pub method: String,
     /// As it was sent.
     pub target: String,
+    pub tls: Session,
     pub user_agent: String,
+}
+
+/// In OpenSSL's words. What a connection lacks is `-`.
+#[derive(Debug)]
+pub struct Session {
+    pub protocol: String,
+    pub cipher: String,
+    pub group: String,
+    pub server_name: String,
+    pub alpn: String,
+    pub is_resumed: bool,
+    /// The subject of the client's certificate.
+    pub client: String,
 }
 
 pub struct Nginx {
@@ -43,7 +57,9 @@ impl Nginx {
              http {{
                  {temporary}
                  log_format counts '$status $request_length $bytes_sent $connection '
-                                   '$request_method $request_uri $http_user_agent';
+                                   '$request_method $request_uri $ssl_protocol $ssl_cipher '
+                                   '$ssl_curve $ssl_server_name $ssl_alpn_protocol '
+                                   '$ssl_session_reused $ssl_client_s_dn $http_user_agent';
                  access_log access.log counts;
                  server {{ listen [::]:80 ipv6only=off backlog=4096; root .; {directives} }}
              }}"
@@ -75,7 +91,7 @@ impl Nginx {
         self.await_logged(least);
         self.process.interrupt().succeeded();
         let request = |line: &str| {
-            let mut fields = line.splitn(7, ' ');
+            let mut fields = line.splitn(14, ' ');
             let mut next = || fields.next().unwrap();
             Request {
                 status: next().parse().unwrap(),
@@ -84,6 +100,15 @@ impl Nginx {
                 connection: next().parse().unwrap(),
                 method: next().into(),
                 target: next().into(),
+                tls: Session {
+                    protocol: next().into(),
+                    cipher: next().into(),
+                    group: next().into(),
+                    server_name: next().into(),
+                    alpn: next().into(),
+                    is_resumed: next() == "r",
+                    client: next().into(),
+                },
                 user_agent: next().into(),
             }
         };

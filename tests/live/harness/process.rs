@@ -1,6 +1,7 @@
 //! A process that a test has started, and what it left when it ended.
 
 use std::fs::{self, File};
+use std::io::Write;
 use std::os::unix::process::CommandExt;
 use std::path::{Path, PathBuf};
 use std::process::{Child, Command, Stdio};
@@ -20,12 +21,12 @@ pub struct Process {
 }
 
 impl Process {
-    pub(super) fn start(folder: &Path, line: &str) -> Self {
+    pub(super) fn start(folder: &Path, line: &str, input: Stdio) -> Self {
         static PROCESSES: AtomicUsize = AtomicUsize::new(0);
         let name = format!("process-{}", PROCESSES.fetch_add(1, Ordering::Relaxed));
         let mut words = shlex::split(line).expect("the quotes are balanced");
         if let Some(word) = words.iter_mut().find(|word| *word == "freshet") {
-            *word = FRESHET.into();
+            *word = FRESHET.clone();
         }
         if words.iter().any(|word| word.ends_with("/freshet")) {
             words.extend(["--json".into(), format!("{name}.json")]);
@@ -36,7 +37,7 @@ impl Process {
             .args(&words[1..])
             .current_dir(folder)
             .process_group(0)
-            .stdin(Stdio::null())
+            .stdin(input)
             .stdout(output("out"))
             .stderr(output("err"))
             .spawn()
@@ -48,14 +49,26 @@ impl Process {
     /// Waits until it has printed `text`, on either stream.
     #[track_caller]
     pub fn once_it_prints(mut self, text: &str) -> Self {
+        self.await_printed(text, 1);
+        self
+    }
+
+    /// Waits until it has printed `text` so many `times` in all.
+    #[track_caller]
+    pub fn await_printed(&mut self, text: &str, times: usize) {
         eventually(&format!("`{text}` from `{}`", self.line), || {
             let has_ended = self.child.try_wait().unwrap().is_some();
             let printed = self.read("out") + &self.read("err");
-            let found = printed.contains(text);
+            let found = printed.matches(text).count() >= times;
             assert!(found || !has_ended, "`{}` ended:\n{printed}", self.line);
             found.then_some(())
         });
-        self
+    }
+
+    /// For a process from [`Host::start_interactive`](super::Host::start_interactive).
+    pub fn type_in(&mut self, text: &str) {
+        let input = self.child.stdin.as_mut().unwrap();
+        input.write_all(text.as_bytes()).unwrap();
     }
 
     /// Waits until a freshet server is ready.
