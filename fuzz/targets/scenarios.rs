@@ -13,8 +13,10 @@ use freshet_base::error::{Error, Result};
 use freshet_engine::Plan;
 use freshet_report::plan::plan;
 use freshet_scenario::{
-    Document, Experiment, Http, Options, Protocol, Scenario, experiment_from_args,
+    Document, Experiment, Http, Options, Population, Protocol, Role, Scenario, Transport,
+    experiment_from_args,
 };
+use freshet_tls::{Group, Settings, Version};
 
 target!(check);
 
@@ -35,12 +37,14 @@ fn check(input: &[u8]) {
     judge(Document::parse(path, input).and_then(|it| it.resolve(options)));
 }
 
-/// `file` is the one key that is opened as it is read. UTF-16 or an escape could spell it too.
+/// What is opened as it is read has `file` in its key, or one of TLS's flags. UTF-16 or an escape
+/// could spell those too. A key log is not opened, but its path is found anew when it is read again.
 fn may_name_a_payload(input: &[u8]) -> bool {
     let letters = input.iter().filter(|&&byte| byte != 0);
     let text: Vec<u8> = letters.map(u8::to_ascii_lowercase).collect();
     let hides = |pair: &[u8]| pair[0] == b'\\' && !b"nrte\"\\".contains(&pair[1]);
-    text.windows(4).any(|word| word == b"file") || text.windows(2).any(hides)
+    let has = |word: &&str| text.windows(word.len()).any(|it| it == word.as_bytes());
+    ["file", "tls-c", "keylog"].iter().any(has) || text.windows(2).any(hides)
 }
 
 fn judge(outcome: Result<Experiment>) {
@@ -79,7 +83,25 @@ fn check_bounds(scenario: &Scenario) {
             assert!(head.len() <= Http::MAX_HEAD && !head.contains(['\r', '\n', '\0']));
             assert!(!http.method.contains(' ') && !http.path.contains(' '));
         }
+        if let Some(tls) = &population.workload.tls {
+            check_tls(tls, population);
+        }
     }
+}
+
+/// As `crates/tls/src/settings.rs` states them.
+fn check_tls(tls: &Settings, population: &Population) {
+    let within = |value, (least, most)| (least..=most).contains(&value);
+    let is_rsa = (tls.identity.as_ref()).map_or(tls.key.is_rsa(), |it| it.is_rsa());
+    let has_plain_group = tls.groups.iter().any(|&it| it != Group::X25519MlKem768);
+    assert!(!population.uses(Transport::Udp) && !tls.ciphers.is_empty() && !tls.groups.is_empty());
+    assert!(has_plain_group || tls.versions().eq([Version::Tls13]));
+    assert!(population.role() == Role::Client || tls.ciphers.iter().any(|it| it.suits(is_rsa)));
+    assert!(tls.alpn.iter().all(|it| (1..=255).contains(&it.len())));
+    assert!((Settings::RECORD_SIZES.0..=Settings::RECORD_SIZES.1).contains(&tls.record_size));
+    assert!((1..=Settings::MOST_RECORDS).contains(&tls.key_update));
+    assert!((tls.buffer_size).is_none_or(|it| within(it, Settings::BUFFER_SIZES)));
+    assert!((tls.server_name.as_deref()).is_none_or(Settings::is_server_name));
 }
 
 fn check_round_trip(mut original: Experiment) {

@@ -18,6 +18,7 @@ mod shards;
 mod signals;
 mod streams;
 mod terminal;
+mod tls_input;
 mod tls_results;
 mod traces;
 mod udp;

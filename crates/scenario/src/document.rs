@@ -322,6 +322,12 @@ fn unknown_key(key: &str, value: &Node, keys: &[&str]) -> Error {
     ];
     let is_in_list = [Step::KEYS, Conversation::KEYS, Request::KEYS, Route::KEYS].contains(&keys);
     let hint = match tables.iter().find(|table| table.1.contains(&key)) {
+        _ if keys == Tls::KEYS && matches!(key, "verify" | "insecure" | "ca") => {
+            "the peer is verified if `ca_file` is given, and otherwise not".into()
+        }
+        _ if keys == Tls::KEYS && matches!(key, "sni" | "name") => {
+            "did you mean `server_name`?".into()
+        }
         // After `[[workload.request]]`, say, a key belongs to that table.
         Some((table, _)) if is_in_list => format!(
             "`{table}.{key}` goes in [{table}]. Here, {}",

@@ -174,3 +174,6 @@ fn unsupported(file: &Path, kind: &str) -> String {
     let (name, supported) = (file.display(), key_type::SUPPORTED);
     format!("{name} has {kind}, which is not supported: use {supported}")
 }
+
+#[cfg(test)]
+mod tests;

@@ -2,6 +2,7 @@
 
 mod http;
 mod scripts;
+mod tls;
 
 use std::time::Duration;
 

@@ -38,6 +38,9 @@ fn is_on(keys: &document::Population, shared: &TlsTable, population: &Population
         shared
     };
     table.0.enabled.get();
+    if shared.switch() == table.switch() {
+        shared.0.enabled.get();
+    }
     let service = keys.to.or(&keys.listen);
     let is_on = match (service.get().and_then(|it| it.is_tls), table.switch()) {
         (Some(true), Some(false)) => {

@@ -13,8 +13,8 @@ use super::item::{Item, PKCS7, PKCS12, PUBLIC_KEY};
 /// Some twenty times a system's whole list of authorities.
 const MAX_BYTES: u64 = 4 << 20;
 const DASHES: &str = "-----";
-const BEGIN: &str = "-----BEGIN ";
-const END: &str = "-----END ";
+const BEGIN: &str = "-----BEGIN";
+const END: &str = "-----END";
 
 /// There is at least one.
 pub fn read(path: &Path) -> Result<Vec<Item>, String> {
@@ -48,8 +48,7 @@ fn parse(bytes: &[u8]) -> Result<Vec<Item>, String> {
         [SEQUENCE, 0x80..=0xff, ..] | [SEQUENCE, _, INTEGER | SEQUENCE, ..] => der(bytes),
         _ if text.trim().is_empty() => Err("is empty".into()),
         _ => Err(format!(
-            "is neither DER nor PEM, which has a line that starts with {}",
-            BEGIN.trim_end()
+            "is neither DER nor PEM, which has a line that starts with {BEGIN}"
         )),
     }
 }
@@ -84,18 +83,19 @@ fn pem(text: &str) -> Result<Vec<Item>, String> {
 }
 
 fn block(label: &str, body: &str) -> Option<Item> {
+    let label = label.replace(' ', "");
     let has_ending = |endings: &[&str]| endings.iter().any(|it| label.ends_with(it));
-    Some(match label {
+    Some(match &*label {
         // RFC 1421 4.6.1.1.
         _ if body.contains("Proc-Type:") && body.contains("ENCRYPTED") => Item::EncryptedKey,
-        "OPENSSH PRIVATE KEY" => Item::Other("an SSH key"),
+        "OPENSSHPRIVATEKEY" => Item::Other("an SSH key"),
         "PKCS7" | "CMS" => PKCS7,
-        _ if has_ending(&["PUBLIC KEY"]) => PUBLIC_KEY,
+        _ if has_ending(&["PUBLICKEY"]) => PUBLIC_KEY,
         _ if has_ending(&["PARAMETERS"]) => Item::Other("the parameters for making a key"),
-        _ if has_ending(&["CERTIFICATE", "PRIVATE KEY", "REQUEST", "CRL"]) => {
+        _ if has_ending(&["CERTIFICATE", "PRIVATEKEY", "REQUEST", "CRL"]) => {
             // Under this label, base64 is decoded in constant time.
             let body: String = body.split_whitespace().collect();
-            let plain = format!("{BEGIN}PRIVATE KEY{DASHES}\n{body}\n{END}PRIVATE KEY{DASHES}\n");
+            let plain = format!("{BEGIN} PRIVATE KEY{DASHES}\n{body}\n{END} PRIVATE KEY{DASHES}\n");
             let der = PrivatePkcs8KeyDer::from_pem_slice(plain.as_bytes()).ok()?;
             // OpenSSL's TRUSTED CERTIFICATE has more after it.
             Item::of(Value::split(der.secret_pkcs8_der())?.0)?
