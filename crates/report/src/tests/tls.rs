@@ -208,6 +208,24 @@ fn a_run_with_no_finished_handshake_never_passes() {
 }
 
 #[test]
+fn a_server_fails_only_if_clients_came_and_none_finished_a_handshake() {
+    let line = "server --dev null --listen 198.19.0.1:443 --tls";
+    let experiment = experiment_from_args(line.split(' ')).unwrap();
+    for (established, handshakes, passed) in [(0, 0, true), (5, 0, false), (5, 1, true)] {
+        let mut server = Measurements::default();
+        server.all.counters.connections_established = established;
+        server.all.counters.tls_handshakes = handshakes;
+        server.populations.insert(0, server.all.clone());
+        let outcome = Outcome {
+            server: Some(server),
+            ..Outcome::default()
+        };
+        let report = Report::new(&experiment, &outcome, None, DPDK);
+        assert_eq!(report.passed, passed, "{established} {handshakes}");
+    }
+}
+
+#[test]
 fn handshakes_that_the_end_cut_off_are_no_fault_of_the_peers() {
     let fate = |it: &mut PopulationMeasurements| {
         worked(it, 998);
