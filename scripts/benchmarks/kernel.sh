@@ -37,7 +37,7 @@ iperf_goodput() {
     stop_all
 }
 
-# start_nginx BYTES HOST: it serves a file of that size as /body.
+# start_nginx BYTES HOST [TLS_DIRECTIVES]: it serves a file of that size as /body.
 start_nginx() {
     head -c "$1" /dev/zero >"$work/body"
     cat >"$work/nginx.conf" <<CONF
@@ -45,19 +45,21 @@ daemon off; master_process off; pid $work/nginx.pid; error_log stderr; worker_rl
 events { worker_connections 4096; }
 http {
     access_log off; sendfile on; keepalive_requests 1000000000; open_file_cache max=8;
-    server { listen 80 backlog=4096; root $work; }
+    server { listen 80 ${3:+ssl} backlog=4096; root $work; ${3:-} }
 }
 CONF
     start nginx.log ip netns exec "$2" taskset -c "$SERVER_CPU" nginx -e stderr -c "$work/nginx.conf"
     await is_listening 80 "$2"
 }
 
-# wrk_rate BYTES FACTOR WRK_FLAGS...: requests a second to nginx for a file, times a factor.
+# wrk_rate BYTES FACTOR WRK_FLAGS...: requests a second to nginx for a file, times a factor. It is over
+# TLS if `nginx_tls` has directives for that.
 wrk_rate() {
     make_hosts
-    start_nginx "$1" "$FAR"
+    start_nginx "$1" "$FAR" "${nginx_tls:-}"
     timeout 60 "${ON_CLIENT[@]}" prlimit --nofile=8192 wrk -t 1 -d "$SAMPLE" "${@:3}" \
-        "http://$SERVER_IP/body" | awk -v factor="$2" '/^Requests\/sec/ { print $2 * factor }'
+        "http${nginx_tls:+s}://$SERVER_IP:80/body" |
+        awk -v factor="$2" '/^Requests\/sec/ { print $2 * factor }'
     stop_all
 }
 

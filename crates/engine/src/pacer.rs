@@ -31,6 +31,7 @@ const HOLD_NANOS: u64 = 200_000;
 const SLACK_NANOS: f64 = 5e6;
 /// A slow stream sends this much at a time, in short segments. It outlasts a delayed ACK.
 const SLICE_NANOS: f64 = 250e6;
+/// A record of TLS goes at once, so it holds no more than this much of the rate.
 const RECORD_NANOS: f64 = 10e6;
 /// What a response is taken to cost until one has been seen.
 const FIRST_GUESS_NANOS: f64 = 10e6;
@@ -358,12 +359,11 @@ impl Pacer {
         (self.batch_bytes / smss).max(2)
     }
 
-    /// The most plaintext in a record of TLS, which is sent at once: 10 ms of the rate, or a turn.
-    pub fn longest_record(&self, smss: u32) -> u32 {
-        match self.spaces() {
-            true => ((RECORD_NANOS / self.nanos_per_byte) as u32).max(2 * smss),
-            false => u32::MAX,
-        }
+    /// The same with TLS: enough for the longest record, where the rate allows that.
+    pub fn record_quantum(&self, smss: u32) -> u32 {
+        let bytes = (RECORD_NANOS / self.nanos_per_byte).min(freshet_tls::record::LONGEST as f64);
+        let pairs = (bytes as u32).div_ceil(2 * smss);
+        self.quantum(smss).max(2 * pairs)
     }
 
     /// Datagrams of `size` bytes in one turn.

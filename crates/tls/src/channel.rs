@@ -161,9 +161,20 @@ impl Channel {
     /// Makes all of `record` one of data, which `fill` writes. Whatever it [owes](Channel::owed) goes first.
     #[inline]
     pub fn seal(&mut self, cached: &mut Cached, record: &mut [u8], fill: impl FnOnce(&mut [u8])) {
+        self.seal_as(cached, DATA, record, fill);
+    }
+
+    #[inline]
+    pub(crate) fn seal_as(
+        &mut self,
+        cached: &mut Cached,
+        kind: u8,
+        record: &mut [u8],
+        fill: impl FnOnce(&mut [u8]),
+    ) {
         let len = record.len() - self.overhead();
         fill(&mut record[self.prefix()..][..len]);
-        self.protect(cached, DATA, record);
+        self.protect(cached, kind, record);
     }
 
     /// Its content is in place.

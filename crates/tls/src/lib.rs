@@ -27,3 +27,6 @@ pub use credentials::{Authorities, BadIdentity, Identity};
 pub use fault::{Alert, Fault};
 pub use handshake::{Agreed, Handshake};
 pub use settings::Settings;
+
+#[cfg(test)]
+mod tests;

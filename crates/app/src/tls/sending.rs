@@ -8,14 +8,15 @@ use super::waiting::Wait;
 use super::{Attached, Phase, Tls};
 use crate::payload::Payload;
 
-/// How much plaintext a flow may seal now.
+/// How much a flow may seal now.
 #[derive(Debug, Clone, Copy)]
 pub struct Quota {
     /// It begins no record once TCP has this many bytes to send.
     pub turn: u32,
-    /// In all, and in one record.
+    /// It is paced, so it does not go beyond that, and shortens a record that alone would.
+    pub is_strict: bool,
+    /// Of plaintext.
     pub bytes: u32,
-    pub record: u32,
 }
 
 impl Tls<'_> {
@@ -95,23 +96,34 @@ impl Attached<'_> {
         may_take_large: bool,
     ) -> Option<()> {
         let (settings, connection) = (&self.endpoint.settings, &self.socket.connection);
-        let longest = quota.record.min(settings.record_size.into());
+        let overhead = self.layer.channel.as_ref()?.overhead() as u32;
+        let most = if quota.is_strict {
+            quota.turn
+        } else {
+            u32::MAX
+        };
+        let longest = most
+            .saturating_sub(overhead)
+            .min(settings.record_size.into());
         // TCP has more than its windows allow, so it sends no short segment and knows what limits it.
-        let ahead = (quota.turn).min(connection.usable_window() + connection.smss());
+        let smss = connection.smss();
+        let ahead = quota.turn.min(connection.usable_window() + smss);
         let mut left = quota.bytes.min(self.layer.plaintext.unsent());
-        while left > 0 && self.socket.connection.unsent() < ahead {
+        while let len @ 1.. = left.min(longest)
+            && let unsent = self.socket.connection.unsent()
+            && unsent < ahead
+            && (unsent < smss || unsent + len + overhead <= most)
+        {
             self.send_owed(outboxes, settings.key_update)?;
-            let (layer, len) = (&mut *self.layer, left.min(longest));
+            let layer = &mut *self.layer;
             let channel = layer.channel.as_mut()?;
-            let sealed_len = len as usize + channel.overhead();
+            let sealed_len = (len + overhead) as usize;
             if sealed_len > Buffer::SMALL && !may_take_large {
                 return None;
             }
-            let wanted = left.min(ahead) as usize + channel.overhead();
-            let wanted = if outboxes.has_room() {
-                wanted.max(sealed_len)
-            } else {
-                sealed_len
+            let wanted = match outboxes.has_room() {
+                true => (left.min(ahead).max(len) + overhead) as usize,
+                false => sealed_len,
             };
             let record = outboxes.append(self.cx.flow, (sealed_len, wanted), len)?;
             let payload = Payload {

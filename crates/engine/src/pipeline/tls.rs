@@ -182,12 +182,14 @@ impl<D: Device> Active<'_, D> {
             return (false, false);
         }
         let smss = self.flow.connection.smss();
-        let long_turn = match self.is_next(has_turn) {
-            true => self.long_turn() * smss,
-            false => 0,
-        };
-        let (may_send_one, pacer) = (self.may_send_one(has_turn), self.population.pacer.as_ref());
-        let record = pacer.map_or(u32::MAX, |it| it.longest_record(smss));
+        let spacer = self.population.pacer.as_ref().filter(|it| it.spaces());
+        let long_turn = smss
+            * match (self.is_next(has_turn).then(|| self.long_turn()), spacer) {
+                (None | Some(0), _) => 0,
+                (Some(_), Some(pacer)) => pacer.record_quantum(smss),
+                (Some(segments), None) => segments,
+            };
+        let (may_send_one, is_strict) = (self.may_send_one(has_turn), spacer.is_some());
         let polled = self.with_tls(bytes > 0, |tls| {
             let need = tls.poll()?;
             let turn = match may_send_one && tls.unsent() <= smss {
@@ -196,8 +198,8 @@ impl<D: Device> Active<'_, D> {
             };
             let quota = Quota {
                 turn,
+                is_strict,
                 bytes,
-                record,
             };
             Ok((need == Need::Turn, tls.seal(quota)))
         });

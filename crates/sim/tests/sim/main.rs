@@ -26,6 +26,7 @@ mod scripts;
 mod sweep;
 mod tables;
 mod timeouts;
+mod tls;
 mod transfers;
 mod udp;
 mod verifying;

@@ -87,8 +87,7 @@ impl Channel {
             Control::CloseNotify => (ALERT, &[WARNING, Alert::CLOSE_NOTIFY.0]),
             Control::Fatal(alert) => (ALERT, &[FATAL, alert.0]),
         };
-        record[self.prefix()..][..content.len()].copy_from_slice(content);
-        self.protect(cached, kind, record);
+        self.seal_as(cached, kind, record, |it| it.copy_from_slice(content));
         self.owed.take_if(|owed| *owed == control);
         if control == Control::KeyUpdate {
             self.sending.update(self.cipher);
