@@ -3,7 +3,7 @@
 use freshet_base::pool::ListPool;
 use freshet_base::stats::Failure;
 use freshet_base::timer::{Micros, Now, Tick};
-use freshet_stats::PopulationMeasurements;
+use freshet_stats::{Mismatch, PopulationMeasurements};
 use freshet_tcp::Connection;
 
 use super::session::Session;
@@ -124,6 +124,12 @@ impl Context<'_> {
             side: self.side,
             flow: self.flow,
         }
+    }
+
+    /// These bytes were no message. The user is told if they are TLS.
+    #[cold]
+    pub(super) fn note_bad_message(&mut self, bytes: &[u8]) {
+        self.stats.first_mismatch = self.stats.first_mismatch.or(Mismatch::of_tls(bytes));
     }
 
     /// Counts a client's request that will never be answered in full. It enters the latencies at its

@@ -205,9 +205,8 @@ impl Requester {
                 };
             }
             cx.expect_response();
-            let progress = self
-                .inbound
-                .read(bytes, &mut cx.workload.codec, cx.scratch)?;
+            let read = self.inbound.read(bytes, &mut cx.workload.codec, cx.scratch);
+            let progress = read.inspect_err(|_| cx.note_bad_message(bytes))?;
             bytes = &bytes[progress.used..];
             if let Some(head) = progress.head.filter(|it| it.length != Length::Interim) {
                 self.note_head(head.status, head.closes, cx);

@@ -72,18 +72,22 @@ impl Responder {
             let codec = &mut cx.workload.codec;
             let progress = match self.inbound.read(bytes, codec, cx.scratch) {
                 Err(Failure::BadMessage) if codec.is_http() => {
+                    cx.note_bad_message(bytes);
                     self.refuse(Fault::Malformed);
                     break;
                 }
                 progress => progress?,
             };
-            bytes = &bytes[progress.used..];
             if let Some(head) = progress.head {
                 match head.fault {
-                    Some(fault) => self.refuse(fault),
+                    Some(fault) => {
+                        cx.note_bad_message(bytes);
+                        self.refuse(fault)
+                    }
                     None => self.note_head(head, cx),
                 }
             }
+            bytes = &bytes[progress.used..];
             if progress.ended {
                 self.note_request()?;
             }

@@ -1,4 +1,4 @@
-//! The first line that was not what a script expected, which is kept to show the user.
+//! The first line that was not what a workload expected, which is kept to show the user.
 
 use std::fmt;
 
@@ -48,6 +48,16 @@ impl Mismatch {
         }
     }
 
+    /// `heard` was no message of the workload's. It is worth showing if it is an alert or a handshake's
+    /// record (RFC 8446 5.1).
+    pub fn of_tls(heard: &[u8]) -> Option<Self> {
+        Some(Self::after_the_end(heard)).filter(Self::is_tls)
+    }
+
+    fn is_tls(&self) -> bool {
+        matches!(self.heard.bytes, [21 | 22, 3, 1..=3, ..])
+    }
+
     pub fn after_the_end(heard: &[u8]) -> Self {
         Self {
             expected: None,
@@ -59,6 +69,9 @@ impl Mismatch {
 impl fmt::Display for Mismatch {
     fn fmt(&self, out: &mut fmt::Formatter) -> fmt::Result {
         match self.expected {
+            _ if self.is_tls() => {
+                write!(out, "heard a record of TLS, so this side needs --tls too")
+            }
             Some(expected) => write!(out, "expected {expected}, and heard {}", self.heard),
             None => write!(out, "heard {} after the script's end", self.heard),
         }

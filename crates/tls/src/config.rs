@@ -10,6 +10,7 @@ use rustls::sign::SingleCertAndKey;
 use rustls::{ClientConfig, ServerConfig};
 
 use super::algorithms::Version;
+use super::groups::{FirstShare, Servers};
 use super::key_log::{KeyLogFile, Secrets};
 use super::sessions::Sessions;
 use super::settings::Settings;
@@ -21,7 +22,7 @@ const MOST_SESSIONS: usize = 1 << 14;
 #[derive(Debug)]
 pub(crate) enum Side {
     Client(Arc<ClientConfig>),
-    Server(Arc<ServerConfig>),
+    Server(Servers),
 }
 
 /// What a population's workers share.
@@ -52,7 +53,7 @@ impl Config {
         });
         let side = match is_client {
             true => client(settings, &provider).map(|it| Side::Client(it.into())),
-            false => server(settings, &provider).map(|it| Side::Server(it.into())),
+            false => servers(settings, &provider).map(Side::Server),
         };
         let key_log = settings.keylog.as_deref().map(KeyLogFile::open);
         Ok(Self {
@@ -77,11 +78,7 @@ impl Config {
                 }
                 Side::Client(own.into())
             }
-            Side::Server(shared) => {
-                let mut own = ServerConfig::clone(shared);
-                own.key_log = secrets.clone();
-                Side::Server(own.into())
-            }
+            Side::Server(shared) => Side::Server(shared.logging_to(&secrets)),
         };
         Endpoint {
             settings: self.settings.clone(),
@@ -127,34 +124,45 @@ fn client(
         None => builder.with_no_client_auth(),
     };
     config.alpn_protocols = protocols(settings);
+    config.kx_selector = &FirstShare;
     config.resumption = Resumption::disabled();
     config.enable_secret_extraction = true;
     Ok(config)
 }
 
-fn server(
+fn servers(
     settings: &Settings,
     provider: &Arc<CryptoProvider>,
-) -> std::result::Result<ServerConfig, rustls::Error> {
+) -> std::result::Result<Servers, rustls::Error> {
     let own = match &settings.identity {
         Some(own) => own.certified.clone(),
         None => self_signed::make(settings.key, settings.server_name.as_deref(), provider)?.into(),
     };
-    let mut config = ServerConfig::builder_with_provider(provider.clone())
-        .with_protocol_versions(&versions(settings))?
-        .with_client_cert_verifier(verifier::of_clients(
-            settings.authorities.as_ref(),
-            provider,
-        )?)
-        .with_cert_resolver(Arc::new(SingleCertAndKey::from(own)));
-    config.alpn_protocols = protocols(settings);
-    config.enable_secret_extraction = true;
-    if settings.resumption {
-        config.ticketer = aws_lc_rs::Ticketer::new()?;
-        config.session_storage = ServerSessionMemoryCache::new(MOST_SESSIONS);
-    } else {
-        config.send_tls13_tickets = 0;
-        config.session_storage = Arc::new(NoServerSessionStorage {});
-    }
-    Ok(config)
+    let verifier = verifier::of_clients(settings.authorities.as_ref(), provider)?;
+    let memory = match settings.resumption {
+        true => Some((
+            aws_lc_rs::Ticketer::new()?,
+            ServerSessionMemoryCache::new(MOST_SESSIONS),
+        )),
+        false => None,
+    };
+    Servers::new(settings, |groups| {
+        let provider = CryptoProvider {
+            kx_groups: groups.iter().map(|it| it.supported()).collect(),
+            ..CryptoProvider::clone(provider)
+        };
+        let mut config = ServerConfig::builder_with_provider(provider.into())
+            .with_protocol_versions(&versions(settings))?
+            .with_client_cert_verifier(verifier.clone())
+            .with_cert_resolver(Arc::new(SingleCertAndKey::from(own.clone())));
+        config.alpn_protocols = protocols(settings);
+        config.enable_secret_extraction = true;
+        if let Some((ticketer, sessions)) = memory.clone() {
+            (config.ticketer, config.session_storage) = (ticketer, sessions);
+        } else {
+            config.send_tls13_tickets = 0;
+            config.session_storage = Arc::new(NoServerSessionStorage {});
+        }
+        Ok(config)
+    })
 }

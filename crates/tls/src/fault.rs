@@ -185,7 +185,7 @@ fn cause_of(error: &Error) -> String {
     let none_in_common = |what| format!("the peer has no {what} in common with this side");
     let text = match error {
         Error::PeerIncompatible(NoCipherSuitesInCommon) => none_in_common("cipher suite"),
-        Error::PeerIncompatible(NoKxGroupsInCommon) => none_in_common("group"),
+        Error::PeerIncompatible(NoKxGroupsInCommon) => none_in_common("key exchange or group"),
         Error::PeerIncompatible(NoSignatureSchemesInCommon) => none_in_common("kind of key"),
         Error::PeerIncompatible(
             ServerDoesNotSupportTls12Or13

@@ -46,10 +46,11 @@ pub struct Agreed {
 }
 
 impl Handshake {
-    /// A client adds its ClientHello to `out`.
+    /// A client adds its ClientHello to `out`. A server looks at what has `arrived`, and is still to read it.
     pub fn begin(
         endpoint: &Endpoint,
         peer: SocketAddr,
+        arrived: &[u8],
         out: &mut Vec<u8>,
     ) -> Result<Self, Box<Fault>> {
         let connect = || match &endpoint.side {
@@ -61,8 +62,8 @@ impl Handshake {
                 endpoint.sessions.iter().for_each(|it| it.turn_to(peer));
                 UnbufferedClientConnection::new(config.clone(), name).map(Connection::Client)
             }
-            Side::Server(config) => {
-                UnbufferedServerConnection::new(config.clone()).map(Connection::Server)
+            Side::Server(configs) => {
+                UnbufferedServerConnection::new(configs.choose(arrived)).map(Connection::Server)
             }
         };
         let mut handshake = Self {

@@ -12,6 +12,7 @@ mod channel;
 mod config;
 mod credentials;
 mod fault;
+mod groups;
 mod handshake;
 mod key_log;
 pub mod record;

@@ -7,7 +7,7 @@ use super::credentials::{Authorities, Identity};
 
 #[derive(Debug, Clone, PartialEq)]
 pub struct Settings {
-    /// At least one, in order of preference. The versions that it speaks are theirs.
+    /// At least one. A client's order, here and in `groups`, is the one that counts. The versions that it speaks are theirs.
     pub ciphers: Vec<Cipher>,
     /// In order of preference. With TLS 1.2, one is other than [`Group::X25519MlKem768`].
     pub groups: Vec<Group>,

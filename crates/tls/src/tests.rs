@@ -27,7 +27,7 @@ fn endpoint(cipher: Cipher, is_client: bool) -> Endpoint {
 }
 
 fn begin(endpoint: &Endpoint, out: &mut Vec<u8>) -> Handshake {
-    Handshake::begin(endpoint, ([198, 18, 0, 1], 443).into(), out).unwrap()
+    Handshake::begin(endpoint, ([198, 18, 0, 1], 443).into(), &[], out).unwrap()
 }
 
 fn next_record(wire: &mut Vec<u8>) -> Option<Vec<u8>> {
@@ -129,7 +129,7 @@ proptest! {
     fn rustls_agrees_on_every_record(cipher in prop::sample::select(&Cipher::ALL), most in 1..6u32, events in events()) {
         let (near, mut wire, mut heard) = (endpoint(cipher, true), Vec::new(), Vec::new());
         let Side::Server(config) = endpoint(cipher, false).side else { unreachable!() };
-        let (mut server, mut handshake) = (ServerConnection::new(config).unwrap(), begin(&near, &mut wire));
+        let (mut server, mut handshake) = (ServerConnection::new(config.choose(&[])).unwrap(), begin(&near, &mut wire));
         while !handshake.is_finished() {
             serve(&mut server, &mut wire, &mut heard);
             answer(&mut handshake, &near, &mut wire).unwrap();

@@ -74,8 +74,9 @@ impl Tls<'_> {
             it.layer.began = it.cx.now.micros().0;
         }
         it.common.handshakes.0 -= 1;
+        let arrived = it.layer.inbox.bytes(self.inboxes);
         let opening = it.layer.opening.insert(Box::default());
-        match Handshake::begin(it.endpoint, peer, &mut opening.output) {
+        match Handshake::begin(it.endpoint, peer, arrived, &mut opening.output) {
             Ok(handshake) => opening.handshake = Some(handshake),
             Err(fault) => return it.fail(&fault),
         }

@@ -99,6 +99,7 @@ impl<D: Device> Active<'_, D> {
 
     /// As [`Bulk::progress`], before its end is counted.
     pub(super) fn transfer_progress(&mut self) -> Option<(u64, Duration)> {
+        self.flow.connection.was_established().then_some(())?;
         self.with_own_socket(|session, socket, cx| Some(Bulk::of(session)?.progress(socket, cx)))?
     }
 

@@ -3,6 +3,7 @@
 use std::collections::{BTreeMap, HashSet};
 use std::io::Write;
 use std::net::SocketAddr;
+use std::sync::Arc;
 
 use freshet_base::stats::{DropReason, Failure};
 use freshet_scenario::Role;
@@ -316,7 +317,7 @@ fn a_receiver_with_no_buffer_closes_its_window_and_opens_it_again() {
     let mut run =
         sim("--bytes 300k --total 30 --connections 30 --duration 1h --impair delay=1ms --tls");
     let server = run.scenario.populations[1].workload.tls.as_mut().unwrap();
-    std::sync::Arc::make_mut(server).buffer_size = Some(1 << 17);
+    Arc::make_mut(server).buffer_size = Some(1 << 17);
     let (ran, packets) = run.record();
     ran.assert_completed(30);
     let closed = packets.iter().filter(|it| it.window == 0 && !it.rst);
@@ -384,6 +385,55 @@ fn a_peer_that_hangs_in_the_handshake_is_overdue_or_times_out() {
         assert_eq!(
             (ran.totals().tls_unfinished, ran.totals().tls_handshakes),
             (3, 0)
+        );
+    }
+}
+
+#[test]
+fn the_client_s_first_group_that_the_server_has_is_the_one_used() {
+    use freshet_tls::Group::{P256, P384, X25519, X25519MlKem768};
+    let all = [X25519, P256, P384, X25519MlKem768];
+    let cases: [(&[_], &[_], _, _); 5] = [
+        (&all, &all, X25519, 1.0),
+        (&[P256, P384], &all, P256, 1.0),
+        (&[X25519MlKem768, X25519], &all, X25519MlKem768, 1.0),
+        (&[P384, X25519], &all, P384, 1.0),
+        // RFC 8446 4.1.4: a HelloRetryRequest takes one more round trip.
+        (&all, &[P384, P256], P256, 2.0),
+    ];
+    for (client, server, group, trips) in cases {
+        let mut run = sim("--bytes 1 --total 1 --impair delay=10ms --tls");
+        for (population, groups) in run.scenario.populations.iter_mut().zip([client, server]) {
+            Arc::make_mut(population.workload.tls.as_mut().unwrap()).groups = groups.into();
+        }
+        let client = run.run().client.all;
+        assert_eq!(client.tls.negotiated[0].0.group, Some(group.name()));
+        assert_near(
+            client.latency.tls_handshake.max() as f64,
+            trips * 20e3,
+            0.02,
+        );
+    }
+}
+
+#[test]
+fn a_side_without_tls_says_that_its_peer_has_it() {
+    for plain in [Role::Client, Role::Server] {
+        let mut run = sim("--workload http --requests 1 --total 1 --tls");
+        run.scenario.populations[plain as usize].workload.tls = None;
+        let ran = run.run();
+        let [without, with] = match plain {
+            Role::Client => [&ran.client, &ran.server],
+            Role::Server => [&ran.server, &ran.client],
+        };
+        assert_eq!(failures(without), [(Failure::BadMessage, 1)]);
+        let mismatch = without.populations[&(plain as usize)]
+            .first_mismatch
+            .unwrap();
+        assert!(mismatch.to_string().contains("--tls"), "{mismatch}");
+        assert_eq!(
+            with.all.tls.first_failure.as_deref(),
+            Some("the peer speaks plain HTTP, and not TLS")
         );
     }
 }
