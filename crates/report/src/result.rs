@@ -188,13 +188,12 @@ impl Report {
     }
 
     fn nothing_done(&self) -> Option<&'static str> {
-        if tls::never_finished(&self.side) {
-            return Some("no TLS handshake was finished");
+        let (side, server) = (&self.side, self.server.as_ref());
+        match side.role {
+            Role::Server => None,
+            _ if tls::never_finished(side) => Some("no TLS handshake was finished"),
+            _ => work::nothing_done(&self.demand(), side, server, self.interrupted),
         }
-        let is_client = self.side.role == Role::Client;
-        let server = self.server.as_ref();
-        work::nothing_done(&self.demand(), &self.side, server, self.interrupted)
-            .filter(|_| is_client)
     }
 
     /// Whether its load was not reached, or some of its work failed, stalled or met an error.

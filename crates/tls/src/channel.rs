@@ -97,7 +97,16 @@ fn algorithm_of(cipher: Cipher) -> &'static aead::Algorithm {
 pub struct Cached {
     sealing: Option<LessSafeKey>,
     opening: Option<LessSafeKey>,
-    pub tickets: Option<Box<Tickets>>,
+    tickets: Option<Box<Tickets>>,
+}
+
+impl Cached {
+    pub(crate) fn with(tickets: Option<Box<Tickets>>) -> Self {
+        Self {
+            tickets,
+            ..Self::default()
+        }
+    }
 }
 
 /// What a record held.

@@ -11,7 +11,7 @@ use rustls::unbuffered::{ConnectionState, EncodeError, UnbufferedStatus};
 use rustls::{CommonState, Error, HandshakeKind};
 
 use super::algorithms::{Cipher, Group, Version};
-use super::channel::{Channel, Secret};
+use super::channel::{Cached, Channel, Secret};
 use super::config::{Endpoint, Side};
 use super::fault::{Alert, Fault, OVERSIZED};
 use super::record::{self, Front};
@@ -42,7 +42,8 @@ pub struct Agreed {
     pub group: Option<Group>,
     pub alpn: Option<String>,
     pub is_resumed: bool,
-    pub tickets: Option<Box<Tickets>>,
+    /// It replaces whatever an earlier channel left.
+    pub cached: Cached,
 }
 
 impl Handshake {
@@ -177,7 +178,7 @@ impl Handshake {
             group,
             alpn,
             is_resumed,
-            tickets,
+            cached: Cached::with(tickets),
         })
     }
 }
@@ -204,7 +205,7 @@ fn act<Data>(status: UnbufferedStatus<Data>, out: &mut Vec<u8>) -> (usize, Resul
 }
 
 /// What a client of TLS 1.3 needs in order to use the tickets that follow its handshake.
-pub struct Tickets {
+pub(crate) struct Tickets {
     connection: KernelConnection<ClientConnectionData>,
     sessions: Arc<Sessions>,
     peer: SocketAddr,

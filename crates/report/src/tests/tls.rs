@@ -208,21 +208,17 @@ fn a_run_with_no_finished_handshake_never_passes() {
 }
 
 #[test]
-fn a_server_fails_only_if_clients_came_and_none_finished_a_handshake() {
+fn a_server_that_was_only_probed_has_not_failed() {
     let line = "server --dev null --listen 198.19.0.1:443 --tls";
     let experiment = experiment_from_args(line.split(' ')).unwrap();
-    for (established, handshakes, passed) in [(0, 0, true), (5, 0, false), (5, 1, true)] {
-        let mut server = Measurements::default();
-        server.all.counters.connections_established = established;
-        server.all.counters.tls_handshakes = handshakes;
-        server.populations.insert(0, server.all.clone());
-        let outcome = Outcome {
-            server: Some(server),
-            ..Outcome::default()
-        };
-        let report = Report::new(&experiment, &outcome, None, DPDK);
-        assert_eq!(report.passed, passed, "{established} {handshakes}");
-    }
+    let mut server = Measurements::default();
+    server.all.counters.connections_established = 5;
+    server.populations.insert(0, server.all.clone());
+    let outcome = Outcome {
+        server: Some(server),
+        ..Outcome::default()
+    };
+    assert!(Report::new(&experiment, &outcome, None, DPDK).passed);
 }
 
 #[test]
