@@ -81,6 +81,13 @@ fn cases() -> Vec<Case> {
     ] {
         add(&format!("http/{name}"), Packets, &http(size));
     }
+    for (name, size) in [("small", "1"), ("1MB", "1M")] {
+        add(
+            &format!("tls/{name}"),
+            Packets,
+            &format!("{} --tls", http(size)),
+        );
+    }
     add("http/targets", Packets, &format!("{} {TARGETS}", http("1")));
     let script = |name| {
         format!(

@@ -65,6 +65,7 @@ fn no_packet_causes_an_allocation() {
         "--workload http --connections 200 --requests 5 --response-size 30k --verify \
          --bandwidth 10G --local 2001:2::1 --to [2001:2::2]:80",
         "--workload http --connections 200 --requests 5 --to 198.19.0.8-198.19.0.11:79-81",
+        "--workload http --connections 4 --response-size 100:3,30k:1 --verify --tls",
     ];
     let folder = tempfile::tempdir().unwrap();
     let conversations = conversations(folder.path());

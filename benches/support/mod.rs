@@ -49,7 +49,11 @@ impl Rig {
             now: Time(0),
         };
         let wanted = scenario.load.connections.unwrap_or(0);
-        while pair.workers[0].snapshot().counters.connections_established < wanted {
+        let ready = |worker: &Worker<_>| match scenario.populations[0].workload.tls {
+            Some(_) => worker.snapshot().counters.tls_handshakes,
+            None => worker.snapshot().counters.connections_established,
+        };
+        while ready(&pair.workers[0]) < wanted {
             pair.pass(10_000);
         }
         pair

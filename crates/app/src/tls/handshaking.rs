@@ -126,7 +126,10 @@ impl Attached<'_> {
             Ok(None) => Ok(()),
             Ok(Some(agreed)) => {
                 self.open(agreed);
-                is_followed.then(|| self.catch_up()).unwrap_or(Ok(()))
+                if is_followed {
+                    self.catch_up()?;
+                }
+                Ok(())
             }
             Err(fault) => self.fail(&fault),
         }

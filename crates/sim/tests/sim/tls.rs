@@ -437,3 +437,70 @@ fn a_side_without_tls_says_that_its_peer_has_it() {
         );
     }
 }
+
+/// The harness finds any panic, leak or miscount. `FRESHET_SEEDS=N` tries more.
+#[test]
+fn no_damage_at_any_moment_is_taken_for_data() {
+    let seeds = std::env::var("FRESHET_SEEDS").map_or(60, |it| it.parse().unwrap());
+    for seed in 0..seeds {
+        let mut random = Xoshiro256PlusPlus::seed_from_u64(seed);
+        let choices: [&[&str]; 9] = [
+            &[
+                "--connections 6",
+                "--connections 6 --reverse --bytes 70k",
+                "--rate 400 --bytes 0",
+                "--workload rr --connections 9 --requests 2 --think 3ms --response-size 1:1,40k:1",
+                "--workload http --rate 300 --requests 2 --request-size 20k --timeout 30ms",
+            ],
+            &VERSIONS,
+            &["", "--set tls.resumption=true"],
+            &[
+                "",
+                "--set tls.buffer_size=128Ki",
+                "--set tls.record_size=300",
+            ],
+            &[
+                "",
+                "--close-with rst",
+                "--close-by server",
+                "--close-by client",
+            ],
+            &["", "--gather 500us", "--cores 0,1", "--bandwidth 5M"],
+            &[
+                "",
+                "--tcp linux",
+                "--tcp bsd",
+                "--set tcp.congestion=bbr",
+                "--set tcp.mss=100",
+            ],
+            &[
+                "--impair rate=20M",
+                "--impair loss=5%,reorder=5%,duplicate=5%,delay=2ms,rate=20M",
+            ],
+            &["--ramp-down 0s", "--ramp-down 3ms", "--ramp-down 5s"],
+        ];
+        let flags = choices.map(|it| *it.choose(&mut random).unwrap()).join(" ");
+        let millis = random.random_range(5..150);
+        let run = sim(&format!(
+            "{flags} --seed {seed} --duration {millis}ms --verify --tls"
+        ));
+        let (ran, _) = run.record_with(|packet, frame| {
+            if packet.len >= 4 && random.random_ratio(1, 60) {
+                damage_unseen(frame);
+            }
+            Action::Pass
+        });
+        for side in [&ran.client.all, &ran.server.all] {
+            let counters = &side.counters;
+            assert_eq!(
+                side.failures[Failure::CorruptData] + side.failures[Failure::BadMessage],
+                0
+            );
+            assert_eq!(side.failures[Failure::NoBuffer], 0);
+            assert_eq!(
+                counters.tls_handshakes + counters.tls_unfinished,
+                counters.connections_established
+            );
+        }
+    }
+}
