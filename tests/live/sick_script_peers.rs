@@ -6,7 +6,6 @@ use std::net::{Shutdown, TcpStream};
 use std::time::Duration;
 
 use rustix::net::sockopt::set_socket_linger;
-use serde_json::json;
 
 use crate::harness::Family::V4;
 use crate::harness::{Ended, LIMIT, Lab, Network, Process, eventually};
@@ -51,20 +50,12 @@ fn say(mut stream: TcpStream, text: &str) -> Option<TcpStream> {
     Some(stream)
 }
 
-/// Both connections failed for this `reason`, and the peer has the blame.
-#[track_caller]
-fn assert_both_failed(client: &Ended, reason: &str) {
-    assert_eq!(client.failures(), json!({reason: 2}));
-    assert_eq!(client.outcome(), json!([1, false, "peer"]));
-    client.assert_says(&format!("2 connections failed, as {reason}."));
-}
-
 #[track_caller]
 fn assert_fetches_fail(illness: Illness, flags: &str, reason: &str) {
     let Some(client) = run(illness, flags) else {
         return;
     };
-    assert_both_failed(&client, reason);
+    client.assert_peer_failed(2, reason);
     assert_eq!([client.named("login"), client.named("fetch")], [2, 0]);
     assert_eq!(client.count("requests.fetch.transactions_unfinished"), 2);
 }
@@ -76,7 +67,7 @@ fn a_server_that_never_greets_is_a_response_timeout() {
     let _listener = network.linux.listen("0.0.0.0:80");
     let script = r#"steps = [{ server = "HELLO\n" }, { client = "BYE\n" }]"#;
     let client = start_client(&lab, &network, script, "--timeout 3s").wait();
-    assert_both_failed(&client, "response_timeout");
+    client.assert_peer_failed(2, "response_timeout");
     assert_eq!(client.total("bytes_acked"), 0);
 }
 
@@ -112,6 +103,6 @@ fn a_server_that_says_more_than_the_script_is_a_bad_message() {
     let Some(client) = run(|it| say(it, "DATA 1\nDATA 2\n"), "") else {
         return;
     };
-    assert_both_failed(&client, "bad_message");
+    client.assert_peer_failed(2, "bad_message");
     client.assert_says(r"heard `DATA 2\n` after the script's end");
 }

@@ -202,6 +202,14 @@ impl Ended {
         all.into_iter().filter(|(_, count)| count != 0).collect()
     }
 
+    /// So many `connections` failed, all for this `reason`, and the peer has the blame.
+    #[track_caller]
+    pub fn assert_peer_failed(&self, connections: u64, reason: &str) {
+        assert_eq!(self.failures(), json!({reason: connections}));
+        assert_eq!(self.outcome(), json!([1, false, "peer"]));
+        self.assert_says(&format!("{connections} connections failed, as {reason}."));
+    }
+
     /// The summary holds `phrase`, wherever its lines break.
     #[track_caller]
     pub fn assert_says(&self, phrase: &str) {

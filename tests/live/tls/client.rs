@@ -168,10 +168,17 @@ fn sessions_are_resumed_by_ticket_and_by_id_as_nginx_logs_it() {
     let by_id = "ssl_session_tickets off; ssl_session_cache shared:sessions:1m;";
     for version in VERSIONS {
         let flags = format!("--set tls.version={version} --set tls.resumption=true");
-        // Only the first two have no session to offer.
-        for (directives, least) in [("", 10), (by_id, 10), ("ssl_session_tickets off;", 0)] {
+        // The first has no session to offer, and the second may have none.
+        for (directives, resumed) in [
+            ("", 10..12),
+            (by_id, 10..12),
+            ("ssl_session_tickets off;", 0..1),
+        ] {
             let (client, _) = run(&lab, &network, V4, directives, &flags);
-            assert!(client.total("tls_resumed") >= least, "{directives}");
+            assert!(
+                resumed.contains(&client.total("tls_resumed")),
+                "{directives}"
+            );
         }
     }
 }

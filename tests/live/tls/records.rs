@@ -76,16 +76,18 @@ fn rfc7301_3_2_the_server_chooses_among_the_protocols_that_both_have() {
 }
 
 #[test]
-fn rfc8446_4_1_4_a_hello_with_no_share_that_suits_is_sent_again() {
+fn rfc8446_4_1_4_a_hello_is_sent_again_only_if_its_share_does_not_suit() {
     on_each_side(|lab, network, side| {
-        let mut talk = Talk::start(network, side, &side.pongs(lab, 1), "-groups X448:P-384");
-        talk.ping(1);
-        let outcome = talk.finish().completed();
-        assert_eq!(
-            outcome.sent("ClientHello") + outcome.received("ClientHello"),
-            2
-        );
-        assert_eq!(outcome.freshet.get("tls.negotiated.0.group"), "P-384");
+        for (groups, hellos, agreed) in [("X25519:P-384", 1, "X25519"), ("X448:P-384", 2, "P-384")]
+        {
+            let theirs = format!("-groups {groups}");
+            let mut talk = Talk::start(network, side, &side.pongs(lab, 1), &theirs);
+            talk.ping(1);
+            let outcome = talk.finish().completed();
+            let seen = outcome.sent("ClientHello") + outcome.received("ClientHello");
+            assert_eq!(seen, hellos);
+            assert_eq!(outcome.freshet.get("tls.negotiated.0.group"), agreed);
+        }
     });
 }
 

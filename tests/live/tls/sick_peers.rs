@@ -10,7 +10,7 @@ use serde_json::json;
 use super::talk::{Side, Talk, on_each_side};
 use super::{assert_cause, certify_web, start_nginx};
 use crate::harness::Family::V4;
-use crate::harness::{Ended, LIMIT, Lab, Network, Nginx, eventually};
+use crate::harness::{LIMIT, Lab, Network, Nginx, eventually};
 
 /// What a peer does in place of its hello. It returns the stream to keep it open.
 type Illness = fn(TcpStream) -> Option<TcpStream>;
@@ -41,14 +41,6 @@ const SENDS_A_LONG_RECORD: Illness = |it| say_last(it, b"\x16\x03\x03\xff\xff\x0
 const LOAD: &str =
     "--workload http --requests 1 --connections 2 --total 2 --threshold max_failed=0%";
 
-/// Both connections failed for this `reason`, and the peer has the blame.
-#[track_caller]
-fn assert_both_failed(client: &Ended, reason: &str) {
-    assert_eq!(client.failures(), json!({reason: 2}));
-    assert_eq!(client.outcome(), json!([1, false, "peer"]));
-    client.assert_says(&format!("2 connections failed, as {reason}"));
-}
-
 #[test]
 fn a_server_that_goes_wrong_in_the_handshake_has_the_blame() {
     let Some(lab) = Lab::with_root() else { return };
@@ -77,7 +69,7 @@ fn a_server_that_goes_wrong_in_the_handshake_has_the_blame() {
             illness(stream)
         });
         let client = client.wait();
-        assert_both_failed(&client, reason);
+        client.assert_peer_failed(2, reason);
         let names = [
             "connections_established",
             "tls_handshakes",
@@ -136,7 +128,7 @@ fn a_peer_that_speaks_plain_http_is_named() {
     let network = Network::direct(&lab);
     let nginx = Nginx::start(&lab, &network.linux, "");
     let client = network.client(V4, &format!("--tls {LOAD}")).wait();
-    assert_both_failed(&client, "tls_alert");
+    client.assert_peer_failed(2, "tls_alert");
     assert_cause(&client, "plain HTTP");
     assert!(nginx.stop(2).iter().all(|it| it.status == 400));
 
@@ -149,7 +141,7 @@ fn a_peer_that_speaks_plain_http_is_named() {
 }
 
 #[test]
-fn a_run_without_tls_counts_what_a_peer_with_tls_makes_of_it() {
+fn a_run_without_tls_is_told_that_its_peer_has_it() {
     let Some(lab) = Lab::with_root() else { return };
     let network = Network::direct(&lab);
     certify_web(&lab);
@@ -159,11 +151,24 @@ fn a_run_without_tls_counts_what_a_peer_with_tls_makes_of_it() {
     assert_eq!(client.wait().get("http_statuses"), &json!({"400": 2}));
     drop(nginx);
 
+    // Other servers answer with an alert, here `decode_error`.
+    let listener = network.linux.listen("0.0.0.0:81");
+    listener.set_nonblocking(true).unwrap();
+    let client = network.client(V4, &format!("{LOAD} --to 198.18.0.2:81"));
+    let _held = [(); 2].map(|()| {
+        let (stream, _) = eventually("a connection", || listener.accept().ok());
+        say(stream, b"\x15\x03\x03\x00\x02\x02\x32")
+    });
+    let client = client.wait();
+    client.assert_peer_failed(2, "bad_message");
+    client.assert_notes("needs --tls");
+
     let server = network.server(V4, "--workload http");
     let curl = (network.linux).run("curl -q -sSk --noproxy * -m 50 https://198.18.0.1:80/");
     assert_eq!(curl.status, Some(35), "an error in the handshake");
     let server = server.interrupt();
     assert_eq!(server.failures(), json!({"bad_message": 1}));
+    server.assert_notes("needs --tls");
 }
 
 #[test]
