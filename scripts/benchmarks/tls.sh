@@ -22,8 +22,9 @@ group_tls() {
     versus "The same" 1e9 tls-goodput tls-goodput-wrk "wrk and nginx" '>= 4'
     versus "The same" 1e9 tls-goodput tls-goodput-plain "without TLS"
     interleave pair_tls_transactions
-    versus "Small HTTP transactions on 2,000 connections, millions a second" 1e6 tls-small \
+    versus "Small HTTP transactions on 128 connections, millions a second" 1e6 tls-small \
         tls-small-wrk "wrk and nginx" '>= 10'
+    versus "The same on 2,000" 1e6 tls-many tls-many-wrk "wrk and nginx" '>= 10'
 }
 
 group_tls_memory() {
@@ -110,9 +111,16 @@ pair_tls_goodput() {
     sample tls-goodput-wrk wrk_tls_rate 1000000 8e6 -c 32
 }
 
+# small_rate CONNECTIONS
+small_rate() {
+    freshet_pair memif "$TLS_HTTP --response-size 1" "$TLS_HTTP --connections $1 --ramp-up 2s --duration ${SAMPLE}s"
+    result 'if .totals.connections_failed == 0 then .sustain.transactions_per_second else .failures end'
+}
+
 pair_tls_transactions() {
-    freshet_pair memif "$TLS_HTTP --response-size 1" "$TLS_HTTP --connections 2000 --ramp-up 500ms --duration ${SAMPLE}s"
-    sample tls-small result 'if .totals.connections_failed == 0 then .sustain.transactions_per_second else .failures end'
-    # wrk's rate takes in its handshakes, so it has fewer connections, with which it is also faster.
+    sample tls-small small_rate 128
     sample tls-small-wrk wrk_tls_rate 1 1 -c 128
+    sample tls-many small_rate 2000
+    # wrk's rate takes in its handshakes, so it runs for long enough to hide them.
+    SAMPLE=20 sample tls-many-wrk wrk_tls_rate 1 1 -c 2000
 }

@@ -98,20 +98,23 @@ enum Phase {
     Over,
 }
 
-/// One connection's.
+/// One connection's. What every record needs is in its first 96 bytes.
 #[derive(Default)]
+#[repr(C, align(64))]
 struct Layer {
+    /// While it has a handshake, or any of that is still to be given to TCP.
+    opening: Option<Box<Opening>>,
     phase: Phase,
-    plaintext: Carried,
     /// Of the plaintext.
     queue: SendQueue,
+    plaintext: Carried,
     inbox: Inbox,
     /// When its handshake began.
     began: u32,
-    /// While it has a handshake, or any of that is still to be given to TCP.
-    opening: Option<Box<Opening>>,
     channel: Option<Channel>,
 }
+
+const _: () = assert!(size_of::<Layer>() == 256, "a layer is four cache lines");
 
 /// What a worker's layers share, besides buffers.
 struct Common {
@@ -122,6 +125,8 @@ struct Common {
     handshakes: (usize, usize),
     /// The flow that has waited longest for a buffer to send with, while it has its turn.
     sender_in_turn: Option<u32>,
+    /// The record in hand. Sealing from here hides the wait for its buffer, which is seldom in the cache.
+    plaintext: Box<[u8]>,
 }
 
 impl Common {
@@ -157,6 +162,7 @@ impl Layers {
                 waiting: Waiting::new(room.flows)?,
                 handshakes: (room.handshakes(), room.handshakes()),
                 sender_in_turn: None,
+                plaintext: vec![0; Buffer::LARGE].into(),
             },
         })
     }
@@ -184,6 +190,23 @@ impl Layers {
         &self.layers[flow as usize].plaintext
     }
 
+    /// Starts loading what these flows will need, any of which may have no TLS or not exist.
+    #[inline]
+    pub fn prefetch(&self, flows: impl Iterator<Item = u32> + Clone, extents: &ExtentPool) {
+        let cached = |flow: u32| self.common.cache.get(flow as usize % CACHED);
+        for flow in flows.clone() {
+            self.layers
+                .get(flow as usize)
+                .inspect(|it| machine::prefetch(*it));
+            cached(flow).inspect(|it| machine::prefetch(*it));
+            extents.outboxes().prefetch(flow);
+        }
+        for flow in flows {
+            cached(flow).inspect(|it| it.1.prefetch());
+            extents.outboxes().prefetch_oldest(flow);
+        }
+    }
+
     /// Whether there is room for whatever the next segment may bring. If not, that must be dropped, and
     /// the flow has a turn when there is.
     #[inline]
@@ -208,6 +231,7 @@ impl Layers {
     }
 
     /// The first of what flows wait for that can now be given.
+    #[inline]
     fn due(&self, extents: &ExtentPool) -> Option<Wait> {
         let is_due = |&wait: &Wait| {
             self.common.waiting.len(wait) > 0
@@ -218,9 +242,10 @@ impl Layers {
                     Wait::Begin => self.common.handshakes.0 > 0,
                 }
         };
-        Wait::ALL.into_iter().find(is_due)
+        (!self.common.waiting.is_empty()).then(|| Wait::ALL.into_iter().find(is_due))?
     }
 
+    #[inline]
     pub fn has_turns(&self, extents: &ExtentPool) -> bool {
         self.due(extents).is_some()
     }

@@ -25,19 +25,20 @@ fn configs() -> Result<(Arc<ClientConfig>, Arc<ServerConfig>)> {
         kx_groups: vec![kx_group::SECP256R1],
         ..default_provider()
     });
-    let own = rcgen::generate_simple_self_signed([NAME.into()])?;
+    let pair = rcgen::KeyPair::generate_for(&rcgen::PKCS_ECDSA_P256_SHA256)?;
+    let own = rcgen::CertificateParams::new([NAME.into()])?.self_signed(&pair)?;
     let mut roots = rustls::RootCertStore::empty();
-    roots.add(own.cert.der().clone())?;
+    roots.add(own.der().clone())?;
     let mut client = ClientConfig::builder_with_provider(provider.clone())
         .with_protocol_versions(&[&rustls::version::TLS13])?
         .with_root_certificates(roots)
         .with_no_client_auth();
     client.resumption = Resumption::disabled();
-    let key = PrivatePkcs8KeyDer::from(own.signing_key.serialize_der());
+    let key = PrivatePkcs8KeyDer::from(pair.serialize_der());
     let mut server = ServerConfig::builder_with_provider(provider)
         .with_protocol_versions(&[&rustls::version::TLS13])?
         .with_no_client_auth()
-        .with_single_cert(vec![own.cert.into()], key.into())?;
+        .with_single_cert(vec![own.into()], key.into())?;
     server.send_tls13_tickets = 0;
     Ok((client.into(), server.into()))
 }
@@ -89,10 +90,12 @@ fn handshakes() -> Result<()> {
 
 fn cipher() -> Result<()> {
     let key = LessSafeKey::new(UnboundKey::new(&AES_128_GCM, &[7; 16])?);
-    let (mut record, mut count, start) = (vec![0; 1 << 14], 0u128, Instant::now());
+    let mut room = vec![0; 1 << 15];
+    let aligned = room.as_ptr().align_offset(64);
+    let (record, mut count, start) = (&mut room[aligned..][..1 << 14], 0u128, Instant::now());
     while count % 1024 != 0 || start.elapsed() < SAMPLE {
         let nonce = Nonce::try_assume_unique_for_key(&count.to_le_bytes()[..12])?;
-        _ = black_box(key.seal_in_place_separate_tag(nonce, Aad::from([0; 5]), &mut record)?);
+        _ = black_box(key.seal_in_place_separate_tag(nonce, Aad::from([0; 5]), record)?);
         count += 1;
     }
     println!(

@@ -2,112 +2,24 @@
 //! RFC 5288 and RFC 7905). It keeps only raw keys, and is lent the expanded ones.
 
 mod control;
+mod keys;
 
-use aws_lc_rs::aead::{self, Aad, LessSafeKey, Nonce, UnboundKey};
-use rustls::crypto::cipher::{self, Iv, NONCE_LEN};
-use rustls::{ConnectionTrafficSecrets, Error, ExtractedSecrets};
+use aws_lc_rs::aead::{Aad, NONCE_LEN, Nonce};
+use rustls::{Error, ExtractedSecrets};
 
 pub use self::control::Control;
 use self::control::Message;
+pub use self::keys::Cached;
+pub(crate) use self::keys::Secret;
+use self::keys::{Nonces, RawKey};
 use super::algorithms::{Cipher, Version};
 use super::fault::{Alert, CHANGED, Fault, OVERSIZED};
-use super::handshake::Tickets;
+
 use super::record::{self, DATA, Front, HEADER, LONGEST_PLAINTEXT};
 
 const TAG: usize = 16;
 /// The part of a nonce that AES-GCM sends in TLS 1.2.
 const EXPLICIT_NONCE: usize = 8;
-
-/// A traffic secret of TLS 1.3, which is as long as its suite's hash.
-#[derive(Clone, Copy)]
-pub(crate) struct Secret([u8; 48]);
-
-impl Secret {
-    pub fn new(bytes: &[u8]) -> Self {
-        let mut secret = Self::default();
-        secret.0[..bytes.len()].copy_from_slice(bytes);
-        secret
-    }
-}
-
-impl Default for Secret {
-    fn default() -> Self {
-        Self([0; _])
-    }
-}
-
-struct Direction {
-    /// Of the next record. It only rises, until the key is replaced.
-    sequence: u64,
-    key: [u8; 32],
-    iv: [u8; NONCE_LEN],
-    secret: Secret,
-}
-
-impl Direction {
-    fn new(
-        (sequence, keys): (u64, ConnectionTrafficSecrets),
-        secret: Secret,
-    ) -> Result<Self, Error> {
-        use ConnectionTrafficSecrets::{Aes128Gcm, Aes256Gcm, Chacha20Poly1305};
-        let (Aes128Gcm { key, iv } | Aes256Gcm { key, iv } | Chacha20Poly1305 { key, iv }) = keys
-        else {
-            return Err(Error::HandshakeNotComplete);
-        };
-        let key = key.as_ref();
-        let mut direction = Self {
-            sequence,
-            key: [0; _],
-            iv: [0; _],
-            secret,
-        };
-        direction.key[..key.len()].copy_from_slice(key);
-        direction.iv.copy_from_slice(iv.as_ref());
-        Ok(direction)
-    }
-
-    /// The next record's sequence number and nonce, which it never gives again.
-    #[inline]
-    fn next(&mut self) -> (u64, [u8; NONCE_LEN]) {
-        let sequence = self.sequence;
-        self.sequence += 1;
-        (sequence, cipher::Nonce::new(&Iv::new(self.iv), sequence).0)
-    }
-
-    #[cold]
-    fn expand(&self, cipher: Cipher) -> LessSafeKey {
-        let algorithm = algorithm_of(cipher);
-        let key = UnboundKey::new(algorithm, &self.key[..algorithm.key_len()]);
-        LessSafeKey::new(key.expect("a key is as long as its algorithm's"))
-    }
-}
-
-#[inline]
-fn algorithm_of(cipher: Cipher) -> &'static aead::Algorithm {
-    match cipher {
-        Cipher::Aes128 | Cipher::EcdsaAes128 | Cipher::RsaAes128 => &aead::AES_128_GCM,
-        Cipher::Aes256 | Cipher::EcdsaAes256 | Cipher::RsaAes256 => &aead::AES_256_GCM,
-        _ => &aead::CHACHA20_POLY1305,
-    }
-}
-
-/// What a channel works faster or better with, and may lose between any two records. It is for that
-/// channel alone.
-#[derive(Default)]
-pub struct Cached {
-    sealing: Option<LessSafeKey>,
-    opening: Option<LessSafeKey>,
-    tickets: Option<Box<Tickets>>,
-}
-
-impl Cached {
-    pub(crate) fn with(tickets: Option<Box<Tickets>>) -> Self {
-        Self {
-            tickets,
-            ..Self::default()
-        }
-    }
-}
 
 /// What a record held.
 #[derive(Debug, PartialEq, Eq)]
@@ -118,14 +30,18 @@ pub enum Content<'a> {
     End,
 }
 
+/// What every record needs comes first, in one cache line.
+#[repr(C)]
 pub struct Channel {
-    cipher: Cipher,
-    is_client: bool,
-    sending: Direction,
-    receiving: Direction,
+    sending: Nonces,
+    receiving: Nonces,
     /// A message of the handshake protocol that is arriving.
     message: Message,
     owed: Option<Control>,
+    cipher: Cipher,
+    is_client: bool,
+    sending_key: RawKey,
+    receiving_key: RawKey,
 }
 
 impl Channel {
@@ -136,13 +52,17 @@ impl Channel {
         keys: ExtractedSecrets,
         secrets: [Secret; 2],
     ) -> Result<Self, Error> {
+        let (sending_key, sending) = RawKey::new(keys.tx, secrets[0])?;
+        let (receiving_key, receiving) = RawKey::new(keys.rx, secrets[1])?;
         Ok(Self {
-            cipher,
-            is_client,
-            sending: Direction::new(keys.tx, secrets[0])?,
-            receiving: Direction::new(keys.rx, secrets[1])?,
+            sending,
+            receiving,
             message: Message::default(),
             owed: None,
+            cipher,
+            is_client,
+            sending_key,
+            receiving_key,
         })
     }
 
@@ -167,29 +87,23 @@ impl Channel {
         self.prefix() + usize::from(self.is_tls13()) + TAG
     }
 
-    /// Makes all of `record` one of data, which `fill` writes. Whatever it [owes](Channel::owed) goes first.
+    /// Makes all of `record` one of data. That is at the start of `plaintext`, which has a byte more.
+    /// Whatever it [owes](Channel::owed) goes first.
     #[inline]
-    pub fn seal(&mut self, cached: &mut Cached, record: &mut [u8], fill: impl FnOnce(&mut [u8])) {
-        self.seal_as(cached, DATA, record, fill);
+    pub fn seal(&mut self, cached: &mut Cached, plaintext: &mut [u8], record: &mut [u8]) {
+        self.seal_as(cached, DATA, plaintext, record);
     }
 
-    #[inline]
     pub(crate) fn seal_as(
         &mut self,
         cached: &mut Cached,
         kind: u8,
+        content: &mut [u8],
         record: &mut [u8],
-        fill: impl FnOnce(&mut [u8]),
     ) {
-        let len = record.len() - self.overhead();
-        fill(&mut record[self.prefix()..][..len]);
-        self.protect(cached, kind, record);
-    }
-
-    /// Its content is in place.
-    fn protect(&mut self, cached: &mut Cached, kind: u8, record: &mut [u8]) {
         let (is_tls13, prefix) = (self.is_tls13(), self.prefix());
         let header = record::header(if is_tls13 { DATA } else { kind }, record.len() - HEADER);
+        content[record.len() - self.overhead()] = kind;
         let (sequence, nonce) = self.sending.next();
         let (front, rest) = record.split_at_mut(prefix);
         let (body, tag) = rest.split_at_mut(rest.len() - TAG);
@@ -198,12 +112,10 @@ impl Channel {
             front[HEADER..].copy_from_slice(&nonce[NONCE_LEN - EXPLICIT_NONCE..]);
         }
         let older = older_aad(sequence, &header, body.len());
-        if let (true, Some(last)) = (is_tls13, body.last_mut()) {
-            *last = kind;
-        }
-        let key = (cached.sealing).get_or_insert_with(|| self.sending.expand(self.cipher));
+        let key = self.sending_key.expanded(self.cipher, &mut cached.sealing);
         let aad = Aad::from(if is_tls13 { &header[..] } else { &older });
-        key.seal_in_place_scatter(Nonce::assume_unique_for_key(nonce), aad, body, &[], tag)
+        let (nonce, content) = (Nonce::assume_unique_for_key(nonce), &content[..body.len()]);
+        key.seal_out_of_place_scatter(nonce, aad, content, body, &[], tag)
             .expect("a record is within its algorithm's limits");
     }
 
@@ -241,7 +153,9 @@ impl Channel {
             nonce[NONCE_LEN - EXPLICIT_NONCE..].copy_from_slice(&front[HEADER..]);
         }
         let older = older_aad(sequence, front, len);
-        let key = (cached.opening).get_or_insert_with(|| self.receiving.expand(self.cipher));
+        let key = self
+            .receiving_key
+            .expanded(self.cipher, &mut cached.opening);
         let aad = Aad::from(if is_tls13 { &*front } else { &older });
         let opened = key.open_in_place(Nonce::assume_unique_for_key(nonce), aad, body);
         let content = &*opened.map_err(|_| changed())?;

@@ -56,9 +56,12 @@ impl End {
 
     fn seal(&mut self, kind: u8, content: &[u8]) -> Vec<u8> {
         let mut record = vec![0; content.len() + self.0.overhead()];
-        self.0.seal_as(&mut self.1, kind, &mut record, |it| {
-            it.copy_from_slice(content)
-        });
+        self.0.seal_as(
+            &mut self.1,
+            kind,
+            &mut [content, &[0]].concat(),
+            &mut record,
+        );
         record
     }
 
@@ -188,8 +191,11 @@ proptest! {
     }
 }
 
+/// The type and the content of each.
+type Records<'a> = &'a [(u8, &'a [u8])];
+
 /// The name of the alert that a server answers the last of `records` with, or of the one that it was sent.
-fn outcome(cipher: Cipher, records: &[(u8, &[u8])]) -> String {
+fn outcome(cipher: Cipher, records: Records) -> String {
     let [mut client, mut server] = pair(cipher);
     let mut opened = records
         .iter()
@@ -206,7 +212,7 @@ fn outcome(cipher: Cipher, records: &[(u8, &[u8])]) -> String {
 /// RFC 8446 4.6.3, 5.1, 5.2, 5.4 and section 6.
 #[test]
 fn tls_13_answers_each_wrong_record_as_its_rfc_says() {
-    let cases: [(&[(u8, &[u8])], &str); 15] = [
+    let cases: [(Records, &str); 15] = [
         (&[(DATA, &[])], "owes None"),
         (&[(DATA, &[1; 16385])], "sent record_overflow"),
         (&[(0, &[0, 0])], "sent unexpected_message"),

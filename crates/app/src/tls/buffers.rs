@@ -6,8 +6,10 @@ use freshet_base::error::Result;
 use freshet_base::machine;
 use freshet_tls::record;
 
-/// A segment or a short message, and any record.
-const SIZES: [usize; 2] = [2048, record::LONGEST.next_multiple_of(64)];
+const LINE: usize = 64;
+/// A segment or a short message, and any record. Each is an odd number of cache lines, so that the starts
+/// of many do not crowd into a few of the cache's sets.
+const SIZES: [usize; 2] = [33 * LINE, record::LONGEST.next_multiple_of(LINE)];
 
 /// Its place among those of its size, above a bit that says which that is.
 #[derive(Debug, Clone, Copy, Default, PartialEq, Eq)]
@@ -32,20 +34,24 @@ impl Buffer {
     fn class(self) -> usize {
         self.number() & 1
     }
-
-    #[inline]
-    fn start(self) -> usize {
-        self.number() / 2 * self.size()
-    }
 }
 
 #[derive(Debug)]
 struct Class {
     bytes: Vec<u8>,
+    /// Where its first buffer starts, so that what follows a record's header is aligned.
+    first: usize,
     /// The latest to be returned is lent first, since it is still in the cache.
     returned: Vec<Buffer>,
     free: usize,
     all: usize,
+}
+
+impl Class {
+    #[inline]
+    fn start_of(&self, buffer: Buffer) -> usize {
+        self.first + buffer.number() / 2 * buffer.size()
+    }
 }
 
 #[derive(Debug)]
@@ -60,8 +66,13 @@ impl Buffers {
     pub fn new(bytes: usize) -> Result<Self> {
         let class = |index: usize| {
             let all = counts(bytes)[index];
+            let bytes: Vec<u8> = machine::reserve(all * SIZES[index] + LINE)?;
             Ok(Class {
-                bytes: machine::reserve(all * SIZES[index])?,
+                first: bytes
+                    .as_ptr()
+                    .wrapping_add(record::HEADER)
+                    .align_offset(LINE),
+                bytes,
                 returned: machine::reserve(all)?,
                 free: all,
                 all,
@@ -97,7 +108,9 @@ impl Buffers {
         class.free = class.free.checked_sub(1)?;
         Some(class.returned.pop().unwrap_or_else(|| {
             let place = class.bytes.len() / SIZES[index];
-            class.bytes.resize((place + 1) * SIZES[index], 0);
+            class
+                .bytes
+                .resize(class.first + (place + 1) * SIZES[index], 0);
             Buffer((2 * place + index) as u32)
         }))
     }
@@ -107,7 +120,8 @@ impl Buffers {
     pub fn enlarge(&mut self, small: Buffer, len: usize) -> Option<Buffer> {
         let large = self.lend(Buffer::LARGE)?;
         let [smalls, larges] = &mut self.0;
-        larges.bytes[large.start()..][..len].copy_from_slice(&smalls.bytes[small.start()..][..len]);
+        let (from, to) = (smalls.start_of(small), larges.start_of(large));
+        larges.bytes[to..][..len].copy_from_slice(&smalls.bytes[from..][..len]);
         self.take_back(small);
         Some(large)
     }
@@ -125,13 +139,16 @@ impl Index<Buffer> for Buffers {
 
     #[inline]
     fn index(&self, buffer: Buffer) -> &[u8] {
-        &self.0[buffer.class()].bytes[buffer.start()..][..buffer.size()]
+        let class = &self.0[buffer.class()];
+        &class.bytes[class.start_of(buffer)..][..buffer.size()]
     }
 }
 
 impl IndexMut<Buffer> for Buffers {
     #[inline]
     fn index_mut(&mut self, buffer: Buffer) -> &mut [u8] {
-        &mut self.0[buffer.class()].bytes[buffer.start()..][..buffer.size()]
+        let class = &mut self.0[buffer.class()];
+        let start = class.start_of(buffer);
+        &mut class.bytes[start..][..buffer.size()]
     }
 }

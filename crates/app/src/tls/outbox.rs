@@ -80,6 +80,28 @@ impl Outboxes {
         }
     }
 
+    #[inline]
+    pub(super) fn prefetch(&self, flow: u32) {
+        self.outboxes
+            .get(flow as usize)
+            .inspect(|it| machine::prefetch(*it));
+    }
+
+    /// An ACK will free that buffer, and the next record is likely to take it.
+    #[inline]
+    pub(super) fn prefetch_oldest(&self, flow: u32) {
+        if let Some(outbox) = self
+            .outboxes
+            .get(flow as usize)
+            .filter(|it| it.acknowledged != it.end)
+        {
+            machine::prefetch(&self.links[outbox.oldest.number()]);
+            self.buffers[outbox.oldest]
+                .first_chunk::<128>()
+                .inspect(|it| machine::prefetch(*it));
+        }
+    }
+
     /// Adds `len` bytes for the caller to write, which are a record of so much `plaintext`, or anything
     /// with none. If it needs a buffer, it asks for one of `wanted` bytes.
     #[inline]

@@ -1,11 +1,11 @@
 //! Gathers a connection's records, and gives its application what they hold.
 
 use freshet_base::stats::Failure;
-use freshet_tls::record::Front;
+use freshet_tls::record::{Front, HEADER};
 use freshet_tls::{Content, Fault};
 
 use super::buffers::{Buffer, Buffers};
-use super::{Attached, Phase, Tls};
+use super::{Attached, Layers, Phase, Tls};
 use crate::application::{Application, LONGEST_PIECE};
 
 /// The start of a record, or records that wait for a handshake's turn. Without any it has no buffer.
@@ -22,6 +22,7 @@ impl Inbox {
     }
 
     /// Whether any record fits in it.
+    #[inline]
     pub fn is_roomy(self) -> bool {
         !self.is_empty() && self.buffer.size() == Buffer::LARGE
     }
@@ -65,6 +66,29 @@ impl Inbox {
         if std::mem::take(&mut self.len) > 0 {
             buffers.take_back(self.buffer);
         }
+    }
+}
+
+impl Layers {
+    /// Stands for [`Tls::on_data`] of bytes that only go on with a long record, as most do. Returns
+    /// whether these were such.
+    #[inline]
+    pub fn gather(&mut self, flow: u32, bytes: &[u8]) -> bool {
+        let layer = &mut self.layers[flow as usize];
+        if layer.phase != Phase::Open || !layer.inbox.is_roomy() {
+            return false;
+        }
+        let (buffer, len) = (
+            &mut self.inboxes[layer.inbox.buffer],
+            usize::from(layer.inbox.len),
+        );
+        let end = len + bytes.len();
+        let goes_on = len >= HEADER && buffer.get(..end).map(Front::of) == Some(Front::Partial);
+        if goes_on {
+            buffer[len..end].copy_from_slice(bytes);
+            layer.inbox.len = end as u16;
+        }
+        goes_on
     }
 }
 

@@ -133,9 +133,10 @@ impl Attached<'_> {
                 messages: &self.cx.workload.messages,
                 distance: layer.plaintext.unsent(),
             };
-            channel.seal(self.common.cached(self.cx.flow), record, |out| {
-                payload.fill(out, len as usize, false);
-            });
+            let mut plaintext = std::mem::take(&mut self.common.plaintext);
+            payload.fill(&mut plaintext, len as usize, false);
+            channel.seal(self.common.cached(self.cx.flow), &mut plaintext, record);
+            self.common.plaintext = plaintext;
             layer.plaintext.take(len);
             self.socket.connection.write(sealed_len as u32);
             left -= len;

@@ -40,6 +40,7 @@ pub(super) struct Waiting {
     queues: Vec<VecDeque<u32>>,
     /// By flow, a bit for each queue that it is in. These outlive a connection, as its places do.
     marks: Vec<u8>,
+    total: usize,
 }
 
 impl Waiting {
@@ -48,6 +49,7 @@ impl Waiting {
         Ok(Self {
             queues: queues.into_iter().collect::<Result<_>>()?,
             marks: vec![0; flows],
+            total: 0,
         })
     }
 
@@ -60,6 +62,11 @@ impl Waiting {
         self.queues[wait as usize].len()
     }
 
+    #[inline]
+    pub fn is_empty(&self) -> bool {
+        self.total == 0
+    }
+
     pub fn has(&self, flow: u32) -> bool {
         self.marks[flow as usize] != 0
     }
@@ -70,6 +77,7 @@ impl Waiting {
         let is_new = *marks & mark == 0;
         if is_new {
             *marks |= mark;
+            self.total += 1;
             self.queues[wait as usize].push_back(flow);
         }
         is_new
@@ -84,6 +92,7 @@ impl Waiting {
     pub fn take(&mut self, wait: Wait) -> Option<u32> {
         let queue = &mut self.queues[wait as usize];
         let flow = queue.pop_front()?;
+        self.total -= 1;
         if queue.is_empty() {
             // It starts again from its first page, and so touches few.
             queue.clear();

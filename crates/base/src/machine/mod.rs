@@ -34,7 +34,22 @@ pub fn prefetch_address(address: usize) {
     let _ = address;
 }
 
-/// The same, and takes the line from every other core.
+/// The words that `value` is made of, for finding what to prefetch behind a library's private pointer.
+/// Padding is any number.
+pub fn words_of<T>(value: &T) -> impl Iterator<Item = usize> {
+    let count = size_of::<T>() / size_of::<usize>() * usize::from(cfg!(target_arch = "x86_64"));
+    (0..count).map(move |index| {
+        let mut word = std::ptr::from_ref(value).cast::<usize>().wrapping_add(index) as usize;
+        #[cfg(target_arch = "x86_64")]
+        // SAFETY: the word lies within `value`, and assembly may read bytes that are not initialised.
+        unsafe {
+            std::arch::asm!("mov {0}, [{0}]", inout(reg) word, options(readonly, nostack, preserves_flags));
+        }
+        word
+    })
+}
+
+/// The same as [`prefetch_address`], and takes the line from every other core.
 #[inline(always)]
 pub fn prefetch_to_write(address: usize) {
     #[cfg(target_arch = "x86_64")]

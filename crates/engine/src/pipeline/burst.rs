@@ -124,6 +124,9 @@ impl<F: Frame> Ingress<F> {
                 &*arrivals
             },
         );
+        if stack.resources.tls.is_some() {
+            stack.prefetch_tls(arrivals);
+        }
 
         cpu.call(
             stack,

@@ -201,7 +201,7 @@ impl<D: Device> Active<'_, D> {
             return Ok(());
         }
         if self.has_tls::<A>() {
-            return self.copy().deliver_ciphertext(data);
+            return self.deliver_ciphertext(data);
         }
         if A::MAY_FALL_BEHIND && data.len() > LONGEST_PIECE {
             return self.copy().deliver_in_pieces(data);

@@ -24,11 +24,21 @@ impl<D: Device> Stack<D> {
     /// Gives flows the buffers and the time for handshakes that they wait for. Returns whether any had a turn.
     #[inline]
     pub fn serve_tls(&mut self) -> bool {
-        self.resources.tls.is_some() && self.give_tls_turns()
+        self.has_tls_turns() && self.give_tls_turns()
     }
 
+    #[inline]
     pub fn has_tls_turns(&self) -> bool {
         (self.resources.tls.as_ref()).is_some_and(|it| it.has_turns(&self.resources.extents))
+    }
+
+    /// Starts loading the layers and keys of a burst's flows.
+    #[inline(never)]
+    pub(super) fn prefetch_tls(&self, arrivals: &[Arrival]) {
+        if let Some(layers) = &self.resources.tls {
+            let runs = arrivals.iter().filter(|it| !it.is_followed);
+            layers.prefetch(runs.map(|it| it.guess), &self.resources.extents);
+        }
     }
 
     #[inline(never)]
@@ -167,9 +177,17 @@ impl<D: Device> Active<'_, D> {
     }
 
     /// TCP has counted `data` as received, and the layer counts its plaintext instead.
-    #[inline(never)]
-    pub(super) fn deliver_ciphertext(mut self, data: &[u8]) -> Result<(), Failure> {
+    #[inline(always)]
+    pub(super) fn deliver_ciphertext(&mut self, data: &[u8]) -> Result<(), Failure> {
         self.population.stats.counters.bytes_received -= data.len() as u64;
+        match (self.resources.tls.as_mut()).is_some_and(|it| it.gather(self.id, data)) {
+            true => Ok(()),
+            false => self.copy().deliver_records(data),
+        }
+    }
+
+    #[inline(never)]
+    fn deliver_records(mut self, data: &[u8]) -> Result<(), Failure> {
         self.amid_input(|tls| tls.on_data(data)).unwrap_or(Ok(()))
     }
 

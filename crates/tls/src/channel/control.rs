@@ -1,9 +1,7 @@
 //! The records that TLS sends for itself after the handshake: alerts, tickets and new keys.
 
-use rustls::crypto::tls13::OkmBlock;
+use super::{Cached, Channel, Content};
 
-use super::{Cached, Channel, Content, Direction};
-use crate::algorithms::Cipher;
 use crate::fault::{Alert, Fault};
 use crate::record::{ALERT, HANDSHAKE};
 
@@ -45,27 +43,6 @@ impl Message {
     }
 }
 
-impl Direction {
-    /// RFC 8446 7.2 and 7.3.
-    fn update(&mut self, cipher: Cipher) {
-        let suite = (cipher.suite().tls13()).expect("only TLS 1.3 updates its keys");
-        let len = suite.common.hash_provider.output_len();
-        // HKDF-Expand-Label, with no context (RFC 8446 7.1).
-        let derive = |secret: &[u8], label: &[u8], out: &mut [u8]| {
-            let lengths = [0, out.len() as u8, 6 + label.len() as u8];
-            (suite.hkdf_provider.expander_for_okm(&OkmBlock::new(secret)))
-                .expand_slice(&[&lengths, b"tls13 ", label, &[0]], out)
-                .expect("no more than one block is asked for");
-        };
-        let old = self.secret;
-        let secret = &mut self.secret.0[..len];
-        derive(&old.0[..len], b"traffic upd", secret);
-        derive(secret, b"key", &mut self.key[..suite.aead_alg.key_len()]);
-        derive(secret, b"iv", &mut self.iv);
-        self.sequence = 0;
-    }
-}
-
 impl Channel {
     /// What it must send before any more data, where a key is to seal `most` records.
     #[inline]
@@ -81,17 +58,17 @@ impl Channel {
 
     /// `record` has [its length](Channel::len_of).
     pub fn seal_control(&mut self, cached: &mut Cached, control: Control, record: &mut [u8]) {
-        let (kind, content): (u8, &[u8]) = match control {
-            Control::KeyUpdate => (HANDSHAKE, &[KEY_UPDATE, 0, 0, 1, 0]),
-            Control::NoRenegotiation => (ALERT, &[WARNING, Alert::NO_RENEGOTIATION.0]),
-            Control::CloseNotify => (ALERT, &[WARNING, Alert::CLOSE_NOTIFY.0]),
-            Control::Fatal(alert) => (ALERT, &[FATAL, alert.0]),
+        let alert = |level, alert: Alert| (ALERT, [level, alert.0, 0, 0, 0, 0]);
+        let (kind, mut content) = match control {
+            Control::KeyUpdate => (HANDSHAKE, [KEY_UPDATE, 0, 0, 1, 0, 0]),
+            Control::NoRenegotiation => alert(WARNING, Alert::NO_RENEGOTIATION),
+            Control::CloseNotify => alert(WARNING, Alert::CLOSE_NOTIFY),
+            Control::Fatal(it) => alert(FATAL, it),
         };
-        self.seal_as(cached, kind, record, |it| it.copy_from_slice(content));
+        self.seal_as(cached, kind, &mut content, record);
         self.owed.take_if(|owed| *owed == control);
         if control == Control::KeyUpdate {
-            self.sending.update(self.cipher);
-            cached.sealing = None;
+            self.sending = self.sending_key.update(self.cipher, &mut cached.sealing);
         }
     }
 
@@ -183,8 +160,7 @@ impl Channel {
                 return Err(Fault::new(Some(Alert::ILLEGAL_PARAMETER), cause));
             }
         }
-        self.receiving.update(self.cipher);
-        cached.opening = None;
+        self.receiving = self.receiving_key.update(self.cipher, &mut cached.opening);
         Ok(())
     }
 }
