@@ -44,7 +44,7 @@ pub use datagrams::{
     DatagramApplication, DatagramExchange, Next, Outlet, StreamReceiver, StreamSender,
 };
 pub use host::Target;
-pub use message::{PatternRun, pattern};
+pub use message::{PatternRun, copy_bytes, pattern};
 pub use payload::Payload;
 pub use player::{DatagramPlayer, Player};
 pub use requester::Requester;

@@ -294,6 +294,12 @@ impl PatternRun {
         }
     }
 
+    /// Where in the first period it starts, if it has `len` bytes.
+    #[inline]
+    pub(super) fn start_of(&self, len: u32) -> Option<usize> {
+        (self.left >= len.into()).then_some(self.start)
+    }
+
     /// Its next `len` bytes as a range of [`pattern`], with their sum, if they are one.
     #[inline(always)]
     pub fn take(&mut self, len: usize) -> Option<(Range<usize>, u64)> {
@@ -315,9 +321,13 @@ pub(super) fn copy_pattern(offset: u64, out: &mut [u8]) -> (usize, u64) {
 
 /// Fills `out` from the start of `bytes`, which have no running sums.
 #[inline(never)]
-pub(super) fn copy_bytes(bytes: &[u8], out: &mut [u8], wants_sum: bool) -> (usize, u64) {
-    out.copy_from_slice(&bytes[..out.len()]);
-    (out.len(), if wants_sum { checksum::of(out) } else { 0 })
+pub fn copy_bytes(bytes: &[u8], out: &mut [u8], wants_sum: bool) -> (usize, u64) {
+    let bytes = &bytes[..out.len()];
+    if wants_sum {
+        return (out.len(), checksum::copy(bytes, out));
+    }
+    out.copy_from_slice(bytes);
+    (out.len(), 0)
 }
 
 /// Fills `out` from `offset` of a stream in which each word is a hash of its place. This is SplitMix64,

@@ -16,7 +16,7 @@ pub struct Payload<'a> {
     pub distance: u32,
 }
 
-impl Payload<'_> {
+impl<'a> Payload<'a> {
     /// Writes the next `len` bytes at the start of `out`, and may write over what follows them.
     /// Returns their sum if that is wanted, and otherwise any number.
     #[inline(always)]
@@ -75,6 +75,17 @@ impl Payload<'_> {
             }
             _ => PatternRun::new(0, 0),
         }
+    }
+
+    /// As many of the next bytes as are ciphertext in one buffer.
+    #[inline(always)]
+    pub fn sealed_ahead(&self) -> &'a [u8] {
+        if self.queue != SendQueue::SEALED {
+            return &[];
+        }
+        let outboxes = self.pool.outboxes();
+        let (buffer, len, back) = outboxes.find(self.flow, self.distance);
+        &outboxes.bytes(buffer)[(len - back) as usize..len as usize]
     }
 
     #[inline(always)]

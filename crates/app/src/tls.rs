@@ -31,6 +31,7 @@ use self::buffers::Buffers;
 use self::handshaking::Opening;
 pub(super) use self::outbox::Outboxes;
 use self::receiving::Inbox;
+use self::sending::Plaintext;
 pub use self::sending::Quota;
 pub use self::waiting::Wait;
 use self::waiting::Waiting;
@@ -118,21 +119,22 @@ const _: () = assert!(size_of::<Layer>() == 256, "a layer is four cache lines");
 
 /// What a worker's layers share, besides buffers.
 struct Common {
-    /// With the flow that each is for.
-    cache: Vec<(u32, Cached)>,
+    cache: Cache,
     waiting: Waiting,
     /// How many more handshakes may be begun, of so many.
     handshakes: (usize, usize),
     /// The flow that has waited longest for a buffer to send with, while it has its turn.
     sender_in_turn: Option<u32>,
-    /// The record in hand. Sealing from here hides the wait for its buffer, which is seldom in the cache.
-    plaintext: Box<[u8]>,
+    plaintext: Plaintext,
 }
 
-impl Common {
+/// Each with the flow that it is for.
+struct Cache(Vec<(u32, Cached)>);
+
+impl Cache {
     #[inline]
-    fn cached(&mut self, flow: u32) -> &mut Cached {
-        let entry = &mut self.cache[flow as usize % CACHED];
+    fn of(&mut self, flow: u32) -> &mut Cached {
+        let entry = &mut self.0[flow as usize % CACHED];
         if entry.0 != flow {
             machine::rarely();
             *entry = (flow, Cached::default());
@@ -158,11 +160,11 @@ impl Layers {
             layers: machine::reserve(room.flows)?,
             inboxes: Buffers::new(room.bytes / 2)?,
             common: Common {
-                cache: cache.collect(),
+                cache: Cache(cache.collect()),
                 waiting: Waiting::new(room.flows)?,
                 handshakes: (room.handshakes(), room.handshakes()),
                 sender_in_turn: None,
-                plaintext: vec![0; Buffer::LARGE].into(),
+                plaintext: Plaintext::new(),
             },
         })
     }
@@ -193,7 +195,7 @@ impl Layers {
     /// Starts loading what these flows will need, any of which may have no TLS or not exist.
     #[inline]
     pub fn prefetch(&self, flows: impl Iterator<Item = u32> + Clone, extents: &ExtentPool) {
-        let cached = |flow: u32| self.common.cache.get(flow as usize % CACHED);
+        let cached = |flow: u32| self.common.cache.0.get(flow as usize % CACHED);
         for flow in flows.clone() {
             self.layers
                 .get(flow as usize)
@@ -381,7 +383,7 @@ impl Tls<'_> {
         it.layer.inbox.release(self.inboxes);
         it.drop_opening();
         it.socket.outboxes().release(it.cx.flow);
-        *it.common.cached(it.cx.flow) = Cached::default();
+        *it.common.cache.of(it.cx.flow) = Cached::default();
         let is_unfinished = it.layer.channel.is_none() && it.socket.connection.was_established();
         it.cx.stats.counters.tls_unfinished += u64::from(is_unfinished);
         it.layer.channel = None;

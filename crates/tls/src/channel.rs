@@ -87,7 +87,7 @@ impl Channel {
         self.prefix() + usize::from(self.is_tls13()) + TAG
     }
 
-    /// Makes all of `record` one of data. That is at the start of `plaintext`, which has a byte more.
+    /// Makes all of `record` one of data. That is at the start of `plaintext`, and the byte after it is borrowed.
     /// Whatever it [owes](Channel::owed) goes first.
     #[inline]
     pub fn seal(&mut self, cached: &mut Cached, plaintext: &mut [u8], record: &mut [u8]) {
@@ -103,7 +103,8 @@ impl Channel {
     ) {
         let (is_tls13, prefix) = (self.is_tls13(), self.prefix());
         let header = record::header(if is_tls13 { DATA } else { kind }, record.len() - HEADER);
-        content[record.len() - self.overhead()] = kind;
+        let end = record.len() - self.overhead();
+        let borrowed = std::mem::replace(&mut content[end], kind);
         let (sequence, nonce) = self.sending.next();
         let (front, rest) = record.split_at_mut(prefix);
         let (body, tag) = rest.split_at_mut(rest.len() - TAG);
@@ -114,9 +115,10 @@ impl Channel {
         let older = older_aad(sequence, &header, body.len());
         let key = self.sending_key.expanded(self.cipher, &mut cached.sealing);
         let aad = Aad::from(if is_tls13 { &header[..] } else { &older });
-        let (nonce, content) = (Nonce::assume_unique_for_key(nonce), &content[..body.len()]);
-        key.seal_out_of_place_scatter(nonce, aad, content, body, &[], tag)
+        let nonce = Nonce::assume_unique_for_key(nonce);
+        key.seal_out_of_place_scatter(nonce, aad, &content[..body.len()], body, &[], tag)
             .expect("a record is within its algorithm's limits");
+        content[end] = borrowed;
     }
 
     /// Authenticates and decrypts one whole record, or refuses what is [invalid](Front::Invalid). After

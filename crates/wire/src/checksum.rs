@@ -37,6 +37,18 @@ pub fn of(bytes: &[u8]) -> u64 {
     Running::default().add(bytes).total().into()
 }
 
+/// The same, while it copies them to `out`, which is as long.
+#[inline]
+pub fn copy(bytes: &[u8], out: &mut [u8]) -> u64 {
+    match machine::copy_and_sum_words(bytes, out) {
+        Some(sum) => Running(sum).total().into(),
+        None => {
+            out.copy_from_slice(bytes);
+            of(bytes)
+        }
+    }
+}
+
 /// From this many bytes, a loop is the faster.
 const LONG: usize = 128;
 

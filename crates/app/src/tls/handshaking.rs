@@ -148,7 +148,7 @@ impl Attached<'_> {
             alpn: agreed.alpn,
         };
         stats.tls.count(negotiated, 1);
-        *self.common.cached(self.cx.flow) = agreed.cached;
+        *self.common.cache.of(self.cx.flow) = agreed.cached;
         (self.layer.phase, self.layer.channel) = (Phase::Open, Some(agreed.channel));
         if self.cx.workload.may_reset_at_once(self.conditions.ending) {
             self.socket.connection.acknowledge_now();

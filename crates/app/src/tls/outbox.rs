@@ -172,7 +172,7 @@ impl Outboxes {
 
     /// The buffer that holds the byte which is `back` before the stream's end, how many bytes that
     /// holds, and how far before their end it is.
-    #[inline]
+    #[inline(never)]
     pub fn find(&self, flow: u32, back: u32) -> (Buffer, u32, u32) {
         let outbox = &self.outboxes[flow as usize];
         let (place, mut buffer) = (outbox.end - back, outbox.read.get());

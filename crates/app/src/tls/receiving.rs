@@ -180,7 +180,7 @@ impl Attached<'_> {
 
     #[inline(always)]
     fn read_record(&mut self, record: &mut [u8]) -> Result<(), Failure> {
-        let cached = self.common.cached(self.cx.flow);
+        let cached = self.common.cache.of(self.cx.flow);
         let Some(channel) = &mut self.layer.channel else {
             return Ok(());
         };

@@ -6,6 +6,7 @@ use super::buffers::Buffer;
 use super::outbox::Outboxes;
 use super::waiting::Wait;
 use super::{Attached, Phase, Tls};
+use crate::message::{self, PERIOD};
 use crate::payload::Payload;
 
 /// How much a flow may seal now.
@@ -17,6 +18,39 @@ pub struct Quota {
     pub is_strict: bool,
     /// Of plaintext.
     pub bytes: u32,
+}
+
+/// What records are sealed from. That hides the wait for their own buffers, which are seldom in the cache.
+pub(super) struct Plaintext {
+    /// Long enough for a record to start anywhere in its first period.
+    pattern: Box<[u8]>,
+    other: Box<[u8]>,
+}
+
+impl Plaintext {
+    pub fn new() -> Self {
+        let pattern = message::pattern()
+            .iter()
+            .cycle()
+            .take(PERIOD + Buffer::LARGE);
+        Self {
+            pattern: pattern.copied().collect(),
+            other: vec![0; Buffer::LARGE].into(),
+        }
+    }
+
+    /// It starts with the next `len` bytes of `payload`.
+    #[inline(always)]
+    fn of(&mut self, payload: Payload, len: u32) -> &mut [u8] {
+        let is_long = len as usize > Buffer::SMALL;
+        match is_long.then(|| payload.pattern_ahead().start_of(len)) {
+            Some(Some(start)) => &mut self.pattern[start..],
+            _ => {
+                payload.fill(&mut self.other, len as usize, false);
+                &mut self.other
+            }
+        }
+    }
 }
 
 impl Tls<'_> {
@@ -133,10 +167,8 @@ impl Attached<'_> {
                 messages: &self.cx.workload.messages,
                 distance: layer.plaintext.unsent(),
             };
-            let mut plaintext = std::mem::take(&mut self.common.plaintext);
-            payload.fill(&mut plaintext, len as usize, false);
-            channel.seal(self.common.cached(self.cx.flow), &mut plaintext, record);
-            self.common.plaintext = plaintext;
+            let plaintext = self.common.plaintext.of(payload, len);
+            channel.seal(self.common.cache.of(self.cx.flow), plaintext, record);
             layer.plaintext.take(len);
             self.socket.connection.write(sealed_len as u32);
             left -= len;
@@ -166,7 +198,7 @@ impl Attached<'_> {
         let channel = self.layer.channel.as_mut()?;
         let len = channel.len_of(control);
         let record = outboxes.append(self.cx.flow, (len, len), 0)?;
-        channel.seal_control(self.common.cached(self.cx.flow), control, record);
+        channel.seal_control(self.common.cache.of(self.cx.flow), control, record);
         self.socket.connection.write(len as u32);
         self.cx.stats.counters.tls_key_updates += u64::from(control == Control::KeyUpdate);
         Some(())

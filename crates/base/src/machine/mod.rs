@@ -5,7 +5,7 @@
 mod sums;
 
 #[cfg(target_arch = "x86_64")]
-pub use sums::sum_words;
+pub use sums::{copy_and_sum_words, sum_words};
 
 use std::mem::MaybeUninit;
 
@@ -234,6 +234,11 @@ impl Cpu {
 
 #[cfg(not(target_arch = "x86_64"))]
 pub fn sum_words(_: &[u8]) -> Option<u64> {
+    None
+}
+
+#[cfg(not(target_arch = "x86_64"))]
+pub fn copy_and_sum_words(_: &[u8], _: &mut [u8]) -> Option<u64> {
     None
 }
 

@@ -23,23 +23,50 @@ pub fn sum_words(bytes: &[u8]) -> Option<u64> {
     Some(unsafe { sum(bytes) }.into())
 }
 
+/// The same, while it copies them to `out`, which is as long. Only the widest vectors gain by that.
+#[inline(always)]
+pub fn copy_and_sum_words(bytes: &[u8], out: &mut [u8]) -> Option<u64> {
+    static HAS_WIDE: LazyLock<bool> = LazyLock::new(has_wide);
+    let is_possible = *HAS_WIDE && LENGTHS.contains(&bytes.len()) && out.len() == bytes.len();
+    // SAFETY: this CPU has the instructions, and `out` is as long as `bytes`.
+    is_possible.then(|| unsafe { with_avx512::<true>(bytes, out.as_mut_ptr()) }.into())
+}
+
+/// CPUs before those with VBMI2 slow their clock for the widest vectors.
+fn has_wide() -> bool {
+    has!("avx512bw") && has!("avx512vbmi2")
+}
+
 /// The widest first.
 fn usable() -> impl Iterator<Item = Sum> {
-    // CPUs before those with VBMI2 slow their clock for the widest vectors.
-    let wide = (has!("avx512bw") && has!("avx512vbmi2")).then_some(with_avx512 as Sum);
+    // SAFETY: it is given out only where this CPU has the instructions, and it writes nothing.
+    let sum: Sum = |bytes| unsafe { with_avx512::<false>(bytes, std::ptr::null_mut()) };
+    let wide = has_wide().then_some(sum);
     wide.into_iter()
         .chain(has!("avx2").then_some(with_avx2 as Sum))
 }
 
+/// # Safety
+///
+/// If it `COPIES`, `out` is valid for writing as many bytes as there are.
 #[target_feature(enable = "avx512f,avx512bw")]
-fn with_avx512(bytes: &[u8]) -> u32 {
+unsafe fn with_avx512<const COPIES: bool>(bytes: &[u8], out: *mut u8) -> u32 {
     let (lines, rest) = bytes.as_chunks::<64>();
+    let mask = (1 << rest.len()) - 1;
     // SAFETY: the mask keeps the load to the bytes of `rest`.
-    let mut whole = unsafe { _mm512_maskz_loadu_epi8((1 << rest.len()) - 1, rest.as_ptr().cast()) };
+    let mut whole = unsafe { _mm512_maskz_loadu_epi8(mask, rest.as_ptr().cast()) };
+    if COPIES {
+        // SAFETY: it keeps the store to their place in `out`.
+        unsafe { _mm512_mask_storeu_epi8(out.add(64 * lines.len()).cast(), mask, whole) };
+    }
     let mut high = _mm512_srli_epi32::<16>(whole);
-    for line in lines {
+    for (index, line) in lines.iter().enumerate() {
         // SAFETY: the unaligned load reads exactly the 64 bytes borrowed.
         let words = unsafe { _mm512_loadu_si512(line.as_ptr().cast()) };
+        if COPIES {
+            // SAFETY: the unaligned store writes exactly their place in `out`.
+            unsafe { _mm512_storeu_si512(out.add(64 * index).cast(), words) };
+        }
         whole = _mm512_add_epi32(whole, words);
         high = _mm512_add_epi32(high, _mm512_srli_epi32::<16>(words));
     }

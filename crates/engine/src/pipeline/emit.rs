@@ -2,7 +2,7 @@
 
 use std::ops::Range;
 
-use freshet_app::{ExtentPool, Payload, SendQueue, Workload};
+use freshet_app::{ExtentPool, Payload, SendQueue, Workload, copy_bytes};
 use freshet_tcp::{Outgoing, Sink};
 use freshet_wire::{Flags, Header, Repeated, Room, Template, Tuple, Unfinished};
 
@@ -151,19 +151,40 @@ impl<D: Device> Emitter<'_, D> {
         );
     }
 
+    #[inline(always)]
+    fn stage_bytes(
+        &mut self,
+        headers: (HeaderLens, impl FnOnce(&mut Room) -> Unfinished),
+        bytes: &[u8],
+    ) {
+        let fill =
+            |out: &mut [u8], wants_sum| copy_bytes(bytes, &mut out[..bytes.len()], wants_sum).1;
+        self.egress.stage(
+            #[inline(always)]
+            |frame, device| write_frame(frame, device, headers, bytes.len(), fill),
+        );
+    }
+
     /// `count` segments of `len` bytes, from `header` on.
     #[inline(always)]
     fn stage_alike(&mut self, header: &Header, len: usize, count: u32, payload: &mut Payload) {
         let repeated = Repeated::new(self.paths.template(*self.path), self.tuple, header, len);
         let (shared, mut pattern, mut next) = (shared_bytes(), payload.pattern_ahead(), *header);
+        let mut sealed: &[u8] = &[];
         for left in (0..count).rev() {
             let headers = (repeated.lens, |room: &mut Room| repeated.write(room, next));
             let Some((range, sum)) = pattern.take(len) else {
-                self.stage_copy(headers, payload.distance, len);
+                match sealed.split_off(..len) {
+                    Some(bytes) => self.stage_bytes(headers, bytes),
+                    None => {
+                        self.stage_copy(headers, payload.distance, len);
+                        sealed = &[];
+                    }
+                }
                 payload.skip(len);
                 next = next.after(1, len as u32);
-                if left > 0 {
-                    pattern = payload.pattern_ahead();
+                if left > 0 && sealed.is_empty() {
+                    (pattern, sealed) = (payload.pattern_ahead(), payload.sealed_ahead());
                 }
                 continue;
             };

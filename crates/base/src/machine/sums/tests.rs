@@ -11,6 +11,10 @@ fn each_width_that_this_cpu_has_gives_the_sum_of_the_words() {
                 .zip(bytes)
                 .map(|(at, &byte)| u32::from(byte) << (8 * (at & 1)));
             let expected: u32 = words.sum();
+            let mut out = vec![7; len + 1];
+            if let Some(sum) = copy_and_sum_words(bytes, &mut out[..len]) {
+                assert_eq!((sum, &out[..len], out[len]), (expected.into(), bytes, 7));
+            }
             for sum in usable() {
                 // SAFETY: as in `sum_words`.
                 assert_eq!(unsafe { sum(bytes) }, expected, "{len} bytes");
