@@ -65,15 +65,15 @@ fn no_packet_causes_an_allocation() {
         "--workload http --connections 200 --requests 5 --response-size 30k --verify \
          --bandwidth 10G --local 2001:2::1 --to [2001:2::2]:80",
         "--workload http --connections 200 --requests 5 --to 198.19.0.8-198.19.0.11:79-81",
-        "--workload http --connections 4 --response-size 100:3,30k:1 --verify --tls",
     ];
     let folder = tempfile::tempdir().unwrap();
     let conversations = conversations(folder.path());
-    let conversations = conversations.iter().map(|it| (&**it, 30_000));
+    let tls = "--workload http --connections 4 --response-size 100:3,30k:1 --verify --tls";
+    let slower = conversations.iter().map(String::as_str).chain([tls]);
     for (workload, frames) in workloads
         .map(|it| (it, 100_000))
         .into_iter()
-        .chain(conversations)
+        .chain(slower.map(|it| (it, 30_000)))
     {
         for faults in ["", FAULTS] {
             let mut pair = rig.start(&scenario(&format!("{workload} {faults}")));

@@ -12,79 +12,33 @@
 
 mod buffers;
 mod handshaking;
+mod layers;
 mod outbox;
 mod receiving;
+mod room;
 mod sending;
 mod waiting;
 
 use std::net::SocketAddr;
 
-use freshet_base::error::Result;
-use freshet_base::machine;
-use freshet_base::stats::{Counters, Failure};
-use freshet_scenario::Population;
+use freshet_base::stats::Failure;
 use freshet_tcp::Carried;
 use freshet_tls::{Cached, Channel, Endpoint};
 
 pub(super) use self::buffers::Buffer;
 use self::buffers::Buffers;
 use self::handshaking::Opening;
+use self::layers::Common;
+pub use self::layers::Layers;
 pub(super) use self::outbox::Outboxes;
 use self::receiving::Inbox;
-use self::sending::Plaintext;
+pub use self::room::Room;
 pub use self::sending::Quota;
 pub use self::waiting::Wait;
-use self::waiting::Waiting;
 use super::application::{Application, Conditions, Context, Ending, Need, Outcome};
-use super::send_queue::{ExtentPool, SendQueue};
+use super::send_queue::SendQueue;
 use super::session::Session;
 use super::socket::Socket;
-
-/// A flow's expanded keys stay until another flow needs their place. Up to so many flows, none does.
-const CACHED: usize = 1 << 14;
-/// The most heap that a handshake takes, with a usual chain of certificates.
-const HANDSHAKE_MEMORY: usize = 16 << 10;
-/// The same for one flow's expanded keys, with what it keeps in order to use tickets.
-const CACHED_MEMORY: usize = 4 << 10;
-/// A client opens no connection while this many handshakes wait for the CPU.
-const BACKLOG: usize = 32;
-
-/// The size of one worker's TLS.
-#[derive(Debug, Clone, Copy)]
-pub struct Room {
-    flows: usize,
-    /// Of ciphertext, half of it each way.
-    bytes: usize,
-}
-
-impl Room {
-    /// `None` if none of the populations has TLS.
-    pub fn of<'a>(flows: usize, all: impl IntoIterator<Item = &'a Population>) -> Option<Self> {
-        let settings = all.into_iter().filter_map(|it| it.workload.tls.as_ref());
-        let given = settings.map(|it| it.buffer_size).max()?;
-        let bytes = given.map_or((flows << 15).clamp(1 << 29, 1 << 31), |it| it as usize);
-        Some(Self { flows, bytes })
-    }
-
-    /// Those that may be under way at once.
-    fn handshakes(self) -> usize {
-        (self.bytes / HANDSHAKE_MEMORY).min(self.flows)
-    }
-
-    /// What it takes as soon as every flow has been used.
-    pub fn least_memory(self) -> usize {
-        self.flows * size_of::<Layer>() + Outboxes::least_memory(self.flows)
-    }
-
-    pub fn most_memory(self) -> usize {
-        self.least_memory()
-            + 2 * Buffers::most_memory(self.bytes / 2)
-            + Outboxes::most_beside_buffers(self.bytes / 2)
-            + Waiting::most_memory(self.flows)
-            + self.handshakes() * HANDSHAKE_MEMORY
-            + self.flows.min(CACHED) * CACHED_MEMORY
-    }
-}
 
 #[derive(Debug, Clone, Copy, Default, PartialEq, Eq)]
 enum Phase {
@@ -117,177 +71,6 @@ struct Layer {
 
 const _: () = assert!(size_of::<Layer>() == 256, "a layer is four cache lines");
 
-/// What a worker's layers share, besides buffers.
-struct Common {
-    cache: Cache,
-    waiting: Waiting,
-    /// How many more handshakes may be begun, of so many.
-    handshakes: (usize, usize),
-    /// The flow that has waited longest for a buffer to send with, while it has its turn.
-    sender_in_turn: Option<u32>,
-    plaintext: Plaintext,
-}
-
-/// Each with the flow that it is for.
-struct Cache(Vec<(u32, Cached)>);
-
-impl Cache {
-    #[inline]
-    fn of(&mut self, flow: u32) -> &mut Cached {
-        let entry = &mut self.0[flow as usize % CACHED];
-        if entry.0 != flow {
-            machine::rarely();
-            *entry = (flow, Cached::default());
-        }
-        &mut entry.1
-    }
-}
-
-/// One worker's TLS, for all its populations that have any.
-pub struct Layers {
-    /// By flow. It grows with those in use, within the room that it has.
-    layers: Vec<Layer>,
-    inboxes: Buffers,
-    common: Common,
-}
-
-impl Layers {
-    /// It gives `extents` a place for the ciphertext that is sent.
-    pub fn new(room: Room, extents: &mut ExtentPool) -> Result<Self> {
-        extents.outboxes = Some(Outboxes::new(room.flows, room.bytes / 2)?.into());
-        let cache = (0..room.flows.min(CACHED)).map(|_| Default::default());
-        Ok(Self {
-            layers: machine::reserve(room.flows)?,
-            inboxes: Buffers::new(room.bytes / 2)?,
-            common: Common {
-                cache: Cache(cache.collect()),
-                waiting: Waiting::new(room.flows)?,
-                handshakes: (room.handshakes(), room.handshakes()),
-                sender_in_turn: None,
-                plaintext: Plaintext::new(),
-            },
-        })
-    }
-
-    /// How many things are on loan, besides those of the extents' pool.
-    pub fn lent(&self) -> usize {
-        self.inboxes.lent() + self.common.handshakes.1 - self.common.handshakes.0
-    }
-
-    pub fn begin(&mut self, socket: &mut Socket) {
-        let flow = socket.flow as usize;
-        if self.layers.len() <= flow {
-            self.layers.resize_with(flow + 1, Layer::default);
-        }
-        self.layers[flow] = Layer {
-            phase: Phase::New,
-            ..Layer::default()
-        };
-        socket.outboxes().begin(flow as u32);
-        *socket.queue = SendQueue::SEALED;
-    }
-
-    #[inline]
-    pub fn plaintext(&self, flow: u32) -> &Carried {
-        &self.layers[flow as usize].plaintext
-    }
-
-    /// Starts loading what these flows will need, any of which may have no TLS or not exist.
-    #[inline]
-    pub fn prefetch(&self, flows: impl Iterator<Item = u32> + Clone, extents: &ExtentPool) {
-        let cached = |flow: u32| self.common.cache.0.get(flow as usize % CACHED);
-        for flow in flows.clone() {
-            self.layers
-                .get(flow as usize)
-                .inspect(|it| machine::prefetch(*it));
-            cached(flow).inspect(|it| machine::prefetch(*it));
-            extents.outboxes().prefetch(flow);
-        }
-        for flow in flows {
-            cached(flow).inspect(|it| it.1.prefetch());
-            extents.outboxes().prefetch_oldest(flow);
-        }
-    }
-
-    /// Whether there is room for whatever the next segment may bring. If not, that must be dropped, and
-    /// the flow has a turn when there is.
-    #[inline]
-    pub fn admits(&mut self, flow: u32, counters: &mut Counters) -> bool {
-        let layer = &self.layers[flow as usize];
-        let wait = match layer.phase {
-            Phase::New => Wait::Greet,
-            _ => Wait::Receive,
-        };
-        let admits = self.has_room_to(wait) || layer.inbox.is_roomy();
-        if !admits {
-            self.common.waiting.add_for_room(wait, flow, counters);
-        }
-        admits
-    }
-
-    /// Handshakes that have not begun leave half to those that have, which could otherwise never end.
-    #[inline]
-    fn has_room_to(&self, wait: Wait) -> bool {
-        let (free, all) = self.inboxes.large();
-        free > if wait == Wait::Greet { all / 2 } else { 0 }
-    }
-
-    /// The first of what flows wait for that can now be given.
-    #[inline]
-    fn due(&self, extents: &ExtentPool) -> Option<Wait> {
-        let is_due = |&wait: &Wait| {
-            self.common.waiting.len(wait) > 0
-                && match wait {
-                    Wait::Receive | Wait::Greet => self.has_room_to(wait),
-                    Wait::Send => extents.outboxes.as_ref().is_some_and(|it| it.has_room()),
-                    Wait::Continue => true,
-                    Wait::Begin => self.common.handshakes.0 > 0,
-                }
-        };
-        (!self.common.waiting.is_empty()).then(|| Wait::ALL.into_iter().find(is_due))?
-    }
-
-    #[inline]
-    pub fn has_turns(&self, extents: &ExtentPool) -> bool {
-        self.due(extents).is_some()
-    }
-
-    /// The flow may have ended since it began to wait.
-    #[inline]
-    pub fn next_turn(&mut self, extents: &ExtentPool) -> Option<(u32, Wait)> {
-        let wait = self.due(extents)?;
-        Some((self.common.waiting.take(wait)?, wait))
-    }
-
-    /// Whether it has all the handshakes that its CPU can make.
-    pub fn is_backed_up(&self) -> bool {
-        let (waiting, room) = (&self.common.waiting, self.common.handshakes.0);
-        waiting.len(Wait::Continue) + waiting.len(Wait::Begin).min(room) >= BACKLOG
-    }
-
-    /// The layer of the flow that `socket` and `cx` are for.
-    #[inline(always)]
-    pub fn attach<'a>(
-        &'a mut self,
-        (session, socket, cx): (&'a mut Session, Socket<'a>, Context<'a>),
-        endpoint: &'a Endpoint,
-        conditions: Conditions,
-    ) -> Tls<'a> {
-        Tls {
-            inboxes: &mut self.inboxes,
-            it: Attached {
-                layer: &mut self.layers[cx.flow as usize],
-                common: &mut self.common,
-                endpoint,
-                session,
-                socket,
-                cx,
-                conditions,
-            },
-        }
-    }
-}
-
 /// A flow's layer, with all that it is lent for one call.
 pub struct Tls<'a> {
     inboxes: &'a mut Buffers,
@@ -318,7 +101,7 @@ impl Tls<'_> {
 
     /// As [`Application::poll`].
     #[inline]
-    pub fn poll(&mut self) -> std::result::Result<Need, Failure> {
+    pub fn poll(&mut self) -> Result<Need, Failure> {
         self.it.note_acknowledged();
         match self.it.layer.phase {
             Phase::Open => {
@@ -339,7 +122,7 @@ impl Tls<'_> {
     }
 
     /// Gives a flow what it has waited for. It is then to be polled.
-    pub fn take_turn(&mut self, wait: Wait, peer: SocketAddr) -> std::result::Result<(), Failure> {
+    pub fn take_turn(&mut self, wait: Wait, peer: SocketAddr) -> Result<(), Failure> {
         match wait {
             Wait::Receive | Wait::Greet => self.it.socket.connection.reopen_window(),
             Wait::Send => self.it.common.sender_in_turn = Some(self.it.cx.flow),
@@ -356,7 +139,7 @@ impl Tls<'_> {
 
     /// TCP has been reset. Returns `Ok` if that is a close, and otherwise why the connection has failed.
     /// What came just before the reset may still be unread.
-    pub fn on_reset(&mut self) -> std::result::Result<(), Failure> {
+    pub fn on_reset(&mut self) -> Result<(), Failure> {
         if self.it.layer.phase == Phase::Handshaking {
             self.read_records()?;
         }
@@ -418,7 +201,7 @@ impl Attached<'_> {
         )
     }
 
-    fn poll_application(&mut self) -> std::result::Result<Need, Failure> {
+    fn poll_application(&mut self) -> Result<Need, Failure> {
         let conditions = self.conditions;
         // With nothing to send, it would reset the connection before the peer had its Finished.
         if self.cx.workload.may_reset_at_once(conditions.ending) && self.is_finished_in_flight() {

@@ -43,7 +43,7 @@ impl Tls<'_> {
             it.layer.phase = Phase::Over;
             it.socket.connection.abort();
         } else if is_new && (is_client || has_record) {
-            match it.common.handshakes.0 {
+            match it.common.spare_handshakes {
                 0 => it.common.waiting.add_for_room(
                     Wait::Begin,
                     it.cx.flow,
@@ -73,7 +73,7 @@ impl Tls<'_> {
         if is_client || it.layer.began == 0 {
             it.layer.began = it.cx.now.micros().0;
         }
-        it.common.handshakes.0 -= 1;
+        it.common.spare_handshakes -= 1;
         let arrived = it.layer.inbox.bytes(self.inboxes);
         let opening = it.layer.opening.insert(Box::default());
         match Handshake::begin(it.endpoint, peer, arrived, &mut opening.output) {
@@ -94,7 +94,7 @@ impl Tls<'_> {
                 let fault = Fault::not_tls(self.it.layer.inbox.bytes(self.inboxes));
                 self.it.fail(&fault)
             }
-            _ if self.it.common.handshakes.0 == 0 => Err(Failure::NoBuffer),
+            _ if self.it.common.spare_handshakes == 0 => Err(Failure::NoBuffer),
             _ => self.begin_handshake(ANYONE),
         }
     }
@@ -156,6 +156,6 @@ impl Attached<'_> {
     }
 
     pub(super) fn drop_opening(&mut self) {
-        self.common.handshakes.0 += usize::from(self.layer.opening.take().is_some());
+        self.common.spare_handshakes += usize::from(self.layer.opening.take().is_some());
     }
 }

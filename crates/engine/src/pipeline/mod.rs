@@ -23,8 +23,9 @@ mod output;
 mod runs;
 mod tls;
 
-use freshet_app::{Application, Socket};
+use freshet_app::{Application, Layers, Socket};
 use freshet_tcp::Connection;
+use freshet_tls::Endpoint;
 
 pub(crate) use self::burst::Ingress;
 pub(crate) use self::emit::{headers_of, write_frame};
@@ -33,6 +34,8 @@ use super::device::Device;
 use super::flow::Flow;
 use super::population::Population;
 use super::stack::Resources;
+
+type Lent<'a, A> = (&'a mut A, Socket<'a>, freshet_app::Context<'a>);
 
 /// The flow in hand, with all that it needs in order to act.
 pub(crate) struct Active<'a, D: Device> {
@@ -99,22 +102,36 @@ impl<D: Device> Active<'_, D> {
         &mut self,
         call: impl FnOnce(&mut A, &mut Socket, &mut freshet_app::Context) -> R,
     ) -> Option<R> {
+        let ((session, mut socket, mut cx), ..) = self.lend::<A>()?;
+        Some(call(session, &mut socket, &mut cx))
+    }
+
+    /// What such a call is lent, and then any TLS of its worker's and of its population's.
+    #[inline(always)]
+    fn lend<A: Application>(
+        &mut self,
+    ) -> Option<(Lent<'_, A>, Option<&mut Layers>, Option<&Endpoint>)> {
+        let (it, population) = (&mut *self.resources, &mut *self.population);
         let session = self.flow.stage.application::<A>()?;
-        let mut socket = Socket {
+        let socket = Socket {
             connection: &mut self.flow.connection,
             queue: &mut self.flow.queue,
-            pool: &mut self.resources.extents,
+            pool: &mut it.extents,
             flow: self.id,
         };
-        let mut cx = freshet_app::Context {
-            now: &self.resources.now,
-            workload: &mut self.population.workload,
-            stats: &mut self.population.stats,
-            scratch: &mut self.resources.pools.bytes,
-            side: &mut self.resources.side,
+        let cx = freshet_app::Context {
+            now: &it.now,
+            workload: &mut population.workload,
+            stats: &mut population.stats,
+            scratch: &mut it.pools.bytes,
+            side: &mut it.side,
             flow: self.id,
         };
-        Some(call(session, &mut socket, &mut cx))
+        Some((
+            (session, socket, cx),
+            it.tls.as_deref_mut(),
+            population.tls.as_deref(),
+        ))
     }
 
     #[inline(always)]

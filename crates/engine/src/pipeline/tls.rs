@@ -70,30 +70,13 @@ impl<D: Device> Active<'_, D> {
     /// Makes a call on its layer, if it has one. The application may be polled there, with `may_start`.
     #[inline(always)]
     pub fn with_tls<R>(&mut self, may_start: bool, call: impl FnOnce(&mut Tls) -> R) -> Option<R> {
-        let (it, population) = (&mut *self.resources, &mut *self.population);
-        let socket = Socket {
-            connection: &mut self.flow.connection,
-            queue: &mut self.flow.queue,
-            pool: &mut it.extents,
-            flow: self.id,
-        };
-        let cx = Context {
-            now: &it.now,
-            workload: &mut population.workload,
-            stats: &mut population.stats,
-            scratch: &mut it.pools.bytes,
-            side: &mut it.side,
-            flow: self.id,
-        };
-        let conditions = Conditions {
-            ending: it.ending,
-            may_start,
-        };
-        let lent = (self.flow.stage.application::<Session>()?, socket, cx);
-        let endpoint = population.tls.as_deref()?;
-        Some(call(
-            &mut it.tls.as_mut()?.attach(lent, endpoint, conditions),
-        ))
+        let ending = self.resources.ending;
+        let (lent, layers, endpoint) = self.lend::<Session>()?;
+        Some(call(&mut layers?.attach(
+            lent,
+            endpoint?,
+            Conditions { ending, may_start },
+        )))
     }
 
     /// [`Active::with_application`], with the socket that the application knows.
@@ -152,13 +135,11 @@ impl<D: Device> Active<'_, D> {
         if !self.has_tls::<A>() || !self.flow.marks.contains(Marks::LIVE) {
             return None;
         }
-        let (layers, counters) = (
-            self.resources.tls.as_mut()?,
-            &mut self.population.stats.counters,
-        );
         let segment = arrival.packet.segment()?;
         let has_data = !segment.payload.is_empty() && !segment.flags().contains(Flags::RST);
-        (has_data && !layers.admits(self.id, counters)).then(|| self.copy().close_window())
+        let (layers, stats) = (self.resources.tls.as_mut()?, &mut self.population.stats);
+        (has_data && !layers.admits(self.id, &mut stats.counters))
+            .then(|| self.copy().close_window())
     }
 
     #[cold]
@@ -201,18 +182,17 @@ impl<D: Device> Active<'_, D> {
         }
         let smss = self.flow.connection.smss();
         let spacer = self.population.pacer.as_ref().filter(|it| it.spaces());
-        let long_turn = smss
-            * match (self.is_next(has_turn).then(|| self.long_turn()), spacer) {
-                (None | Some(0), _) => 0,
-                (Some(_), Some(pacer)) => pacer.record_quantum(smss),
-                (Some(segments), None) => segments,
-            };
+        let segments = match (self.is_next(has_turn).then(|| self.long_turn()), spacer) {
+            (None | Some(0), _) => 0,
+            (Some(_), Some(pacer)) => pacer.record_quantum(smss),
+            (Some(segments), None) => segments,
+        };
         let (may_send_one, is_strict) = (self.may_send_one(has_turn), spacer.is_some());
         let polled = self.with_tls(bytes > 0, |tls| {
             let need = tls.poll()?;
             let turn = match may_send_one && tls.unsent() <= smss {
                 true => 2 * smss,
-                false => long_turn,
+                false => segments * smss,
             };
             let quota = Quota {
                 turn,

@@ -182,11 +182,12 @@ fn latencies_are_the_round_trips_that_they_take() {
     let flags = "--workload http --requests 1 --response-size 20k --total 10 --impair delay=50ms";
     let latency = sim(flags).run().client.all.latency;
     // The response is more than the first window of 10 segments.
-    for ((_, latency), millis) in latency
-        .named()
-        .into_iter()
-        .zip([100.0, 100.0, 200.0, 300.0])
-    {
+    for (latency, millis) in [
+        (&latency.rtt, 100.0),
+        (&latency.connect, 100.0),
+        (&latency.first_byte, 200.0),
+        (&latency.transaction, 300.0),
+    ] {
         assert_near(millis_at(latency, 0.0), millis, 0.01);
         assert_near(millis_at(latency, 1.0), millis, 0.01);
     }
