@@ -86,9 +86,17 @@ impl<D: Device> Active<'_, D> {
         call: impl FnOnce(&mut Session, &mut Socket, &mut Context) -> R,
     ) -> Option<R> {
         match self.has_tls::<Session>() && self.flow.marks.contains(Marks::LIVE) {
-            true => self.with_tls(false, |tls| tls.with_plaintext(call)),
+            true => self.copy().with_plaintext(call),
             false => self.with_application(call),
         }
+    }
+
+    #[inline(never)]
+    fn with_plaintext<R>(
+        mut self,
+        call: impl FnOnce(&mut Session, &mut Socket, &mut Context) -> R,
+    ) -> Option<R> {
+        self.with_tls(false, |tls| tls.with_plaintext(call))
     }
 
     /// Its stream of plaintext.
