@@ -54,6 +54,8 @@ fn cases() -> Vec<Case> {
         let (name, flags) = (name.into(), flags.into());
         cases.push(Case { name, kind, flags });
     };
+    let flags = format!("{RR} --connections 1k --request-rate 1G");
+    add("rr/request-rate", Packets, &flags);
     for flows in ["1k", "10k", "1M", "10M"] {
         let flags = format!("--connections {flows}");
         add(&format!("bulk/{flows}"), Packets, &flags);

@@ -52,6 +52,7 @@ pub fn command() -> Command {
             .about("Answer any client, until Ctrl-C or --duration"),
             from_flags("sim", Mode::Pair, "--impair loss=1%,delay=10ms --seed 1")
                 .about("Run a client and a server in virtual time, over a modelled link")
+                .mut_arg("control", |arg| arg.hide(true))
                 .mut_arg("eal", |arg| arg.hide(true))
                 .mut_arg("start-at", |arg| arg.hide(true)),
             from_file("run")
@@ -67,6 +68,7 @@ pub fn command() -> Command {
                 .arg(sim())
                 .args(report::files())
                 .args(watching::search_args()),
+            super::control::command(),
             report::command(),
             super::import::command(),
         ])

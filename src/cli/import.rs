@@ -1,6 +1,5 @@
 //! `import`: prints a capture's conversations as a scenario.
 
-use std::io::{ErrorKind, Write};
 use std::path::{Path, PathBuf, absolute};
 
 use clap::{Arg, ArgAction, ArgMatches, Command, value_parser};
@@ -39,10 +38,5 @@ pub fn import(matches: &ArgMatches) -> Result<bool> {
         Output::open("--payloads", file, &[Path::new(path)])?.write(bytes)?;
     }
     (it.notes.iter()).for_each(|note| Console::Stderr.line(format!("note: {note}")));
-    match std::io::stdout().write_all(it.scenario.as_bytes()) {
-        Err(error) if error.kind() != ErrorKind::BrokenPipe => Err(Error::Machine(format!(
-            "cannot write the scenario: {error}"
-        ))),
-        _ => Ok(true),
-    }
+    super::print("the scenario", it.scenario.as_bytes())
 }

@@ -55,7 +55,7 @@ impl Invocation {
         })
     }
 
-    /// Starts the text for people, and the metrics.
+    /// Starts the text for people, the metrics and the control socket.
     pub fn watch(&mut self, mut look: Look, interrupt: &'static AtomicUsize) -> Result<Watch> {
         let request = std::mem::take(&mut self.request);
         // What is piped may well be printed on the same terminal.

@@ -1,6 +1,5 @@
 //! Shell completions and man pages, made from the command line's own grammar.
 
-use std::io::Write;
 use std::path::{Path, PathBuf};
 
 use clap::{Arg, ArgMatches, Command, value_parser};
@@ -29,12 +28,7 @@ pub fn completions(matches: &ArgMatches) -> Result<bool> {
     let shell = *matches.get_one::<Shell>("shell").expect("it is required");
     let mut script = Vec::new();
     clap_complete::generate(shell, &mut listed(), "freshet", &mut script);
-    match std::io::stdout().write_all(&script) {
-        Err(error) if error.kind() != std::io::ErrorKind::BrokenPipe => Err(Error::Machine(
-            format!("cannot write the completions: {error}"),
-        )),
-        _ => Ok(true),
-    }
+    super::print("the completions", &script)
 }
 
 pub fn man_pages(matches: &ArgMatches) -> Result<bool> {

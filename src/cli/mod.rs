@@ -2,6 +2,7 @@
 
 mod arguments;
 mod check;
+mod control;
 mod doctor;
 mod import;
 mod invocation;
@@ -13,6 +14,7 @@ mod search;
 mod signals;
 mod watching;
 
+use std::io::{ErrorKind, Write};
 use std::process::ExitCode;
 
 use clap::ArgMatches;
@@ -40,12 +42,23 @@ fn execute(matches: &ArgMatches) -> Result<bool> {
     match command {
         "check" => check::check(&invocation()?).map(|()| true),
         "completions" => manuals::completions(matches),
+        "control" => control::control(matches),
         "doctor" => doctor::doctor(matches),
         "import" => import::import(matches),
         "man-pages" => manuals::man_pages(matches),
         "report" => report::report(matches),
         "search" => search::search(invocation()?),
         _ => run::run(invocation()?),
+    }
+}
+
+/// Writes a command's product, which is `what`, to standard output. Its reader may leave.
+fn print(what: &str, bytes: &[u8]) -> Result<bool> {
+    match std::io::stdout().write_all(bytes) {
+        Err(error) if error.kind() != ErrorKind::BrokenPipe => {
+            Err(Error::Machine(format!("cannot write {what}: {error}")))
+        }
+        _ => Ok(true),
     }
 }
 

@@ -10,12 +10,17 @@ use freshet_report::files::Files;
 use freshet_report::merge::merge;
 use freshet_report::output::share_out;
 use freshet_report::read::read;
+use freshet_report::text::plain;
+use freshet_scenario::units;
 
 const EXAMPLES: &str = "\
 Examples:
   freshet report run.json --html run.html
   freshet report shard-*.json --json all.json
-  freshet report --compare before.json after.json";
+  freshet report --compare before.json after.json
+  freshet report --compare before.json after.json --max-regression 5%";
+
+const MAX_REGRESSION: &str = "max-regression";
 
 pub fn command() -> Command {
     let results = (Arg::new("results").value_name("RESULT.json").required(true))
@@ -26,9 +31,16 @@ pub fn command() -> Command {
     let compare = (Arg::new("compare").long("compare"))
         .action(ArgAction::SetTrue)
         .help("Set two results side by side, instead of merging them");
+    let max_regression = (Arg::new(MAX_REGRESSION).long(MAX_REGRESSION))
+        .value_name("SHARE")
+        .allow_hyphen_values(true)
+        .help(
+            "With --compare, exit with 1 if a rate, a latency or a share of failures is worse in \
+             the second result by more than this, as in 5%. Each population and name is judged too",
+        );
     Command::new("report")
         .about("Show a saved result, merge several, or compare two")
-        .args([results, compare])
+        .args([results, compare, max_regression])
         .args(files())
         .after_help(EXAMPLES)
 }
@@ -48,8 +60,9 @@ pub fn files() -> [Arg; 3] {
     ]
 }
 
-/// Returns whether the result passed. A comparison always does.
+/// Returns whether the result passed. A comparison does, unless it finds a regression.
 pub fn report(matches: &ArgMatches) -> Result<bool> {
+    let max_regression = max_regression(matches)?;
     let paths = matches.get_many::<PathBuf>("results").into_iter().flatten();
     let paths: Vec<&Path> = paths.map(PathBuf::as_path).collect();
     let files = Files::open(|id| matches.get_one(id), &paths)?;
@@ -57,7 +70,7 @@ pub fn report(matches: &ArgMatches) -> Result<bool> {
     let named = |path: &&Path| Ok((path.display().to_string(), read(path)?));
     let results = paths.iter().map(named).collect::<Result<_>>()?;
     let result = match matches.get_flag("compare") {
-        true => compare(results)?,
+        true => compare(results, max_regression)?,
         false => combine(results)?,
     };
     let written = files.write(&result);
@@ -65,7 +78,20 @@ pub fn report(matches: &ArgMatches) -> Result<bool> {
     written.map(|()| result.passed())
 }
 
-fn compare(results: Vec<(String, Saved)>) -> Result<Saved> {
+fn max_regression(matches: &ArgMatches) -> Result<Option<f64>> {
+    let Some(text) = matches.get_one::<String>(MAX_REGRESSION) else {
+        return Ok(None);
+    };
+    if !matches.get_flag("compare") {
+        let cure = "give it with --compare and two results";
+        let problem = format!("--{MAX_REGRESSION} judges a comparison: {cure}");
+        return Err(Error::Usage(problem));
+    }
+    let refusal = |problem| Error::Usage(plain(&format!("--{MAX_REGRESSION}: {problem}")));
+    units::share(text).map(Some).map_err(refusal)
+}
+
+fn compare(results: Vec<(String, Saved)>, max_regression: Option<f64>) -> Result<Saved> {
     let [before, after] = results.try_into().map_err(|all: Vec<_>| {
         let cure = "merge the shards of each run first";
         Error::Usage(format!(
@@ -73,7 +99,8 @@ fn compare(results: Vec<(String, Saved)>) -> Result<Saved> {
             all.len()
         ))
     })?;
-    Ok(Saved::Comparison(Comparison::new(before, after)?.into()))
+    let comparison = Comparison::judged(before, after, max_regression)?;
+    Ok(Saved::Comparison(comparison.into()))
 }
 
 fn combine(results: Vec<(String, Saved)>) -> Result<Saved> {

@@ -23,7 +23,7 @@ pub fn run(mut invocation: Invocation) -> Result<bool> {
     watch.open_files(scenario)?;
 
     watch.headline(plan::headline(scenario));
-    let mut outcome = runner.run(scenario, interrupt, &mut watch);
+    let mut outcome = runner.run(scenario, interrupt, watch.desk.take(), &mut watch);
     let ended_at = (!invocation.simulated).then(SystemTime::now);
     let watched = match &mut outcome {
         Ok(outcome) => watch.finish(&outcome.traces, &mut outcome.notes),

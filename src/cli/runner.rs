@@ -8,6 +8,7 @@ use freshet_monitor::sampling::{Observer, Step};
 use freshet_scenario::Scenario;
 use freshet_stats::Outcome;
 
+use crate::control::Desk;
 use crate::live::Testbed;
 
 pub enum Runner {
@@ -24,14 +25,16 @@ impl Runner {
         })
     }
 
+    /// Only a run on devices has a `desk`.
     pub fn run(
         &mut self,
         scenario: &Scenario,
         interrupt: &AtomicUsize,
+        desk: Option<Desk>,
         observer: &mut dyn Observer,
     ) -> Result<Outcome> {
         match self {
-            Self::Live(testbed) => testbed.run(scenario, interrupt, observer),
+            Self::Live(testbed) => testbed.run(scenario, interrupt, desk, observer),
             Self::Simulated => {
                 memory::check(Plan::new(scenario)?.memory(), 0, 0)?;
                 freshet_sim::run(scenario, interrupt, observer)

@@ -53,7 +53,7 @@ pub fn search(mut invocation: Invocation) -> Result<bool> {
     let mut keylog_failure = None;
     let ended = trials.run(|scenario| {
         *watch.trial.get_or_insert(0) += 1;
-        let outcome = runner.run(scenario, interrupt, &mut watch)?;
+        let outcome = runner.run(scenario, interrupt, None, &mut watch)?;
         keylog_failure = keylog_failure.take().or(outcome.keylog_failure());
         Ok(outcome)
     });

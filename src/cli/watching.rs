@@ -1,4 +1,4 @@
-//! The flags that show a run while it lasts.
+//! The flags that show or control a run while it lasts.
 
 use std::net::{SocketAddr, TcpListener};
 use std::ops::RangeInclusive;
@@ -9,8 +9,10 @@ use freshet_base::error::{Error, Result};
 use freshet_base::figures::exact;
 use freshet_monitor::capture::{CaptureSettings, Filter, TraceSettings};
 use freshet_report::output::Output;
+use freshet_scenario::args::is_simulated;
 use freshet_scenario::{Role, Scenario, units};
 
+use crate::control::Socket;
 use crate::watch::Request;
 
 /// The most events in a run's traces, which are kept in memory.
@@ -38,6 +40,12 @@ pub fn args() -> Vec<Arg> {
             "Write a JSON record a second; - is standard output",
         ),
         flag("metrics", "ADDR:PORT", "Serve Prometheus metrics there").value_parser(socket),
+        flag(
+            "control",
+            "SOCKET",
+            "Serve status, changes of load and stop on this Unix socket",
+        )
+        .value_parser(value_parser!(PathBuf)),
         file("pcap", "Write a capture that Wireshark opens"),
     ];
     let capture = [
@@ -112,7 +120,7 @@ fn socket(text: &str) -> std::result::Result<SocketAddr, &'static str> {
     text.parse().map_err(|_| hint)
 }
 
-/// Checks the paths, none of which may be one of the `inputs`, and binds the address.
+/// Checks the paths, none of which may be one of the `inputs`, and binds the sockets.
 pub fn request(
     command: &str,
     matches: &ArgMatches,
@@ -124,6 +132,14 @@ pub fn request(
     }
     if command == "search" {
         refuse_for_search(matches)?;
+    }
+    let control = matches.get_one::<PathBuf>("control");
+    if control.is_some() && is_simulated(command, matches) {
+        return Err(Error::Usage(
+            "--control acts in real time, and this run is in virtual time: \
+             write its changes of load as [[load.step]]"
+                .into(),
+        ));
     }
     let output = |name: &str| {
         let path = matches.get_one::<PathBuf>(name);
@@ -142,6 +158,7 @@ pub fn request(
         capture: pcap.map(|output| (output, capture)),
         trace: output("trace")?.map(|output| (output, trace)),
         metrics: matches.get_one("metrics").map(bind).transpose()?,
+        control: control.map(|path| Socket::bind(path)).transpose()?,
         plain: matches.get_flag("plain"),
     })
 }
@@ -149,6 +166,11 @@ pub fn request(
 fn refuse_for_search(matches: &ArgMatches) -> Result<()> {
     if matches.get_flag("plain") {
         let problem = "--plain has no effect: a search always prints a line for each trial";
+        return Err(Error::Usage(problem.into()));
+    }
+    if matches.contains_id("control") {
+        let problem = "--control changes a run's load, and a search sets each trial's itself: \
+                       follow it with --metrics or --json-lines";
         return Err(Error::Usage(problem.into()));
     }
     match ["pcap", "trace"].iter().find(|id| matches.contains_id(id)) {

@@ -1,7 +1,9 @@
 //! Runs a scenario on DPDK devices, in real time.
 
+mod changes;
 mod cpu_time;
 mod cpus;
+mod journal;
 mod poller;
 mod stall;
 mod start_time;
@@ -20,10 +22,12 @@ use freshet_monitor::sampling::{Observer, Step};
 use freshet_scenario::{DeviceConfig, Impairment, Scenario};
 use freshet_stats::Outcome;
 
+use self::changes::Changes;
 use self::cpus::Placement;
 use self::poller::{Control, Poller};
 use self::supervisor::Supervisor;
 use self::task::TaskSpec;
+use crate::control::Desk;
 
 /// A scenario's devices, open until this is dropped.
 pub struct Testbed {
@@ -61,11 +65,12 @@ impl Testbed {
 
     /// Runs a scenario that has the devices that were opened. `interrupt` counts signals: one
     /// closes the connections, and a second ends the run at once. A fault that comes after the
-    /// start is in the outcome, with what was measured.
+    /// start is in the outcome, with what was measured. Changes of load come to the `desk`.
     pub fn run(
         &mut self,
         scenario: &Scenario,
         interrupt: &AtomicUsize,
+        desk: Option<Desk>,
         observer: &mut dyn Observer,
     ) -> Result<Outcome> {
         self.check_devices(scenario)?;
@@ -90,11 +95,13 @@ impl Testbed {
             }
             // The inbox then closes when the last thread ends.
             drop(reports);
+            let changes = Changes::new(scenario, run.plan(), &control.changes, desk);
             Supervisor::new(
                 scenario,
                 &mut self.nics,
                 &control,
                 inbox,
+                changes,
                 interrupt,
                 observer,
             )

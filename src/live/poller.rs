@@ -13,9 +13,10 @@ use freshet_base::figures::ratio;
 use freshet_base::timer::Time;
 use freshet_dpdk::Eal;
 use freshet_monitor::sampling::Sample;
-use freshet_scenario::Role;
+use freshet_scenario::{Role, Segment};
 use freshet_stats::Phase;
 
+use super::journal::Journal;
 use super::task::{Task, TaskResult, TaskSpec};
 use super::{cpu_time, cpus};
 
@@ -48,6 +49,8 @@ pub struct Control {
     pub poll: Flag,
     /// The load's time zero.
     pub start: OnceLock<Time>,
+    /// Of load, each as the segments from its time on.
+    pub changes: Journal<Vec<Segment>>,
     pub close_clients: Flag,
     pub close_servers: Flag,
     pub stop: Flag,
@@ -59,6 +62,7 @@ impl Control {
             origin: Instant::now(),
             poll: Flag::default(),
             start: OnceLock::new(),
+            changes: Journal::new(),
             close_clients: Flag::default(),
             close_servers: Flag::default(),
             stop: Flag::default(),
@@ -98,6 +102,7 @@ pub enum Stage {
 
 pub enum Report {
     Reached(usize, Stage, Time),
+    Entered(usize, Phase),
     Second(usize, Box<Sample>),
     /// A thread did not run between these times. It comes before the seconds that were missed.
     Absent(Range<Time>),
@@ -116,6 +121,8 @@ pub struct Poller<'a> {
     next_second: Option<Time>,
     /// When it heard of the start, and for how long it had run by then.
     began: Option<(Time, Duration)>,
+    /// The changes of load that its workers have not had.
+    unread: &'a Journal<Vec<Segment>>,
 }
 
 impl<'a> Poller<'a> {
@@ -127,6 +134,7 @@ impl<'a> Poller<'a> {
             reports,
             next_second: None,
             began: None,
+            unread: &control.changes,
         }
     }
 
@@ -190,6 +198,7 @@ impl<'a> Poller<'a> {
             }
             last_housekeeping = now;
             self.start_or_sample(tasks, now);
+            self.change_load(tasks);
             for task in tasks.iter_mut() {
                 self.attend(task, now)?;
             }
@@ -241,6 +250,14 @@ impl<'a> Poller<'a> {
         }
     }
 
+    /// One change at a time, so that a flood of them makes no pause long.
+    fn change_load(&mut self, tasks: &mut [Task]) {
+        if let Some((segments, rest)) = self.unread.first().filter(|_| self.began.is_some()) {
+            (tasks.iter_mut()).for_each(|it| it.worker.change_load(segments));
+            self.unread = rest;
+        }
+    }
+
     /// Passes on new orders to a worker, and reports how far it has come.
     fn attend(&self, task: &mut Task, now: Time) -> Result<()> {
         let close = match task.role {
@@ -252,6 +269,9 @@ impl<'a> Poller<'a> {
             task.worker.interrupt(now);
         }
         let worker = &task.worker;
+        if std::mem::replace(&mut task.phase, worker.phase()) != task.phase {
+            self.report(Report::Entered(task.id, task.phase));
+        }
         let reached = match task.stage {
             Stage::Built if worker.readiness()? => Some(Stage::Ready),
             Stage::Ready if worker.phase() == Phase::Finished => Some(Stage::Finished),

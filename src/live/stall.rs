@@ -86,7 +86,12 @@ fn patience(scenario: &Scenario) -> f64 {
     };
     let clients = (scenario.populations.iter()).filter(|it| it.role() == Role::Client);
     let wait = clients.map(longest_wait).max().unwrap_or_default();
-    let gap = scenario.load.rate.map_or(0.0, |rate| LONGEST_GAP / rate);
+    let rates = [scenario.load.rate, scenario.load.request_rate];
+    let gap: f64 = rates
+        .into_iter()
+        .flatten()
+        .map(|rate| LONGEST_GAP / rate)
+        .sum();
     (wait + MARGIN).as_secs_f64() + gap
 }
 

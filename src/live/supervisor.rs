@@ -3,7 +3,7 @@
 use std::sync::atomic::{AtomicUsize, Ordering};
 use std::time::{Duration, SystemTime};
 
-use crossbeam::channel::Receiver;
+use crossbeam::channel::{Receiver, select_biased};
 use freshet_base::error::{Error, Result};
 use freshet_base::figures;
 use freshet_base::timer::Time;
@@ -11,13 +11,15 @@ use freshet_dpdk::Nic;
 use freshet_monitor::capture;
 use freshet_monitor::sampling::{Observer, Seconds, Step};
 use freshet_scenario::{NextHop, Population, Role, Scenario};
-use freshet_stats::{CpuTime, Measurements, Outcome};
+use freshet_stats::{CpuTime, Measurements, Outcome, Phase};
 
+use super::changes::Changes;
 use super::cpu_time::Softirqs;
 use super::poller::{Control, Report, Stage};
 use super::stall::Stall;
 use super::start_time::StartTime;
 use super::task::TaskResult;
+use crate::control::Pending;
 
 /// The longest sleep, and so the longest that a signal goes unseen.
 const LONGEST_SLEEP: Duration = Duration::from_millis(25);
@@ -33,10 +35,12 @@ pub struct Supervisor<'a> {
     nics: &'a mut [Nic],
     control: &'a Control,
     inbox: Receiver<Report>,
+    changes: Changes<'a>,
     interrupt: &'a AtomicUsize,
     observer: &'a mut dyn Observer,
     /// By worker.
     stages: Vec<(Role, Stage)>,
+    phases: Vec<Phase>,
     seconds: Seconds<'a>,
     stall: Stall,
     /// A note, if the load started after its date.
@@ -58,6 +62,7 @@ impl<'a> Supervisor<'a> {
         nics: &'a mut [Nic],
         control: &'a Control,
         inbox: Receiver<Report>,
+        changes: Changes<'a>,
         interrupt: &'a AtomicUsize,
         observer: &'a mut dyn Observer,
     ) -> Self {
@@ -69,9 +74,11 @@ impl<'a> Supervisor<'a> {
             nics,
             control,
             inbox,
+            changes,
             interrupt,
             observer,
             seconds: Seconds::new(scenario),
+            phases: vec![Phase::Init; stages.len()],
             stages,
             stall: Stall::default(),
             lateness: None,
@@ -117,6 +124,7 @@ impl<'a> Supervisor<'a> {
             devices: self.nics.iter().map(Nic::summary).collect(),
             cpus,
             notes,
+            changes: self.changes.made,
             series: self.seconds.finish(&samples, elapsed, self.observer),
             traces: capture::in_order(traces.into_iter().flatten().collect()),
         })
@@ -272,12 +280,22 @@ impl<'a> Supervisor<'a> {
         Ok(())
     }
 
-    /// Sleeps until a report comes, or for `limit`, and deals with whatever has happened.
+    /// Sleeps until a report or an order comes, or for `limit`, and deals with whatever has happened.
     fn listen(&mut self, limit: Duration) -> Result<()> {
-        match self.inbox.recv_timeout(limit) {
-            Ok(report) => self.take(report)?,
-            Err(_) => self.nics.iter_mut().try_for_each(Nic::watch_peer)?,
+        let orders = self.changes.orders();
+        let (report, order) = select_biased! {
+            recv(self.inbox) -> report => (report.ok(), None),
+            recv(orders) -> order => (None, order.ok()),
+            default(limit) => (None, None),
+        };
+        if let Some(order) = order {
+            self.obey(order);
         }
+        match report {
+            Some(report) => self.take(report)?,
+            None => self.nics.iter_mut().try_for_each(Nic::watch_peer)?,
+        }
+        self.changes.post(self.phase(), self.elapsed());
         if self.signals() > 0 {
             // Servers outlast the clients of this process, which close their connections.
             self.control.close_clients.raise();
@@ -288,6 +306,15 @@ impl<'a> Supervisor<'a> {
         Ok(())
     }
 
+    fn obey(&mut self, pending: Pending) {
+        let made = (self.changes).make(pending.order, self.phase(), self.elapsed());
+        pending.answer(made.map(|(at, level, change)| {
+            self.seconds.change_load(at, &level);
+            self.observer.changed(&change);
+            change
+        }));
+    }
+
     fn take(&mut self, report: Report) -> Result<()> {
         match report {
             Report::Reached(worker, stage, at) => {
@@ -296,6 +323,7 @@ impl<'a> Supervisor<'a> {
                     self.last_finish = self.last_finish.max(Some(at));
                 }
             }
+            Report::Entered(worker, phase) => self.phases[worker] = phase,
             Report::Second(worker, sample) => {
                 if let Some(progress) = self.seconds.add(worker, *sample, self.observer) {
                     if self.stall.watch(self.scenario, &progress) {
@@ -319,6 +347,21 @@ impl<'a> Supervisor<'a> {
 
     fn all(&self, stage: Stage) -> bool {
         self.stages.iter().all(|worker| worker.1 >= stage)
+    }
+
+    /// The leading side's. After a signal it is as good as closing.
+    fn phase(&self) -> Phase {
+        let (leading, workers) = (self.scenario.leading_role(), self.stages.iter());
+        let leaders = workers.zip(&self.phases).filter(|it| it.0.0 == leading);
+        match leaders.map(|it| *it.1).min().unwrap_or_default() {
+            _ if self.signals() > 0 => Phase::RampDown,
+            phase => phase.min(Phase::RampDown),
+        }
+    }
+
+    /// Since the load's time zero.
+    fn elapsed(&self) -> Duration {
+        (self.control.start.get()).map_or(Duration::ZERO, |&start| self.control.now() - start)
     }
 
     fn signals(&self) -> usize {

@@ -10,7 +10,7 @@ use freshet_monitor::capture::Probe;
 use freshet_monitor::sampling::{Sample, Sampler};
 use freshet_scenario::{Impairment, Role};
 use freshet_sim::Impaired;
-use freshet_stats::{Measurements, Trace};
+use freshet_stats::{Measurements, Phase, Trace};
 
 use super::poller::Stage;
 
@@ -44,6 +44,8 @@ pub struct Task {
     pub stage: Stage,
     /// When it reached that stage.
     pub since: Time,
+    /// As it was last reported.
+    pub phase: Phase,
     last_crossing: Duration,
     pub closing: bool,
     sampler: Sampler,
@@ -64,6 +66,7 @@ impl Task {
             worker,
             stage: Stage::Built,
             since: Time::default(),
+            phase: Phase::Init,
             last_crossing: freshet_sim::last_crossing(&it.impair.unwrap_or_default()),
             closing: false,
             start: Time::NEVER,

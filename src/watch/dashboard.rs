@@ -1,6 +1,7 @@
 //! What the live view knows of a run.
 
 use std::collections::VecDeque;
+use std::time::Duration;
 
 use freshet_base::figures::{exact, ratio};
 use freshet_monitor::capture::spool::Pace;
@@ -9,8 +10,32 @@ use freshet_report::plan;
 use freshet_scenario::{Phases, Population, Role, Scenario};
 use freshet_stats::{Phase, Second};
 
+use super::keyboard;
+use crate::control::{Remote, Standing};
+
 /// Enough for the widest trend.
 const HISTORY: usize = 512;
+/// How long a refusal is shown.
+const REFUSAL: Duration = Duration::from_secs(10);
+
+/// How the load has been changed, and may be.
+#[derive(Default)]
+pub struct Steering {
+    pub standing: Standing,
+    pub refusal: Option<String>,
+    pub has_keys: bool,
+}
+
+impl Steering {
+    pub fn of(remote: &Remote) -> Self {
+        let refusal = remote.refusal().filter(|it| it.1.elapsed() < REFUSAL);
+        Self {
+            standing: remote.standing(),
+            refusal: refusal.map(|it| it.0),
+            has_keys: keyboard::is_taken(),
+        }
+    }
+}
 
 pub struct Dashboard {
     headline: String,
@@ -27,6 +52,8 @@ pub struct Dashboard {
     pub totals: Vec<Totals>,
     /// How many times the user has asked the run to end.
     pub signals: usize,
+    /// Only in real time.
+    pub steering: Option<Steering>,
 }
 
 impl Dashboard {
@@ -50,6 +77,7 @@ impl Dashboard {
             history: [first].into(),
             totals: Totals::at_start(scenario),
             signals: 0,
+            steering: None,
         }
     }
 

@@ -57,6 +57,7 @@ impl Page {
         for (name, value) in [
             ("asked_connections", asked.connections),
             ("asked_connections_per_second", asked.rate),
+            ("asked_transactions_per_second", asked.request_rate),
             ("asked_goodput_bytes_per_second", payload),
         ] {
             if let Some(value) = value {

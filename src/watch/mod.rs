@@ -1,8 +1,9 @@
-//! All that shows a run while it lasts: the terminal, the stream of seconds, metrics, the capture
-//! and the traces.
+//! All that shows a run while it lasts: the terminal, the stream of seconds, metrics, the control
+//! socket, the capture and the traces.
 
 mod dashboard;
 mod exposition;
+mod keyboard;
 mod lines;
 mod metrics;
 mod screen;
@@ -23,18 +24,20 @@ use freshet_monitor::sampling::{Observer, Step, Totals};
 use freshet_report::console::Console;
 use freshet_report::output::Output;
 use freshet_scenario::Scenario;
-use freshet_stats::{Progress, Second, Trace};
+use freshet_stats::{Change, Progress, Second, Trace};
 
 use self::lines::{Line, Lines};
 use self::metrics::Metrics;
 pub use self::screen::Look;
 use self::screen::Screen;
+use crate::control::{self, Desk, Routes, Socket};
 
-/// What the user asked to see. Its paths have been checked and its address bound.
+/// What the user asked to see. Its paths have been checked and its sockets bound.
 #[derive(Default)]
 pub struct Request {
     pub json_lines: Option<Output>,
     pub metrics: Option<TcpListener>,
+    pub control: Option<Socket>,
     pub capture: Option<(Output, CaptureSettings)>,
     pub trace: Option<(Output, TraceSettings)>,
     /// The line a second, even in a terminal.
@@ -52,11 +55,15 @@ impl Request {
 pub struct Watch {
     request: Request,
     pace: Pace,
+    /// Before `screen`, so that the socket goes however long the terminal takes.
+    routes: Option<Routes>,
     screen: Screen,
     metrics: Option<Metrics>,
     json_lines: Option<Lines>,
     capture: Option<Capture>,
     trace: Option<(Lines, Arc<Tracing>)>,
+    /// For the runner to take, if the socket or the keys can give orders.
+    pub desk: Option<Desk>,
     /// In a search, the number of the trial that is running.
     pub trial: Option<u64>,
 }
@@ -70,7 +77,11 @@ impl Watch {
         pace: Pace,
         interrupt: &'static AtomicUsize,
     ) -> Result<Self> {
-        let mut screen = Screen::start(scenario, console, look, pace, interrupt)?;
+        let (remote, desk) = control::pair(interrupt);
+        let keys = (pace == Pace::Clock).then(|| remote.clone());
+        let mut screen = Screen::start(scenario, (console, look), pace, interrupt, keys)?;
+        let socket = request.control.take();
+        let routes = socket.map(|it| Routes::start(it, remote)).transpose()?;
         let metrics = request.metrics.take();
         let metrics = metrics.map(|it| Metrics::start(it, scenario)).transpose()?;
         if let Some(metrics) = &metrics {
@@ -82,6 +93,8 @@ impl Watch {
         Ok(Self {
             request,
             pace,
+            desk: (routes.is_some() || screen.has_keys).then_some(desk),
+            routes,
             screen,
             metrics,
             json_lines: None,
@@ -164,6 +177,10 @@ impl Observer for Watch {
         self.screen.started();
     }
 
+    fn changed(&mut self, change: &Change) {
+        self.screen.changed(change);
+    }
+
     fn progress(&mut self, progress: &Progress) {
         self.screen.progress(progress);
     }
@@ -173,6 +190,9 @@ impl Observer for Watch {
         self.screen.second(second, totals);
         if let Some(metrics) = &self.metrics {
             metrics.publish(trial, second, totals);
+        }
+        if let Some(routes) = &self.routes {
+            routes.publish(second, totals);
         }
         if let Some(lines) = &mut self.json_lines {
             let second = second.clone();

@@ -15,15 +15,18 @@ use freshet_monitor::sampling::{Observer, Step, Totals};
 use freshet_report::console::{Console, harmless};
 use freshet_report::progress::Ticker;
 use freshet_scenario::Scenario;
-use freshet_stats::{Progress, Second};
+use freshet_stats::{Change, Progress, Second};
 use ratatui_core::buffer::Buffer;
 
-use super::dashboard::Dashboard;
+use super::dashboard::{Dashboard, Steering};
 use super::startup::Startup;
-use super::{terminal, view};
+use super::{keyboard, terminal, view};
+use crate::control::{Order, Remote};
 
 /// Between drawings. A run that is shorter never takes the screen.
 const FRAME: Duration = Duration::from_millis(250);
+/// Between looks at the keyboard.
+const KEY_INTERVAL: Duration = Duration::from_millis(20);
 const SECOND: Duration = Duration::from_secs(1);
 
 /// How a run's seconds are shown.
@@ -45,18 +48,20 @@ enum Message {
 
 pub struct Screen {
     look: Look,
+    pub has_keys: bool,
     ticker: Ticker,
     outbox: Option<Outbox<Message>>,
     thread: Option<JoinHandle<()>>,
 }
 
 impl Screen {
+    /// The live view's keys work the `remote`, if there is one.
     pub fn start(
         scenario: &Scenario,
-        console: Console,
-        mut look: Look,
+        (console, mut look): (Console, Look),
         pace: Pace,
         interrupt: &'static AtomicUsize,
+        remote: Option<Remote>,
     ) -> Result<Self> {
         let own = |console: Console| {
             let failed = |error| Error::Machine(format!("cannot write to the terminal: {error}"));
@@ -68,7 +73,10 @@ impl Screen {
             Look::View => look = Look::Lines,
             _ => {}
         }
+        let remote = remote.filter(|_| look == Look::View);
+        let has_keys = remote.is_some();
         let painter = Painter {
+            remote,
             text,
             notices,
             interrupt,
@@ -80,6 +88,7 @@ impl Screen {
         let (outbox, inbox) = Outbox::new(pace);
         Ok(Self {
             look,
+            has_keys,
             ticker: Ticker::new(scenario),
             outbox: Some(outbox),
             thread: Some(spawn("screen", move || painter.run(&inbox))?),
@@ -122,6 +131,14 @@ impl Observer for Screen {
         self.post(Message::Started);
     }
 
+    fn changed(&mut self, change: &Change) {
+        if self.look == Look::Lines {
+            let load = freshet_report::figures::level(&change.load.into());
+            let line = format!("the load is changed at {:.3} s to {load}", change.seconds);
+            self.post(Message::Notice(line));
+        }
+    }
+
     fn progress(&mut self, progress: &Progress) {
         if self.look == Look::Lines {
             let line = self.ticker.line(progress);
@@ -150,6 +167,8 @@ struct Painter {
     interrupt: &'static AtomicUsize,
     /// Only with the live view.
     dashboard: Option<Dashboard>,
+    /// Only with the live view of a run in real time.
+    remote: Option<Remote>,
     startup: Option<Startup>,
     /// What was last said of the start-up's step.
     said: String,
@@ -165,10 +184,18 @@ impl Painter {
         };
         let mut due = Instant::now() + period;
         loop {
-            match inbox.recv_deadline(due) {
+            let wake = match keyboard::is_taken() {
+                true => due.min(Instant::now() + KEY_INTERVAL),
+                false => due,
+            };
+            match inbox.recv_deadline(wake) {
                 Ok(message) => self.take(message),
                 Err(RecvTimeoutError::Timeout) => {}
                 Err(RecvTimeoutError::Disconnected) => break,
+            }
+            if self.heed_keys() {
+                // By then the order has its answer.
+                due = due.min(Instant::now() + KEY_INTERVAL);
             }
             if Instant::now() >= due {
                 self.show_startup();
@@ -195,6 +222,23 @@ impl Painter {
             (Message::Second(second, totals), Some(dashboard)) => dashboard.add(*second, totals),
             (Message::Second(..), None) => {}
         }
+    }
+
+    /// Returns whether any gave an order. Text that merely holds a key, as if pasted, gives none.
+    fn heed_keys(&self) -> bool {
+        let Some(remote) = &self.remote else {
+            return false;
+        };
+        let order = |key| match key {
+            b'+' => Some(Order::More),
+            b'-' => Some(Order::Less),
+            _ => None,
+        };
+        let orders: Option<Vec<_>> = keyboard::read().into_iter().map(order).collect();
+        let orders = orders.unwrap_or_default();
+        // The view shows what came of it.
+        orders.iter().for_each(|&order| drop(remote.order(order)));
+        !orders.is_empty()
     }
 
     /// In a terminal, one line that is written over. Elsewhere, a line when there is news.
@@ -224,9 +268,13 @@ impl Painter {
     fn show_view(&mut self) {
         if let Some(dashboard) = self.dashboard.as_mut().filter(|_| self.has_started) {
             dashboard.signals = self.interrupt.load(Relaxed);
+            dashboard.steering = self.remote.as_ref().map(Steering::of);
             let mut buffer = Buffer::empty(terminal::area(&self.text));
             view::render(dashboard, &mut buffer);
             terminal::draw(&self.text, &buffer);
+            if self.remote.is_some() {
+                terminal::take_keyboard();
+            }
         }
     }
 }

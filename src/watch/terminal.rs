@@ -1,9 +1,9 @@
 //! The terminal's alternate screen, which is given back however the process ends.
-//!
-//! The view reads no keys, so the terminal's modes are never changed and Ctrl-C stays a signal.
+//! The keyboard goes back with it.
 
 use std::fs::File;
 use std::io::Write;
+use std::os::fd::AsFd;
 use std::sync::atomic::AtomicBool;
 use std::sync::atomic::Ordering::SeqCst;
 use std::sync::{Mutex, MutexGuard, PoisonError};
@@ -20,6 +20,8 @@ use signal_hook::consts::{SIGQUIT, SIGTSTP};
 use signal_hook::iterator::Signals;
 use signal_hook::low_level::emulate_default_handler;
 
+use super::keyboard;
+
 /// To the alternate screen, with no cursor and no wrapping; and back.
 const ENTER: &str = "\x1b[?1049h\x1b[?25l\x1b[?7l";
 const LEAVE: &str = "\x1b[0m\x1b[?7h\x1b[?25h\x1b[?1049l";
@@ -31,10 +33,10 @@ static ENTERED: Mutex<Option<File>> = Mutex::new(None);
 static MAY_DRAW: AtomicBool = AtomicBool::new(false);
 
 /// Whether `file` is a terminal that can show the view, and this process is in its foreground.
-pub fn is_ours(file: &File) -> bool {
+pub fn is_ours(file: impl AsFd) -> bool {
     let is_capable = std::env::var_os("TERM").is_none_or(|term| term != "dumb");
     // A terminal that controls no process has no background.
-    let is_behind = tcgetpgrp(file).is_ok_and(|group| group != rustix::process::getpgrp());
+    let is_behind = tcgetpgrp(&file).is_ok_and(|group| group != rustix::process::getpgrp());
     rustix::termios::isatty(file) && is_capable && !is_behind
 }
 
@@ -82,10 +84,22 @@ pub fn restore() {
 
 /// Gives the screen back, however long the terminal takes.
 pub fn leave() {
+    // A drawing that is stuck may hold the lock for ever.
+    keyboard::give_back();
     // The lock is held through the write, so that a second caller waits for it too.
     let mut entered = entered();
     if let Some(mut file) = entered.take() {
+        // It may have been taken while this waited.
+        keyboard::give_back();
         let _ = file.write_all(LEAVE.as_bytes());
+    }
+}
+
+/// Takes the keyboard, if the view is shown.
+pub fn take_keyboard() {
+    let entered = entered();
+    if entered.is_some() && MAY_DRAW.load(SeqCst) {
+        keyboard::take();
     }
 }
 

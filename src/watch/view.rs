@@ -10,7 +10,7 @@ use freshet_monitor::sampling::Totals;
 use freshet_report::progress::phase_name;
 use freshet_report::text::plain;
 use freshet_report::verdict::SATURATED;
-use freshet_scenario::{Latency, Role};
+use freshet_scenario::{Latency, Role, Variable};
 use freshet_stats::{Phase, SideSecond, is_unconfirmed, lost_share};
 use ratatui_core::buffer::Buffer;
 use ratatui_core::style::Stylize;
@@ -18,6 +18,7 @@ use ratatui_core::text::{Line, Span};
 
 use super::dashboard::Dashboard;
 use super::widgets::{LABEL, Rank, Rows, columns, gauge, label, list};
+use crate::control::main_kind;
 
 /// The width of an asked or an achieved load.
 const FIGURE: usize = 13;
@@ -41,12 +42,7 @@ pub fn render(dashboard: &Dashboard, buffer: &mut Buffer) {
         part(&mut view);
         view.rows.gap();
     }
-    let hint = match dashboard.signals {
-        0 => "Ctrl-C closes the connections and prints the summary".dim(),
-        _ => "Closing the connections. Ctrl-C again stops at once".yellow(),
-    };
-    let rank = [Rank::Gap, Rank::Vital][dashboard.signals.min(1)];
-    view.rows.push(rank, hint);
+    view.hint();
     view.rows.render(buffer);
 }
 
@@ -82,6 +78,45 @@ impl<'a> View<'a> {
         }
         line.push_span(words);
         self.rows.push(Rank::Vital, line);
+        self.changes();
+    }
+
+    /// The load that is asked, once it is no longer the heading's, and an order that was refused.
+    fn changes(&mut self) {
+        let Some(steering) = &self.dashboard.steering else {
+            return;
+        };
+        let standing = steering.standing;
+        if standing.changes > 0 && standing.check().is_ok() {
+            let load = freshet_report::figures::level(&standing.load);
+            (self.rows).push(Rank::Vital, vec![label("now asked"), load.bold()]);
+        }
+        if let Some(refusal) = steering.refusal.as_deref().map(plain) {
+            let words = refusal.split(' ').map(|word| word.to_owned().red());
+            for line in list("refused", words.collect(), " ", self.width, 3) {
+                self.rows.push(Rank::Vital, line);
+            }
+        }
+    }
+
+    fn hint(&mut self) {
+        let steering = self.dashboard.steering.as_ref().filter(|it| it.has_keys);
+        let kind = steering.and_then(|it| main_kind(&it.standing.load));
+        let (rank, hint) = match (self.dashboard.signals, kind.map(Variable::name)) {
+            (0, None) => {
+                let hint = "Ctrl-C closes the connections and prints the summary";
+                (Rank::Gap, hint.dim())
+            }
+            (0, Some(kind)) => {
+                let hint = format!("+ and - change the {kind} by 10%. Ctrl-C ends the run");
+                (Rank::Detail, hint.replace('_', " ").dim())
+            }
+            _ => {
+                let hint = "Closing the connections. Ctrl-C again stops at once";
+                (Rank::Vital, hint.yellow())
+            }
+        };
+        self.rows.push(rank, hint);
     }
 
     fn load(&mut self) {
@@ -108,7 +143,7 @@ impl<'a> View<'a> {
                 it.counters.tls_handshakes
             });
         }
-        self.measure("transactions/s", None, rounded, |it| {
+        self.measure("transactions/s", asked.request_rate, rounded, |it| {
             it.counters.transactions
         });
         self.payload(asked.bandwidth);

@@ -130,8 +130,8 @@ fn no_command_or_flag_is_ever_removed() {
 
 #[test]
 fn no_metric_or_label_is_ever_removed() {
-    // The connections, the rate and the bandwidth have gauges only where they are asked for.
-    let loads = ["--connections 2", "--rate 9 --bandwidth 1M"];
+    // Each kind of load has a gauge only where it is asked for.
+    let loads = ["--request-rate 9", "--rate 9 --bandwidth 1M"];
     let mut present = BTreeSet::new();
     for load in loads {
         let flags = "loopback --workload http --think 1s --requests 2 --duration 1m";

@@ -2,6 +2,7 @@
 
 mod compatibility;
 mod connections;
+mod control;
 mod conversations;
 mod doctor;
 mod examples;
@@ -9,13 +10,16 @@ mod folder;
 mod limits;
 mod merging;
 mod output;
+mod regressions;
 mod replay;
+mod request_rate;
 mod results;
 mod saved;
 mod search;
 mod series;
 mod shards;
 mod signals;
+mod steps;
 mod streams;
 mod terminal;
 mod tls_input;

@@ -14,7 +14,7 @@ pub const SEARCH: &str = "search config/loopback.toml --sim --seed 1 --set workl
     --set device.impair=rate=2M --set search={vary='bandwidth',min='1M',max='4M',precision='50%'}";
 
 /// By Debian's python3-jsonschema.
-fn is_valid(folder: &Folder, schema: &str, files: &[&str]) -> Result<(), String> {
+pub fn is_valid(folder: &Folder, schema: &str, files: &[&str]) -> Result<(), String> {
     let mut command = Command::new("jsonschema");
     for file in files {
         command.arg("-i").arg(folder.path(file));

@@ -1,9 +1,9 @@
 //! The live view, on a pseudo-terminal whose output a terminal emulator reads.
 
 use std::fs::File;
-use std::io::Read;
+use std::io::{Read, Write};
 use std::os::unix::process::{CommandExt, ExitStatusExt};
-use std::process::{Child, Command, ExitStatus, Stdio};
+use std::process::{Child, Command, ExitStatus};
 use std::time::{Duration, Instant};
 
 use freshet::watch::terminal;
@@ -12,7 +12,7 @@ use ratatui_core::buffer::Buffer;
 use rustix::event::{PollFd, PollFlags, Timespec, poll};
 use rustix::process::{Pid, Resource, Signal, kill_process};
 use rustix::pty::{OpenptFlags, ioctl_tiocgptpeer, openpt, unlockpt};
-use rustix::termios::{Action, Winsize, tcflow, tcsetwinsize};
+use rustix::termios::{Action, LocalModes, Winsize, tcflow, tcgetattr, tcsetwinsize};
 use vt100::{Color, Parser, Screen};
 
 use crate::{assert_has, freshet, when_written};
@@ -36,12 +36,18 @@ impl Terminal {
     }
 
     fn start(command: &mut Command) -> Self {
+        Self::start_after(command, "")
+    }
+
+    /// With text that was `typed` before the command began.
+    fn start_after(command: &mut Command, typed: &str) -> Self {
         let flags = OpenptFlags::RDWR | OpenptFlags::NOCTTY | OpenptFlags::CLOEXEC;
         let master = File::from(openpt(flags).unwrap());
         unlockpt(&master).unwrap();
         let slave = File::from(ioctl_tiocgptpeer(&master, flags).unwrap());
         let end = || slave.try_clone().unwrap();
-        let command = command.process_group(0).stdin(Stdio::null());
+        (&master).write_all(typed.as_bytes()).unwrap();
+        let command = command.process_group(0).stdin(end());
         let mut terminal = Self {
             child: command.stdout(end()).stderr(end()).spawn().unwrap(),
             emulator: Parser::default(),
@@ -92,6 +98,10 @@ impl Terminal {
         self.until(|it| parts.iter().all(|part| it.text().contains(part)));
     }
 
+    fn press(&mut self, keys: &str) {
+        self.master.write_all(keys.as_bytes()).unwrap();
+    }
+
     fn signal(&self, signal: Signal) {
         kill_process(Pid::from_child(&self.child), signal).unwrap();
     }
@@ -113,7 +123,9 @@ impl Terminal {
     }
 
     fn is_restored(&self) -> bool {
-        !self.screen().alternate_screen() && !self.screen().hide_cursor()
+        let modes = tcgetattr(&self.slave).unwrap().local_modes;
+        let edits_lines = modes.contains(LocalModes::ICANON | LocalModes::ECHO);
+        !self.screen().alternate_screen() && !self.screen().hide_cursor() && edits_lines
     }
 
     fn has_colour(&self) -> bool {
@@ -154,6 +166,47 @@ fn a_live_run_shows_the_view_follows_a_resize_and_ends_with_the_summary() {
     assert!(terminal.end().success());
     assert_has(&terminal.text(), "http statuses 200:");
     assert!(!terminal.text().contains("trend"));
+}
+
+#[test]
+fn keys_change_the_load_and_the_view_shows_what_came_of_them() {
+    let file = tempfile::NamedTempFile::new().unwrap();
+    let args = "loopback --workload rr --think 100ms --connections 10 --max-connections 12 \
+                --duration 60s --json";
+    let mut terminal = Terminal::run(&format!("{args} {}", file.path().display()));
+    terminal.until_it_shows(&["+ and - change the connections by 10%"]);
+    terminal.press("+++");
+    terminal.until_it_shows(&["now asked     12 connections", "refused", "room for 12"]);
+    terminal.press("ls -l\n");
+    terminal.until_it_shows(&["connections              12           12"]);
+    // The shell has the keyboard after Ctrl-Z, and the view has it back after `fg`.
+    terminal.signal(Signal::TSTP);
+    terminal.until(|it| it.is_restored());
+    terminal.until(|it| {
+        it.signal(Signal::CONT);
+        it.screen().alternate_screen() && it.text().contains("+ and -")
+    });
+    terminal.press("-");
+    terminal.until_it_shows(&["now asked     11 connections"]);
+    assert!(!terminal.text().contains("refused"));
+    terminal.signal(Signal::INT);
+    assert!(terminal.end().success());
+    let changes = when_written(file.path())["changes"].take();
+    let counts = changes.as_array().unwrap().iter();
+    let counts: Vec<_> = counts.map(|it| &it["load"]["connections"]).collect();
+    assert_eq!(counts, [11.0, 12.0, 11.0]);
+}
+
+#[test]
+fn a_line_that_was_typed_ahead_is_left_for_the_shell() {
+    let mut command = freshet("loopback --workload rr --think 100ms --duration 1s");
+    let mut terminal = Terminal::start_after(command.env("TERM", "xterm"), "cd -\n");
+    terminal.until_it_shows(&["trend", "Ctrl-C closes"]);
+    assert!(terminal.end().success());
+    terminal.press("\n");
+    let mut line = [0; 16];
+    let length = terminal.slave.read(&mut line).unwrap();
+    assert_eq!(&line[..length], b"cd -\n");
 }
 
 #[test]

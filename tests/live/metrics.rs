@@ -103,15 +103,12 @@ fn slow_and_junk_clients_hold_up_neither_a_scrape_nor_the_run() {
     for (request, status) in [
         (&b"GET /metrics?x=1 HTTP/1.0\r\n\r\n"[..], "200"),
         (b"\x16\x03\x01\xff\x00junk", "400"),
-        (&endless, "400"),
+        (&endless, "431"),
         (b"GET /other HTTP/1.1\r\n\r\n", "404"),
         (b"POST /metrics HTTP/1.1\r\n\r\nbody", "405"),
     ] {
         let response = ask(&host, request);
-        assert!(
-            response.starts_with(&format!("HTTP/1.1 {status} ")),
-            "{response}"
-        );
+        assert_eq!(response.split(' ').nth(1), Some(status), "{response}");
     }
     assert!(ask(&host, b"HEAD /metrics HTTP/1.1\r\n\r\n").ends_with("\r\n\r\n"));
     run.under_way().interrupt().completed(20);

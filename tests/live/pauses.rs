@@ -33,6 +33,18 @@ fn a_server_paused_for_a_second_shows_in_the_p99_of_an_open_loop() {
 }
 
 #[test]
+fn a_server_paused_for_a_second_shows_in_the_p99_of_a_request_rate() {
+    let Some(lab) = Lab::with_root() else { return };
+    let network = Network::direct(&lab);
+    let nginx = Nginx::start(&lab, &network.linux, "");
+    // Only two requests are with the server, which is far under a hundredth of them.
+    let flags = "--workload http --path /page --request-rate 500 --connections 2 --duration 30s";
+    let client = network.client(V4, flags).once_it_prints("sustain");
+    pause(&nginx.process);
+    assert_shows_the_pause(client, "transaction");
+}
+
+#[test]
 fn a_pause_of_the_generator_itself_does_not_hide_from_the_p99() {
     let Some(lab) = Lab::with_root() else { return };
     let network = Network::direct(&lab);

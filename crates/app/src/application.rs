@@ -93,6 +93,14 @@ pub trait Application {
         None
     }
 
+    /// Whether a transaction is next, and it has been refused a start.
+    fn awaits_start(&self) -> bool {
+        false
+    }
+
+    /// While it awaits a start: its transaction was due `micros` ago.
+    fn set_age(&mut self, _micros: u32) {}
+
     /// Says whether what it has written is waiting for pacing, which is not the peer's latency.
     fn set_held(&mut self, _is_held: bool, _workload: &mut Workload, _now: &Now) {}
 
@@ -159,7 +167,7 @@ pub enum Ending {
 #[derive(Debug, Clone, Copy)]
 pub struct Conditions {
     pub ending: Ending,
-    /// Pacing allows a new transaction.
+    /// Pacing, or the request rate, allows a new transaction.
     pub may_start: bool,
 }
 

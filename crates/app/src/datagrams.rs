@@ -37,6 +37,14 @@ pub trait DatagramApplication {
         false
     }
 
+    /// As [`Application::awaits_start`](super::Application::awaits_start).
+    fn awaits_start(&self) -> bool {
+        false
+    }
+
+    /// As [`Application::set_age`](super::Application::set_age).
+    fn set_age(&mut self, _micros: u32) {}
+
     /// Whether a datagram begins another flow with the same tuple.
     fn is_superseded_by(&self, _bytes: &[u8]) -> bool {
         false
@@ -47,6 +55,9 @@ pub trait DatagramApplication {
 pub trait Outlet {
     /// Whether the workload may send a datagram now, by its turn, by pacing and by the device.
     fn is_open(&mut self) -> bool;
+
+    /// Whether the request rate allows a new transaction.
+    fn may_start(&self) -> bool;
 
     /// Sends one of `len` bytes, if the device has room. `fill` writes them and returns their sum.
     fn send(&mut self, len: usize, fill: impl FnOnce(&mut [u8]) -> u64);
@@ -107,6 +118,7 @@ impl Context<'_> {
     /// When a flow that has `waited` so many microseconds for its peer gives up, unless that is now.
     #[inline(always)]
     pub(super) fn gives_up_at(&self, waited: u32) -> Option<Tick> {
+        let waited = waited.saturating_sub(self.side.lateness(self.flow));
         let left = self.workload.patience_micros.saturating_sub(waited.into());
         (left > 0).then(|| self.now.tick_after(left))
     }

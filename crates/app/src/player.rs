@@ -392,6 +392,16 @@ impl Application for Player {
     }
 
     #[inline(always)]
+    fn awaits_start(&self) -> bool {
+        self.state & (PAUSED | ASKED) == PAUSED
+    }
+
+    #[inline(always)]
+    fn set_age(&mut self, micros: u32) {
+        self.clock = micros;
+    }
+
+    #[inline(always)]
     fn set_held(&mut self, is_held: bool, workload: &mut Workload, now: &Now) {
         if is_held != self.is(PAUSED)
             && self.awaits_answer()

@@ -157,7 +157,8 @@ impl Requester {
         cx: &mut Context,
     ) -> Result<(), Failure> {
         let is_unused = self.transactions == 0;
-        let may_wait = self.step == Step::Due || ending == Ending::Gently;
+        let may_wait =
+            !cx.workload.has_request_rate && (self.step == Step::Due || ending == Ending::Gently);
         if is_closed {
             if self.reads_to_close() {
                 self.inbound = Inbound::BETWEEN_MESSAGES;
@@ -359,7 +360,8 @@ impl Application for Requester {
 
     #[inline(always)]
     fn on_close(&mut self, _: &Socket, cx: &mut Context) -> Outcome {
-        let was_cut = self.transactions == 0 && self.step == Step::Done;
+        let was_cut =
+            self.transactions == 0 && self.step == Step::Done && !cx.workload.has_request_rate;
         if self.awaits_response() {
             self.give_up(&mut cx.copy());
         }
@@ -393,6 +395,16 @@ impl Application for Requester {
             Step::Paced | Step::Held => Some(self.clock.into()),
             _ => Some(self.elapsed(now).into()),
         }
+    }
+
+    #[inline(always)]
+    fn awaits_start(&self) -> bool {
+        self.step == Step::Paced
+    }
+
+    #[inline(always)]
+    fn set_age(&mut self, micros: u32) {
+        self.clock = micros;
     }
 
     #[inline(always)]

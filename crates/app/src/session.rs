@@ -60,7 +60,7 @@ macro_rules! dispatch {
 macro_rules! with_application {
     ($workload:expr, $A:ident => $body:expr) => {
         match $workload.part {
-            _ if $workload.has_tls => {
+            _ if $workload.runs_as_any => {
                 type $A = $crate::Session;
                 $body
             }
@@ -158,6 +158,16 @@ impl Application for Session {
 
     fn transaction_age(&self, now: &Now) -> Option<u64> {
         dispatch!(self.transaction_age(now))
+    }
+
+    #[inline(always)]
+    fn awaits_start(&self) -> bool {
+        dispatch!(self.awaits_start())
+    }
+
+    #[inline(always)]
+    fn set_age(&mut self, micros: u32) {
+        dispatch!(self.set_age(micros))
     }
 
     #[inline(always)]

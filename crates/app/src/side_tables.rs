@@ -14,6 +14,7 @@ use super::variables::Scope;
 pub struct SideTables {
     ordinals: Vec<u32>,
     currents: Vec<u32>,
+    latenesses: Vec<u32>,
     /// Each is a [`List`] in the scratch pool: a player's early bytes, or the routes of a server's
     /// pipelined requests.
     lists: Vec<u64>,
@@ -33,6 +34,7 @@ pub struct Needs {
     tallies: bool,
     windows: bool,
     echo_len: usize,
+    pub has_request_rate: bool,
     /// The most that a text with variables can come to.
     pub longest_text: usize,
 }
@@ -66,6 +68,7 @@ impl Needs {
     pub fn memory(self, flows: usize) -> usize {
         flows
             * (4 * (usize::from(self.ordinals) + usize::from(self.currents))
+                + 4 * usize::from(self.has_request_rate)
                 + 8 * usize::from(self.lists)
                 + self.echo_len
                 + size_of::<Tally>() * usize::from(self.tallies)
@@ -102,6 +105,7 @@ impl SideTables {
         Ok(Self {
             ordinals: vec![0; flows * usize::from(needs.ordinals)],
             currents: vec![0; flows * usize::from(needs.currents)],
+            latenesses: vec![0; flows * usize::from(needs.has_request_rate)],
             lists: vec![0; flows * usize::from(needs.lists)],
             echoes: vec![0; flows * needs.echo_len],
             echo_len: needs.echo_len,
@@ -136,6 +140,18 @@ impl SideTables {
     #[inline]
     pub(super) fn set_current(&mut self, flow: u32, value: u32) {
         self.currents[flow as usize] = value;
+    }
+
+    /// Under a request rate, how many microseconds after it was due its last transaction began. Its
+    /// latency includes those, and its timeout does not.
+    #[inline]
+    pub fn lateness(&self, flow: u32) -> u32 {
+        self.latenesses.get(flow as usize).map_or(0, |it| *it)
+    }
+
+    #[inline]
+    pub fn set_lateness(&mut self, flow: u32, micros: u32) {
+        self.latenesses[flow as usize] = micros;
     }
 
     /// A player's.
@@ -184,6 +200,9 @@ impl Context<'_> {
         }
         if self.workload.numbers.requests {
             self.side.set_current(self.flow, 0);
+        }
+        if self.workload.has_request_rate {
+            self.side.set_lateness(self.flow, 0);
         }
         self.workload.opened = self.workload.opened.wrapping_add(1);
     }

@@ -82,6 +82,11 @@ pub struct Workload {
     pub part: Part,
     pub(super) is_client: bool,
     pub has_tls: bool,
+    /// It needs the engine's code for any application, which alone tests for TLS, for a request rate
+    /// and for connections that are to leave.
+    pub runs_as_any: bool,
+    /// Its transactions start when they are due, so a connection may never have one.
+    pub has_request_rate: bool,
     /// `bulk` has one, and over UDP its longest datagram too. A script has its literals and then its store.
     /// The others have each [`Variant`] of each size or entry. An HTTP server then has its interim
     /// response, and one for each [`Fault`].
@@ -130,6 +135,10 @@ pub struct Workload {
 }
 
 impl Workload {
+    pub fn follow_request_rate(&mut self) {
+        (self.has_request_rate, self.runs_as_any, self.tells_apart) = (true, true, true);
+    }
+
     /// So many connections start together, and would stay in step if all paused alike.
     pub fn spread_pauses(&mut self, connections: u64, ramp_up: Duration) {
         if ramp_up < Duration::from_micros(self.think_micros) {

@@ -42,6 +42,8 @@ bitflags::bitflags! {
         const HEARD = 1 << 5;
         /// It has no use for its `connection`.
         const UDP = 1 << 6;
+        /// The load has been lowered, so it is to end as it would in a ramp-down.
+        const LEAVING = 1 << 7;
     }
 }
 

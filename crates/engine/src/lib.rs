@@ -8,6 +8,7 @@
 //! To read the code, start at [`Worker::poll`], and follow a packet through `pipeline`.
 #![doc(hidden)]
 
+mod catch_up;
 mod departures;
 pub mod device;
 mod egress;
@@ -15,6 +16,7 @@ mod flow;
 mod flows;
 mod hand_off;
 mod host;
+mod idle;
 mod load;
 pub mod memory;
 mod neighbours;
@@ -23,11 +25,11 @@ mod paths;
 mod pipeline;
 mod plan;
 mod population;
-mod ramp;
 mod ready;
 mod run;
 mod schedule;
 mod stack;
+mod starts;
 mod steering;
 pub mod table;
 mod timeline;

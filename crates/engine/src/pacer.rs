@@ -4,17 +4,21 @@
 //! used it only compares numbers of its own. A worker calls [`Pacer::begin_turn`] once a turn,
 //! [`Pacer::allowance`] before a flow acts, [`Pacer::note_sent`] for its new data, and
 //! [`Pacer::settle`] after it has acted.
+//!
+//! The account is in *load time*: the nanoseconds that the bytes take at the full rate of the step
+//! that they move in. On a ramp it passes more slowly than the clock.
 
 use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
 use std::sync::atomic::{AtomicI64, AtomicU64};
 
 use crossbeam::utils::CachePadded;
+use freshet_base::figures::ratio;
 use freshet_base::stats::Counters;
 use freshet_base::timer::Time;
-use freshet_scenario::Phases;
+use freshet_scenario::{Curve, Level, Piece, Segment};
 
-use super::ramp::{CatchUp, Ramp};
+use super::catch_up::CatchUp;
 
 /// The account counts load time in these parts of a nanosecond.
 const UNITS: f64 = 64.0;
@@ -35,7 +39,7 @@ const SLICE_NANOS: f64 = 250e6;
 const RECORD_NANOS: f64 = 10e6;
 /// What a response is taken to cost until one has been seen.
 const FIRST_GUESS_NANOS: f64 = 10e6;
-/// The share of the sustain phase by which a phase may be overdrawn before a message is cut.
+/// The share of a step by which it may be overdrawn before a message is cut.
 const LEEWAY: f64 = 0.002;
 
 /// The load time that a population has spent. Its workers share it, because they may hold very
@@ -46,6 +50,8 @@ pub(super) type Account = Arc<CachePadded<Balance>>;
 pub(super) struct Balance {
     spent: AtomicI64,
     stopped_at: AtomicU64,
+    /// The start of the last piece that a worker has entered.
+    entered: AtomicU64,
 }
 
 impl Balance {
@@ -82,9 +88,15 @@ pub(super) struct Pacer {
     duty: Duty,
     account: Account,
     nanos_per_byte: f64,
-    ramp: Ramp,
-    /// The load times at which the ramp-up and the sustain phase end.
-    ends: [f64; 2],
+    /// Of the whole bandwidth.
+    share: f64,
+    /// How fast load time passes, and each piece's full rate in bits a second.
+    pace: Curve,
+    rates: Curve,
+    zero: Time,
+    /// The piece of `pace` that it is in, and when it must look for the next.
+    piece: Piece,
+    piece_ends_at: Time,
     leeway: f64,
     credit: f64,
     catch_up: CatchUp,
@@ -155,18 +167,24 @@ impl Lumps {
 }
 
 impl Pacer {
-    pub fn new(duty: Duty, account: Account, bits_per_second: f64, phases: &Phases) -> Self {
-        let nanos_per_byte = 8e9 / bits_per_second;
-        let ramp = Ramp::new(Time(0), phases.ramp_up);
-        let ramped = ramp.load_time(ramp.time_of_share(1.0));
-        let sustain = (phases.sustain).map_or(f64::INFINITY, |span| span.as_nanos() as f64);
-        Self {
+    /// It keeps this `share` of the bandwidth in `segments`.
+    pub fn new(duty: Duty, account: Account, share: f64, segments: &[Segment]) -> Self {
+        let first = segments
+            .iter()
+            .filter_map(|it| it.to.bandwidth)
+            .find(|&bits| bits > 0.0);
+        let nanos_per_byte = 8e9 / (first.unwrap_or(1.0) * share);
+        let mut it = Self {
             duty,
             account,
             nanos_per_byte,
-            ramp: Ramp::new(Time::NEVER, phases.ramp_up),
-            ends: [ramped, ramped + sustain],
-            leeway: LEEWAY * sustain,
+            share,
+            pace: Curve::default(),
+            rates: Curve::default(),
+            zero: Time::NEVER,
+            piece: Piece::default(),
+            piece_ends_at: Time::NEVER,
+            leeway: 0.0,
             credit: FIRST_CREDIT,
             catch_up: CatchUp::default(),
             sent: 0,
@@ -175,15 +193,69 @@ impl Pacer {
             advance: 0,
             charged: 0,
             lumps: Lumps::default(),
-            batch_bytes: (BATCH_NANOS / nanos_per_byte) as u32,
+            batch_bytes: 0,
             batch: Batch::none(0),
             has_slack: false,
             refused_at: Time(0),
-        }
+        };
+        it.follow(segments);
+        it.enter_piece(Time(0));
+        it
     }
 
     pub fn start(&mut self, at: Time) {
-        self.ramp.start = at;
+        self.zero = at;
+        self.enter_piece(at);
+    }
+
+    /// From the first of `segments` on, the bandwidth is theirs.
+    pub fn follow(&mut self, segments: &[Segment]) {
+        for segment in segments {
+            let bits = |it: Level| it.bandwidth.unwrap_or(0.0) * self.share;
+            let ((start, end), from, to) = (segment.nanos(), bits(segment.from), bits(segment.to));
+            let full = from.max(to);
+            self.pace
+                .set(start, end, ratio(from, full), ratio(to, full));
+            self.rates.set(start, end, full, full);
+            self.piece_ends_at = self.piece_ends_at.min(self.time_at(start));
+        }
+    }
+
+    #[inline]
+    fn time_at(&self, nanos: u64) -> Time {
+        Time(self.zero.0.saturating_add(nanos))
+    }
+
+    #[inline]
+    fn load_time(&self, now: Time) -> f64 {
+        self.piece.area_until(now.0.saturating_sub(self.zero.0))
+    }
+
+    /// Takes up the rate of the piece that holds `now`.
+    #[cold]
+    fn enter_piece(&mut self, now: Time) {
+        let time = now.0.saturating_sub(self.zero.0);
+        let pieces = self.pace.pieces_from(time);
+        let held = pieces.iter().find(|it| it.from == it.to);
+        self.leeway = LEEWAY * held.map_or(0, |it| it.end - it.start) as f64;
+        self.piece = pieces[0];
+        self.piece_ends_at = self.time_at(self.piece.end);
+        let (bits, earlier) = (self.rates.piece_at(time).to, self.nanos_per_byte);
+        if bits > 0.0 {
+            self.nanos_per_byte = 8e9 / bits;
+        }
+        self.batch_bytes = (BATCH_NANOS / self.nanos_per_byte) as u32;
+        if self.nanos_per_byte < earlier {
+            self.catch_up = CatchUp::default();
+            // What is overdrawn takes less time at the higher rate. The first worker here sees to that.
+            if self.account.entered.fetch_max(self.piece.start, Relaxed) < self.piece.start {
+                let debt = (self.spent() - self.piece.before).max(0.0);
+                let relief = debt * (1.0 - self.nanos_per_byte / earlier);
+                self.account
+                    .spent
+                    .fetch_sub((relief * UNITS) as i64, Relaxed);
+            }
+        }
     }
 
     /// Whether it spaces what is sent, so that flows have to take turns.
@@ -216,24 +288,22 @@ impl Pacer {
     /// When the worker needs a turn, even if it is idle, to put the account right.
     #[inline]
     pub fn batch_ends_at(&self) -> Time {
-        self.batch.ends_at
+        self.batch.ends_at.min(self.piece_ends_at)
     }
 
     /// When the account next allows anything.
     fn next_draw(&self) -> Time {
         let spent = self.spent();
-        // The last end of a phase that `more` would reach.
-        let reached = |more: f64| {
-            let ends = self.ends.into_iter().filter(|&end| spent + more >= end);
-            ends.fold(0.0, f64::max)
-        };
+        // The last end of a piece that `more` would reach.
+        let reached = |more: f64| self.pace.piece_with(spent + more).before;
         let due = match self.duty {
             Duty::Stream | Duty::Messages => spent,
             // With less than half a lump left, a phase ends nearer its mark without another.
             Duty::Requests => spent.max(reached(self.lumps.usual * self.nanos_per_byte / 2.0)),
             Duty::Backstop => reached(self.nanos_per_byte - self.leeway),
         };
-        self.ramp.time_of(due).max(self.catch_up.not_before)
+        self.time_at(self.pace.time_of_area(due))
+            .max(self.catch_up.not_before)
     }
 
     /// All that has moved, and the advance for responses, which is given back as they arrive.
@@ -247,6 +317,10 @@ impl Pacer {
     pub fn begin_turn(&mut self, counters: &Counters, requests: Requests, now: Time) {
         if now >= self.batch.ends_at || self.account.spent.load(Relaxed) > self.batch.most_spent {
             self.charge(counters, requests, 0, now);
+        }
+        if now >= self.piece_ends_at {
+            self.charge(counters, requests, 0, now);
+            self.enter_piece(now);
         }
     }
 
@@ -295,12 +369,7 @@ impl Pacer {
     #[inline(never)]
     fn draw(&mut self, counters: &Counters, requests: Requests, smss: u32, now: Time) -> u32 {
         self.settle(counters, requests, now);
-        let due = self.ramp.load_time(now);
-        let (began, end) = match self.ends {
-            [end, _] if due < end => (0.0, end),
-            [began, end] if due < end => (began, end),
-            [_, began] => (began, f64::INFINITY),
-        };
+        let (due, began, end) = (self.load_time(now), self.piece.before, self.piece.after());
         // Large responses come by chance, and what a lull leaves unused is for the next of them.
         let lull = (self.advance as f64 + 4.0 * self.lumps.usual) * self.nanos_per_byte;
         if due > LONGEST_CREDIT && self.spent() + LONGEST_CREDIT / 2.0 > due {

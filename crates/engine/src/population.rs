@@ -6,7 +6,7 @@ use freshet_app::{Numbering, Workload};
 use freshet_base::error::Result;
 use freshet_base::stats::Counters;
 use freshet_base::timer::Time;
-use freshet_scenario::{DeviceKind, Endpoints, NextHop};
+use freshet_scenario::{Curve, DeviceKind, Endpoints, Level, NextHop, Segment, Variable};
 use freshet_stats::PopulationMeasurements;
 use freshet_tcp::Profile;
 use freshet_tcp::config::Dialect;
@@ -15,10 +15,10 @@ use freshet_wire::{Key, Mac};
 
 use super::pacer::{Pacer, Requests};
 use super::paths::{Hop, PathKey};
-use super::ramp::Ramp;
 use super::ready::Queue;
 use super::run::DeviceShared;
 use super::schedule::Schedule;
+use super::starts::Starts;
 use super::table::Hash;
 use super::tuples::{PortOrder, Tuples};
 
@@ -33,6 +33,9 @@ pub(super) struct Population {
     pub stats: PopulationMeasurements,
     /// Connections opened that have not ended.
     pub live: u64,
+    /// Those of them that have been told to leave, and the last slot that was looked at for one.
+    pub leaving: u64,
+    pub last_shed: u32,
     /// When a client opened its first connection, and how long after that one first completed.
     pub first_attempt: Time,
     pub first_lifetime: Option<Duration>,
@@ -43,6 +46,10 @@ pub(super) struct Population {
     pub pacer: Option<Pacer>,
     /// A client's, once the run has started.
     pub opener: Option<Opener>,
+    /// Under a request rate, while the load lasts.
+    pub requests: Option<Box<Starts>>,
+    /// The request rate allows the flow in hand a transaction, or there is none.
+    pub may_request: bool,
     next_hop: NextHop,
     dscp: u8,
 }
@@ -74,22 +81,29 @@ impl Population {
         let seed = shared.secret("sizes", index << 16 | worker);
         let mut workload = Workload::new(population, config.role, seed);
         workload.set_numbering(numbering(shared, index, worker));
+        if shared.run.scenario.load.request_rate.is_some() && population.makes_requests() {
+            workload.follow_request_rate();
+        }
         Ok(Self {
             index,
             local: population.local.clone(),
             profile: Profile::new(&population.tcp, config.mtu, v6, timestamp_offset),
+            may_request: !workload.has_request_rate,
             workload,
             tls: shared.run.tls[index]
                 .as_ref()
                 .map(|it| it.endpoint().into()),
             stats: PopulationMeasurements::reserved(population.workload.named.len())?,
             live: 0,
+            leaving: 0,
+            last_shed: 0,
             first_attempt: Time::NEVER,
             first_lifetime: None,
             patience: u64::MAX,
             ready,
             pacer: shared.run.pacer_for(index),
             opener: None,
+            requests: None,
             next_hop: match (&config.kind, population.next_hop) {
                 // The other end takes whatever it is sent, so there is nothing to resolve.
                 (DeviceKind::Loopback, NextHop::OnLink | NextHop::Gateway(_)) => {
@@ -108,40 +122,123 @@ impl Population {
         })
     }
 
-    pub fn start<F>(&mut self, shared: &DeviceShared<F>, worker: usize, ramp: Ramp) {
+    pub fn start<F>(&mut self, shared: &DeviceShared<F>, worker: usize, zero: Time) {
+        let (scenario, segments) = (&shared.run.scenario, shared.run.curve.segments());
         if let Some(pacer) = &mut self.pacer {
-            pacer.start(ramp.start);
+            pacer.start(zero);
         }
-        let scenario = &shared.run.scenario;
-        self.opener = scenario.populations[self.index]
-            .remote
+        let population = &scenario.populations[self.index];
+        let Some(remote) = &population.remote else {
+            return;
+        };
+        let (share, parts) = (
+            &shared.shares[self.index][worker],
+            self.parts(shared, worker, segments),
+        );
+        let curve = |kind| {
+            let mut curve = Curve::default();
+            extend(&mut curve, &parts, kind);
+            curve
+        };
+        let starts = |kind, purpose| {
+            let seed = shared.secret(purpose, self.index << 16 | worker);
+            Starts::new(
+                curve(kind),
+                zero,
+                share.offset,
+                (scenario.load.arrivals, seed),
+            )
+        };
+        let open_loop = share.rate.map(|_| starts(Variable::Rate, "arrivals"));
+        self.requests = (self.workload.has_request_rate)
+            .then(|| starts(Variable::RequestRate, "requests").into());
+        let order = match self.profile.config.dialect {
+            Dialect::Rfc => PortOrder::Rising,
+            Dialect::Linux => PortOrder::Shuffled,
+        };
+        let order = order(shared.secret("ports", self.index) as u32);
+        self.opener = Some(Opener {
+            schedule: Schedule::new(share, curve(Variable::Connections), open_loop, zero),
+            tuples: match population.workload.protocol.keeps_ports() {
+                true => Tuples::to_any_port(&self.local, remote, order),
+                false => Tuples::new(&self.local, remote, order, &shared.owners, worker),
+            },
+            upcoming: [None; _],
+            oldest: 0,
+        });
+        self.spread_pauses(zero);
+    }
+
+    /// This worker's part of each.
+    fn parts<F>(&self, shared: &DeviceShared<F>, worker: usize, all: &[Segment]) -> Vec<Segment> {
+        let (run, shares) = (&shared.run, (self.index, &shared.shares[self.index][..]));
+        let part = |level: &Level| run.plan.part(&run.scenario, level, shares, worker);
+        let of_segment = |it: &Segment| Segment {
+            from: part(&it.from),
+            to: part(&it.to),
+            ..*it
+        };
+        all.iter().map(of_segment).collect()
+    }
+
+    /// From `at` on, the load is that of `segments`.
+    pub fn change<F>(
+        &mut self,
+        shared: &DeviceShared<F>,
+        worker: usize,
+        at: Time,
+        segments: &[Segment],
+    ) {
+        if let Some(pacer) = &mut self.pacer {
+            pacer.follow(segments);
+        }
+        let parts = self
+            .opener
             .as_ref()
-            .map(|remote| {
-                let share = &shared.shares[self.index][worker];
-                if share.rate.is_none() {
-                    self.workload
-                        .spread_pauses(share.connections, scenario.phases.ramp_up);
-                }
-                let seed = shared.secret("arrivals", self.index << 16 | worker);
-                let order = match self.profile.config.dialect {
-                    Dialect::Rfc => PortOrder::Rising,
-                    Dialect::Linux => PortOrder::Shuffled,
-                };
-                let order = order(shared.secret("ports", self.index) as u32);
-                Opener {
-                    schedule: Schedule::new(share, scenario.load.arrivals, ramp, seed),
-                    tuples: match scenario.populations[self.index]
-                        .workload
-                        .protocol
-                        .keeps_ports()
-                    {
-                        true => Tuples::to_any_port(&self.local, remote, order),
-                        false => Tuples::new(&self.local, remote, order, &shared.owners, worker),
-                    },
-                    upcoming: [None; _],
-                    oldest: 0,
-                }
+            .map(|_| self.parts(shared, worker, segments));
+        let (Some(opener), Some(parts)) = (&mut self.opener, &parts) else {
+            return;
+        };
+        (opener.schedule).change(at, |it| extend(it, parts, Variable::Connections));
+        if let Some(starts) = &mut opener.schedule.open_loop {
+            starts.change(|it| extend(it, parts, Variable::Rate));
+        }
+        if let Some(starts) = &mut self.requests {
+            starts.change(|it| extend(it, parts, Variable::RequestRate));
+        }
+    }
+
+    /// Keeps the connections that a closed loop is about to add from pausing in step.
+    pub fn spread_pauses(&mut self, now: Time) {
+        if let Some((goal, ramp)) = self.opener.as_ref().and_then(|it| it.schedule.goal(now)) {
+            self.workload
+                .spread_pauses(goal.saturating_sub(self.live), ramp);
+        }
+    }
+
+    /// Gives up the requests that were due before `end`. Each enters the latencies at its age
+    /// `now`, which is the least it would take.
+    pub fn give_up_requests(&mut self, end: Time, now: Time) {
+        let latency = &mut self.stats.latency;
+        if let Some(starts) = &mut self.requests {
+            starts.give_up(end, |due, count| {
+                let age = (now - due).as_micros() as u64;
+                latency.first_byte.add_run(age, count);
+                latency.transaction.add_run(age, count);
             });
+        }
+    }
+
+    /// Whether it has opened its total.
+    #[inline]
+    pub fn is_spent(&self) -> bool {
+        (self.opener.as_ref()).is_some_and(|it| it.schedule.is_exhausted())
+    }
+
+    /// The connections that it has too many of, and has not told to leave.
+    #[inline]
+    pub fn excess(&self) -> u64 {
+        (self.opener.as_ref()).map_or(0, |it| it.schedule.excess(self.live - self.leaving))
     }
 
     /// The bytes of new data that pacing lets a flow send now.
@@ -185,6 +282,14 @@ impl Population {
             },
             dscp: self.dscp,
         }
+    }
+}
+
+/// Gives `curve` one kind of load from each of `segments`.
+fn extend(curve: &mut Curve, segments: &[Segment], kind: Variable) {
+    for segment in segments {
+        let ((start, end), amount) = (segment.nanos(), |it: Level| it.get(kind).unwrap_or(0.0));
+        curve.set(start, end, amount(segment.from), amount(segment.to));
     }
 }
 

@@ -9,7 +9,7 @@ use crossbeam::queue::ArrayQueue;
 use crossbeam::utils::CachePadded;
 use freshet_base::error::Result;
 use freshet_base::timer::Time;
-use freshet_scenario::{DeviceConfig, DeviceKind, Population, Protocol, Role, Scenario};
+use freshet_scenario::{DeviceConfig, DeviceKind, LoadCurve, Population, Protocol, Role, Scenario};
 use siphasher::sip::SipHasher13;
 
 use super::neighbours::Neighbours;
@@ -28,6 +28,8 @@ pub struct Run(Arc<RunShared>);
 pub(super) struct RunShared {
     pub scenario: Scenario,
     pub plan: Plan,
+    /// As it was planned.
+    pub curve: LoadCurve,
     /// Connections established on all client workers, and on all server workers.
     established: [CachePadded<AtomicU64>; 2],
     /// When the ramp-down is over, on the last worker to begin its own.
@@ -85,6 +87,7 @@ impl Run {
         Ok(Self(Arc::new(RunShared {
             first_timestamp,
             plan: Plan::new(scenario)?,
+            curve: LoadCurve::of(scenario),
             tls: tls.collect::<Result<_>>()?,
             scenario: scenario.clone(),
             established: Default::default(),
@@ -146,7 +149,6 @@ impl RunShared {
         let Scenario {
             populations,
             devices,
-            phases,
             ..
         } = &self.scenario;
         let population = &populations[index];
@@ -159,19 +161,24 @@ impl RunShared {
             Role::Server if is_joined => Duty::Backstop,
             _ => Duty::Messages,
         };
-        let (account, bits) = match duty {
+        let (account, share) = match duty {
             Duty::Backstop => {
                 let shares = populations.iter().filter(exchanges);
-                let shares = shares.filter_map(|it| self.bandwidth_of(it));
+                let shares = shares.filter_map(|it| self.share_of(it));
                 (&self.backstop, shares.reduce(|a, b| a + b))
             }
-            _ => (&self.accounts[index], self.bandwidth_of(population)),
+            _ => (&self.accounts[index], self.share_of(population)),
         };
-        Some(Pacer::new(duty, account.clone(), bits?, phases))
+        Some(Pacer::new(
+            duty,
+            account.clone(),
+            share?,
+            self.curve.segments(),
+        ))
     }
 
-    /// The bits a second that a population must hold itself to.
-    fn bandwidth_of(&self, population: &Population) -> Option<f64> {
+    /// The share of the bandwidth that a population must hold itself to.
+    fn share_of(&self, population: &Population) -> Option<f64> {
         let paces = |it: &&Population| {
             let is_server = it.role() == Role::Server;
             match it.workload.protocol {
@@ -181,12 +188,8 @@ impl RunShared {
         };
         let pacing = self.scenario.populations.iter().filter(paces);
         let all_weight: f64 = pacing.map(|it| f64::from(it.weight)).sum();
-        let bandwidth = self
-            .scenario
-            .load
-            .bandwidth
-            .filter(|_| paces(&population))?;
-        Some(bandwidth as f64 * f64::from(population.weight) / all_weight)
+        (self.scenario.load.bandwidth.is_some() && paces(&population))
+            .then(|| f64::from(population.weight) / all_weight)
     }
 }
 

@@ -1,5 +1,7 @@
 //! The phases of a run (RFC 9411 4.3.4), and how it ends on the clock.
 
+mod steps;
+
 use std::sync::atomic::Ordering::Relaxed;
 use std::time::Duration;
 
@@ -9,11 +11,11 @@ use freshet_base::timer::Time;
 use freshet_scenario::Role;
 use freshet_stats::{Phase, Sustain};
 
+use self::steps::Steps;
 use crate::device::Device;
 use crate::flow::Marks;
 use crate::load::{self, Load};
 use crate::population::Population;
-use crate::ramp::Ramp;
 use crate::stack::{LEAST_PATIENCE, Stack};
 
 /// Slots looked at in one turn, when every connection is to be visited.
@@ -26,14 +28,19 @@ pub(crate) struct Timeline {
     pub phase: Phase,
     /// When the phase ends.
     until: Time,
+    /// That, or any step's next event if it is sooner.
+    next_event: Time,
+    /// The load's time zero.
+    zero: Time,
+    steps: Steps,
+    /// Waits before this have been excused, if pacing caused them.
+    excused_until: Time,
     pub load: Load,
     /// When the sustain phase began, and the counters then, while it lasts.
     sustain_began: Option<(Time, Counters)>,
     pub sustain: Sustain,
     /// For how long senders have waited for the transmit ring, since the sustain phase began.
     pub ring_full: Duration,
-    /// What open loops called for, in all.
-    pub scheduled: u64,
     /// When [`Marks::HEARD`] is next cleared, and from which slot on. At the run's end it then shows
     /// which connections are still moving.
     unmarking: (Time, u32),
@@ -46,15 +53,18 @@ pub(crate) struct Timeline {
 }
 
 impl Timeline {
-    pub fn new(now: Time) -> Self {
+    pub fn new(stack: &Stack<impl Device>) -> Self {
         Self {
             phase: Phase::Init,
             until: Time::NEVER,
-            load: Load::new(now),
+            next_event: Time::NEVER,
+            zero: Time::NEVER,
+            steps: Steps::default(),
+            excused_until: Time(0),
+            load: Load::new(stack),
             sustain_began: None,
             sustain: Sustain::default(),
             ring_full: Duration::ZERO,
-            scheduled: 0,
             unmarking: (Time::NEVER, 0),
             sweep: None,
             is_resetting: false,
@@ -76,11 +86,12 @@ impl Timeline {
     /// Sets the load's time zero.
     pub fn start(&mut self, stack: &mut Stack<impl Device>, at: Time) {
         if self.phase == Phase::Init {
-            self.until = at;
+            self.zero = at;
+            self.plan_steps(stack);
+            self.enter(Phase::Init, at);
             stack.resources.ledger.start = at;
-            let ramp = Ramp::new(at, stack.shared.run.scenario.phases.ramp_up);
             for population in &mut stack.populations {
-                population.start(&stack.shared, stack.index, ramp);
+                population.start(&stack.shared, stack.index, at);
             }
         }
     }
@@ -104,8 +115,12 @@ impl Timeline {
 
     #[inline]
     pub fn advance(&mut self, stack: &mut Stack<impl Device>) {
-        while stack.now() >= self.until {
-            self.next_phase(stack);
+        while stack.now() >= self.next_event {
+            match self.until <= self.steps.next_event() {
+                true => self.next_phase(stack),
+                false => self.take_step_event(stack),
+            }
+            self.enter(self.phase, self.until);
         }
     }
 
@@ -113,7 +128,7 @@ impl Timeline {
     fn next_phase(&mut self, stack: &mut Stack<impl Device>) {
         let (phases, due) = (stack.shared.run.scenario.phases, self.until);
         let role = stack.resources.role;
-        if role == Role::Client && self.is_loading() {
+        if self.is_loading() {
             self.excuse_stopped_responses(stack, due);
         }
         match self.phase {
@@ -149,11 +164,12 @@ impl Timeline {
         }
     }
 
-    /// Pacing may have stopped the server's responses until this phase's `end`. That wait is not the
+    /// Pacing may have stopped the server's responses until the `end` of this phase or step. That wait is not the
     /// peer's latency.
-    fn excuse_stopped_responses(&self, stack: &mut Stack<impl Device>, end: Time) {
-        let began = self.sustain_began.map_or(Time(0), |it| it.0);
-        let stopped_at = stack.shared.run.backstop.stopped_at();
+    fn excuse_stopped_responses(&mut self, stack: &mut Stack<impl Device>, end: Time) {
+        let began = std::mem::replace(&mut self.excused_until, end);
+        let is_client = stack.resources.role == Role::Client;
+        let stopped_at = stack.shared.run.backstop.stopped_at().filter(|_| is_client);
         let Some(since) = stopped_at.filter(|at| (began..end).contains(at)) else {
             return;
         };
@@ -167,6 +183,7 @@ impl Timeline {
 
     fn enter(&mut self, phase: Phase, until: Time) {
         (self.phase, self.until) = (phase, until);
+        self.next_event = until.min(self.steps.next_event());
     }
 
     fn begin_closing(&mut self, stack: &mut Stack<impl Device>, ending: Ending, now: Time) {
@@ -193,24 +210,16 @@ impl Timeline {
         if self.is_loading() {
             self.load.note_stall(stack, at);
         }
+        self.load.end(stack, at);
+        self.end_step(stack, at);
         if let Some((began, before)) = self.sustain_began.take() {
             self.sustain = Sustain {
                 span: at - began,
                 ring_full: self.ring_full.min(at - began),
                 counters: &stack.snapshot().counters - &before,
-                established: stack.resources.established.here,
-                open: stack.live(),
+                ..self.standing(stack)
             };
             (stack.populations.iter_mut()).for_each(|it| it.stats.end_sustain());
-        }
-        for population in &mut stack.populations {
-            if let Some(backlog) = population
-                .opener
-                .take()
-                .and_then(|it| it.schedule.backlog(at))
-            {
-                self.scheduled += population.stats.counters.connections_opened + backlog;
-            }
         }
     }
 
@@ -266,14 +275,11 @@ impl Timeline {
 
     #[inline]
     pub fn check_if_finished(&mut self, stack: &mut Stack<impl Device>) {
-        let is_spent = |it: &Population| {
-            it.opener
-                .as_ref()
-                .is_some_and(|it| it.schedule.is_exhausted())
-        };
         let (now, ending) = (stack.now(), stack.resources.ending);
         let may_end = match ending {
-            Ending::NotYet => self.is_loading() && stack.populations.iter().all(is_spent),
+            Ending::NotYet => {
+                self.is_loading() && stack.populations.iter().all(Population::is_spent)
+            }
             _ => self.phase != Phase::Finished,
         };
         if !may_end || stack.live() > 0 {
@@ -293,7 +299,7 @@ impl Timeline {
         }
     }
 
-    /// When a phase next ends, or a connection is due to open.
+    /// When a phase or a step next ends, or a schedule has work.
     pub fn next_wake(&self, stack: &Stack<impl Device>, now: Time) -> Time {
         let is_lingering = self.phase == Phase::RampDown
             && stack.resources.ending != Ending::NotYet
@@ -302,9 +308,9 @@ impl Timeline {
             Some(_) => now,
             None if is_lingering => self.last_progress.1 + LINGER,
             None if self.phase == Phase::Finished => Time::NEVER,
-            None if self.is_loading() => self.unmarking.0.min(load::next_opening(stack)),
+            None if self.is_loading() => self.unmarking.0.min(load::next_wake(stack)),
             None => self.unmarking.0,
         };
-        self.until.min(sooner)
+        self.next_event.min(sooner)
     }
 }

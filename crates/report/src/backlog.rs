@@ -1,4 +1,4 @@
-//! Whether an open loop's connections were piling up when its sustain phase ended.
+//! Whether an open loop's connections, or its requests, were piling up when its sustain phase ended.
 //!
 //! A peer that keeps up has the rate times a connection's lifetime in hand (Little's law). One that
 //! does not has more each second, even if a long ramp-down then lets it finish them all.
@@ -70,6 +70,7 @@ pub fn queued(
     let mut earlier = Vec::new();
     for (_, until, second) in timed(series) {
         let Some(client) = &second.client else { break };
+        let until = until - demand.start;
         so_far += &client.counters;
         if until > demand.ramp_up {
             sustained += &client.counters;
@@ -87,6 +88,39 @@ pub fn queued(
         && (earlier.last()).is_some_and(|it| it.1 - usual <= (last - usual) / 4.0);
     match exceeds(last, usual, end) && !is_steady && !is_pause {
         true => (last - rate * designed) as u64,
+        false => 0,
+    }
+}
+
+/// Under a request rate, the transactions in progress that had piled up, or zero.
+pub fn queued_requests(demand: &Demand, side: &Side, series: &[Second]) -> u64 {
+    let (Some(rate), sustain) = (demand.request_rate, &side.sustain) else {
+        return 0;
+    };
+    let least = (side.details.latency(Latency::Transaction)).map_or(0.0, |it| it.min as f64 / 1e6);
+    let open = sustain.transactions_open_at_end as f64;
+    let exceeds = |count: f64, level: f64, seconds: f64| {
+        count > level + 3.0 * open.sqrt() + rate * (JITTER + SLACK * seconds)
+    };
+    // Slow answers alone keep many in progress, so they must also have grown in the second half.
+    let end = demand.start + demand.ramp_up + sustain.seconds;
+    let (mut growth, mut seconds) = (0.0, 0.0);
+    for (from, until, second) in timed(series) {
+        if let Some(client) = &second.client
+            && from
+                >= (end - sustain.seconds / 2.0)
+                    .floor()
+                    .max(end - sustain.seconds)
+            && until <= end + JITTER
+        {
+            let ended = client.counters.transactions + client.counters.transactions_unfinished;
+            growth += client.asked.request_rate.unwrap_or(0.0) * second.span - ended as f64;
+            seconds += second.span;
+        }
+    }
+    let is_steady = seconds > 0.0 && !exceeds(growth, 0.0, seconds);
+    match exceeds(open, rate * SLOWER * least, sustain.seconds) && !is_steady {
+        true => (open - rate * least) as u64,
         false => 0,
     }
 }

@@ -4,14 +4,15 @@ use csv::{QuoteStyle, WriterBuilder};
 use freshet_base::stats::Counters;
 use freshet_scenario::Latency;
 use freshet_stats::{
-    Percentiles, Second, SideSecond, TlsCounts, counts_datagrams, counts_tls, lost_share,
+    Asked, Percentiles, Second, SideSecond, TlsCounts, counts_datagrams, counts_tls, lost_share,
 };
 use indexmap::IndexMap;
 
-use super::compare::Comparison;
+use super::compare::{Comparison, Gate};
 use super::requests::Requests;
 use super::search::SearchReport;
-use super::side::{Counts, Details, Side, part_of};
+use super::side::{Counts, Details, Side, Sustained, part_of};
+use super::steps::{Step, StepSide};
 use super::text::plain;
 use super::{Report, Saved, tls};
 use crate::figures::{ratio, spread};
@@ -28,6 +29,7 @@ const LAST_COLUMNS: [&str; 3] = [
 
 const LOST_SHARE: &str = "datagrams_lost_share";
 const HANDSHAKE_RATE: &str = "tls_handshakes_per_second";
+const ASKED_REQUESTS: &str = "asked_request_rate";
 const VERIFIED: &str = "tls_verified";
 
 pub fn table(saved: &Saved) -> Vec<u8> {
@@ -129,7 +131,7 @@ fn run(report: &Report) -> (Vec<String>, Vec<Row>) {
         let first = rows.len();
         let seconds = report.series.iter();
         rows.extend(seconds.filter_map(|it| Some(second(it, part_of(it, side.role)?))));
-        rows.extend([sustain(side), total(report, side)]);
+        rows.extend([sustain(&side.sustain), total(report, side)]);
         for (name, member) in &side.populations {
             let mut cells = whole(&member.totals, &member.details);
             cells.retain(|column, _| !column.starts_with("packets_"));
@@ -140,6 +142,15 @@ fn run(report: &Report) -> (Vec<String>, Vec<Row>) {
             rows.push(cells);
         }
         rows.extend(named(report, side));
+        rows.extend(
+            report
+                .steps
+                .iter()
+                .filter_map(|it| match side.role == report.side.role {
+                    true => Some(step(it, &it.side)),
+                    false => Some(step(it, it.server.as_ref()?)),
+                }),
+        );
         for cells in &mut rows[first..] {
             cells.insert("side".into(), side.role.name().into());
         }
@@ -149,6 +160,12 @@ fn run(report: &Report) -> (Vec<String>, Vec<Row>) {
     let mut columns = columns(first, &[report]);
     if rows.iter().any(|it| it.contains_key("request")) {
         columns.extend(["request", "transactions_per_second"].map(String::from));
+    }
+    for column in ["step", ASKED_REQUESTS] {
+        let is_used = rows
+            .iter()
+            .any(|it| it.get(column).is_some_and(|it| !it.is_empty()));
+        columns.extend(is_used.then(|| column.into()));
     }
     (columns, rows)
 }
@@ -224,23 +241,40 @@ fn second(second: &Second, side: &SideSecond) -> Row {
     let handshakes = ratio(side.counters.tls_handshakes as f64, second.span);
     cells.extend(moment(second));
     cells.extend(tls_counts(&side.tls));
+    cells.extend(asked(&side.asked));
     cells.extend(row([
         ("record", "second".into()),
         (HANDSHAKE_RATE, handshakes.to_string()),
         ("goodput_bps", goodput.to_string()),
         ("established", side.established.to_string()),
-        ("asked_rate", optional(side.asked.rate)),
-        ("asked_connections", optional(side.asked.connections)),
-        ("asked_bandwidth", optional(side.asked.bandwidth)),
         ("drops", side.drops.values().sum::<u64>().to_string()),
         ("busy", busiest(&side.busy)),
     ]));
     cells
 }
 
-fn sustain(side: &Side) -> Row {
-    let sustain = &side.sustain;
+fn asked(asked: &Asked) -> Row {
+    row([
+        ("asked_rate", optional(asked.rate)),
+        ("asked_connections", optional(asked.connections)),
+        ("asked_bandwidth", optional(asked.bandwidth)),
+        (ASKED_REQUESTS, optional(asked.request_rate)),
+    ])
+}
+
+fn step(step: &Step, side: &StepSide) -> Row {
+    let mut cells = sustain(&side.sustain);
+    cells.extend(counts_and_latencies([], side.details.sampled()));
+    cells.extend(row([
+        ("record", "step".into()),
+        ("step", step.step.to_string()),
+    ]));
+    cells
+}
+
+fn sustain(sustain: &Sustained) -> Row {
     let mut cells = measured(&sustain.counters, []);
+    cells.extend(sustain.asked.iter().flat_map(asked));
     cells.extend(row([
         ("record", "sustain".into()),
         ("span", sustain.seconds.to_string()),
@@ -304,10 +338,39 @@ fn figures(comparison: &Comparison) -> (Vec<String>, Vec<Row>) {
             ("before", optional(figure.before)),
             ("after", optional(figure.after)),
             ("change", optional(figure.change)),
+            (
+                "judgement",
+                figure.judgement.map_or("", |it| it.name()).into(),
+            ),
         ])
     });
-    let columns = ["key", "unit", "before", "after", "change"];
-    (columns.map(String::from).into(), rows.collect())
+    let mut columns = vec!["key", "unit", "before", "after", "change"];
+    let mut rows = Vec::from_iter(rows);
+    if let Some(gate) = &comparison.gate {
+        columns.extend(["judgement", "detail"]);
+        rows = with_gate(rows, gate);
+    }
+    (columns.into_iter().map(String::from).collect(), rows)
+}
+
+/// What the gate says of a figure goes in its row, and the rest in rows of their own.
+fn with_gate(figures: Vec<Row>, gate: &Gate) -> Vec<Row> {
+    let mut rows =
+        IndexMap::<_, _>::from_iter(figures.into_iter().map(|it| (it["key"].clone(), it)));
+    let concerns = gate.regressions.iter().chain(&gate.inconclusive);
+    let concerns = concerns.map(|it| (&it.key, it.reason.judgement().name(), it.text.clone()));
+    let unfair = gate
+        .unfair
+        .iter()
+        .map(|it| (&it.key, "unfair", it.change()));
+    for (key, judgement, detail) in concerns.chain(unfair) {
+        rows.entry(text(key)).or_default().extend(row([
+            ("key", text(key)),
+            ("judgement", judgement.into()),
+            ("detail", text(&detail)),
+        ]));
+    }
+    rows.into_values().collect()
 }
 
 fn busiest(shares: &[f64]) -> String {

@@ -16,7 +16,10 @@ pub struct Demand {
     pub connections: Option<u64>,
     pub total: Option<u64>,
     pub bandwidth: Option<u64>,
-    /// Seconds until the sustain phase.
+    pub request_rate: Option<f64>,
+    /// For one step, the seconds until its ramp is over.
+    pub start: f64,
+    /// Seconds from then until the sustain phase.
     pub ramp_up: f64,
     /// Clients pause between transactions.
     pub pauses: bool,
@@ -143,14 +146,20 @@ impl Demand {
             let devices = tables("device").filter(|it| is_clients(it) == wanted);
             devices.map(Link::of).reduce(Link::with).unwrap_or_default()
         });
-        let load = &scenario["load"];
-        let rate = load["rate"].as_f64().map(|rate| rate.clamp(0.0, 1e12));
+        let (load, ramp_up) = match &scenario["load"]["step"][0] {
+            Value::Null => (&scenario["load"], &scenario["phases"]["ramp_up"]),
+            first => (first, &first["ramp"]),
+        };
+        let [rate, request_rate] =
+            ["rate", "request_rate"].map(|key| load[key].as_f64().map(|it| it.clamp(0.0, 1e12)));
         Self {
             rate,
             connections: load["connections"].as_u64().filter(|_| rate.is_none()),
             total: load["total"].as_u64(),
             bandwidth: load["bandwidth"].as_u64(),
-            ramp_up: seconds(&scenario["phases"]["ramp_up"]),
+            request_rate,
+            start: 0.0,
+            ramp_up: seconds(ramp_up),
             pauses: tables("population").any(|it| pauses(&it["workload"])),
             lifetime: workloads().map(lifetime).fold(0.0, f64::max),
             transacts: workloads().any(transacts),
@@ -164,6 +173,37 @@ impl Demand {
             self_contained: tables("device")
                 .all(|it| it["dev"] == "loopback" || it["dev"] == "null"),
         }
+    }
+
+    /// With the amounts that `side` was asked for, if they varied.
+    pub fn as_asked_of(self, side: &Side) -> Self {
+        let Some(asked) = side.sustain.asked else {
+            return self;
+        };
+        Self {
+            rate: self.rate.and(asked.rate),
+            connections: self.connections.and(asked.connections).map(|it| it as u64),
+            bandwidth: self
+                .bandwidth
+                .and(asked.bandwidth)
+                .map(|it| it.round() as u64),
+            request_rate: self.request_rate.and(asked.request_rate),
+            ..self
+        }
+    }
+
+    /// Of a step that is held from `start` on.
+    pub fn of_step(self, start: f64) -> Self {
+        Self {
+            start,
+            ramp_up: 0.0,
+            ..self
+        }
+    }
+
+    /// Whether nothing but the peer and the machine sets its pace.
+    pub fn is_unpaced(&self) -> bool {
+        self.rate.or(self.request_rate).is_none() && self.bandwidth.is_none() && !self.pauses
     }
 
     /// Of both sides.
@@ -180,13 +220,14 @@ impl Demand {
     pub fn get(&self, variable: Variable) -> Option<f64> {
         match variable {
             Variable::Rate => self.rate,
+            Variable::RequestRate => self.request_rate,
             Variable::Connections => self.connections.map(|count| count as f64),
             Variable::Bandwidth => self.bandwidth.map(|bits| bits as f64),
         }
     }
 
     /// The kinds of load that it asks for.
-    pub fn kinds(&self) -> [bool; 3] {
+    pub fn kinds(&self) -> [bool; 4] {
         Variable::ALL.map(|variable| self.get(variable).is_some())
     }
 
@@ -198,6 +239,11 @@ impl Demand {
             connections: sum(self.connections, other.connections),
             total: sum(self.total, other.total),
             bandwidth: sum(self.bandwidth, other.bandwidth),
+            request_rate: self
+                .request_rate
+                .zip(other.request_rate)
+                .map(|(a, b)| a + b),
+            start: self.start.max(other.start),
             ramp_up: self.ramp_up.max(other.ramp_up),
             pauses: self.pauses || other.pauses,
             lifetime: self.lifetime.max(other.lifetime),

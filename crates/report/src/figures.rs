@@ -1,7 +1,7 @@
 //! Numbers as a person reads them: the plain ones, and those that only a result has.
 
 pub use freshet_base::figures::*;
-use freshet_scenario::Variable;
+use freshet_scenario::{Level, Variable};
 use freshet_stats::Percentiles;
 
 fn rate(value: f64) -> String {
@@ -14,7 +14,9 @@ fn rate(value: f64) -> String {
 /// `4,978 a second of 8,000`, and the like for the other kinds of load.
 pub fn load_of(variable: Variable, achieved: f64, asked: f64) -> String {
     match variable {
-        Variable::Rate => format!("{} a second of {}", rate(achieved), rate(asked)),
+        Variable::Rate | Variable::RequestRate => {
+            format!("{} a second of {}", rate(achieved), rate(asked))
+        }
         Variable::Connections => format!("{} of {}", exact(achieved as u64), exact(asked as u64)),
         Variable::Bandwidth => format!("{} of {}", bit_rate(achieved), bit_rate(asked)),
     }
@@ -24,9 +26,16 @@ pub fn load_of(variable: Variable, achieved: f64, asked: f64) -> String {
 pub fn load(variable: Variable, value: f64) -> String {
     match variable {
         Variable::Rate => format!("{} connections/s", rate(value)),
+        Variable::RequestRate => format!("{} requests/s", rate(value)),
         Variable::Connections => counted(value as u64, "connection"),
         Variable::Bandwidth => bit_rate(value),
     }
+}
+
+/// Each kind that it has.
+pub fn level(level: &Level) -> String {
+    let each = Variable::ALL.map(|kind| Some(load(kind, level.get(kind)?)));
+    each.into_iter().flatten().collect::<Vec<_>>().join(" and ")
 }
 
 /// A figure in one of the units that results name.

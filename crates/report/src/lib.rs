@@ -10,6 +10,7 @@ mod backlog;
 pub mod bisection;
 mod blame;
 mod buckets;
+mod changes;
 pub mod compare;
 pub mod console;
 mod csv;
@@ -31,6 +32,7 @@ mod result;
 pub mod search;
 mod side;
 mod statuses;
+mod steps;
 pub mod summary;
 pub mod text;
 mod thresholds;
@@ -60,7 +62,7 @@ impl Saved {
         match self {
             Self::Run(report) => report.passed,
             Self::Search(search) => search.passed,
-            Self::Comparison(_) => true,
+            Self::Comparison(comparison) => comparison.passed(),
         }
     }
 

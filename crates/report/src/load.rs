@@ -73,6 +73,7 @@ pub fn assess(demand: &Demand, side: &Side, lost: u64) -> Vec<Assessment> {
         demand.rate.map(|asked| rate(asked, demand, side, lost)),
         (demand.connections).map(|asked| connections(asked, demand, side, lost)),
         demand.bandwidth.map(|asked| bandwidth(asked, side, lost)),
+        (demand.request_rate).map(|asked| request_rate(asked, demand, side)),
     ];
     let all = all.into_iter().flatten();
     // It ended before its sustain phase, with load still to offer.
@@ -120,20 +121,58 @@ pub fn undone(side: &Side, lost: u64) -> u64 {
     lost.max(sustain.connections_queued + lost.min(sustain.counters.connections_failed))
 }
 
-fn rate(asked: f64, demand: &Demand, side: &Side, lost: u64) -> Assessment {
-    let opened = side.totals.counters.connections_opened;
-    let due = side.connections_scheduled.max(opened);
-    let (unopened, undone) = (due - opened, undone(side, lost).min(opened));
+/// What held back `count` of an open loop's starts, and whether they were missed only by chance.
+fn why_unstarted(count: u64, asked: f64, demand: &Demand, side: &Side) -> (Option<Limit>, bool) {
     // A worker that shares its CPU is often a moment late, and catches up. That can add up to more
     // than the one long wait for something else that explains the shortfall.
     let has_time = side.sustain.busiest_cpu.is_none_or(|it| it < SATURATED);
     let workers = side.sustain.busy.len().max(1) as f64;
-    let half_missing = unopened as f64 / asked * workers / 2.0;
+    let half_missing = count as f64 / asked * workers / 2.0;
     let explains =
         |limit, seconds| has_time && limit != Limit::Generator && seconds >= half_missing;
     let limit = main_limit(side, explains).or_else(|| main_limit(side, |_, _| true));
-    // Each worker's last connection may fall due in the instant in which the run ends.
-    let by_chance = unopened <= demand.workers() && matches!(limit, None | Some(Limit::Generator));
+    // Each worker's last may fall due in the instant in which the run ends.
+    let by_chance = count <= demand.workers() && matches!(limit, None | Some(Limit::Generator));
+    (limit, by_chance)
+}
+
+pub fn request_rate(asked: f64, demand: &Demand, side: &Side) -> Assessment {
+    let due = side.requested.transactions_scheduled.unwrap_or(0);
+    let unsent = side.requested.transactions_unsent.unwrap_or(0).min(due);
+    let (limit, by_chance) = why_unstarted(unsent, asked, demand, side);
+    let unsent = if by_chance { 0 } else { unsent };
+    let undone =
+        (side.totals.counters.transactions_unfinished).max(side.sustain.transactions_queued);
+    let shortfall = ratio((unsent + undone) as f64, due as f64).min(1.0);
+    let achieved = side.sustain.transactions_per_second;
+    let offered = match unsent {
+        0 => String::new(),
+        _ => format!(
+            " {} of {} requests were sent.",
+            exact(due - unsent),
+            exact(due)
+        ),
+    };
+    Assessment {
+        variable: Variable::RequestRate,
+        attainment: Attainment::new(asked, achieved, shortfall),
+        complaint: format!(
+            "The request rate was not reached: transactions were completed at {}, {} short.{offered}",
+            figures::load_of(Variable::RequestRate, achieved, asked),
+            percent(shortfall)
+        ),
+        fault: match undone > unsent {
+            true => Fault::Undone,
+            false => Fault::HeldBack(limit),
+        },
+    }
+}
+
+fn rate(asked: f64, demand: &Demand, side: &Side, lost: u64) -> Assessment {
+    let opened = side.totals.counters.connections_opened;
+    let due = side.connections_scheduled.max(opened);
+    let (unopened, undone) = (due - opened, undone(side, lost).min(opened));
+    let (limit, by_chance) = why_unstarted(unopened, asked, demand, side);
     let missing = undone + if by_chance { 0 } else { unopened };
     let shortfall = ratio(missing as f64, due as f64);
 

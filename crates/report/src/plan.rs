@@ -234,18 +234,26 @@ fn requests(exchange: &Exchange) -> String {
 
 fn load(scenario: &Scenario) -> String {
     let load = &scenario.load;
-    let rate = load.rate.map(|rate| match load.arrivals {
-        Arrivals::Even => figures::load(Variable::Rate, rate),
-        Arrivals::Poisson => figures::load(Variable::Rate, rate) + " (Poisson)",
-    });
-    let cap = if rate.is_some() { "at most " } else { "" };
+    let spaced = |kind: Variable| {
+        let amount = figures::load(kind, kind.get(load)?);
+        Some(match load.arrivals {
+            Arrivals::Even => amount,
+            Arrivals::Poisson => amount + " (Poisson)",
+        })
+    };
+    let cap = if load.rate.is_some() { "at most " } else { "" };
     let parts = [
-        rate,
+        spaced(Variable::Rate),
+        spaced(Variable::RequestRate),
         (load.connections).map(|count| format!("{cap}{} open", counted(count, "connection"))),
         load.total.map(|count| format!("{} in all", exact(count))),
         load.bandwidth.map(|bits| bit_rate(bits as f64)),
     ];
-    parts.into_iter().flatten().collect::<Vec<_>>().join(", ")
+    let parts = parts.into_iter().flatten().collect::<Vec<_>>().join(", ");
+    match scenario.steps.len() as u64 {
+        0 => parts,
+        count => format!("{} of up to {parts}", counted(count, "step")),
+    }
 }
 
 fn phases(scenario: &Scenario) -> String {

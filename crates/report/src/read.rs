@@ -6,7 +6,7 @@ use std::path::Path;
 
 use freshet_base::error::{Error, Result};
 use freshet_engine::memory;
-use freshet_scenario::{ResultText, Shard, is_json, with_plain_counts};
+use freshet_scenario::{ResultText, Shard, Step, is_json, with_plain_counts};
 use freshet_stats::Series;
 use serde::de::IgnoredAny;
 use serde::{Deserialize, Serialize};
@@ -137,6 +137,9 @@ fn check(report: &Report) -> Problem<()> {
     if report.series.len() > 2 * Series::MAX_RECORDS {
         return Err("this is damaged: its series is longer than any run keeps".into());
     }
+    if report.steps.len() > Step::MAX {
+        return Err("this is damaged: it has more steps than any run".into());
+    }
     match weight(report) < MAX_WEIGHT {
         true => Ok(()),
         false => Err("this is damaged: it has a figure that no run can measure".into()),
@@ -158,5 +161,12 @@ pub fn weight(report: &Report) -> f64 {
     }
     let series: f64 = report.series.iter().map(of).sum();
     let sides: f64 = report.sides().map(of).sum();
-    series + sides + of(&(report.seconds, &report.thresholds))
+    series
+        + sides
+        + of(&(
+            report.seconds,
+            &report.thresholds,
+            &report.steps,
+            &report.changes,
+        ))
 }

@@ -4,22 +4,24 @@ use std::time::SystemTime;
 
 use freshet_base::stats::{Failure, Limit};
 use freshet_scenario::{Experiment, Metric, Role, Scenario};
-use freshet_stats::{DeviceSummary, Measurements, Outcome, Second, Trace};
+use freshet_stats::{Change, DeviceSummary, Measurements, Outcome, Second, Trace};
 use indexmap::IndexMap;
 use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 use serde_json::{Value, json};
 
 use super::blame::Evidence;
+use super::changes::History;
 use super::demand::Demand;
 use super::json::FORMAT;
 use super::load::{self, Assessment, Attainment, Fault};
 use super::origin::{Origin, Shard};
 use super::side::{Side, count};
+use super::steps::{self, Step};
 use super::thresholds::Check;
 use super::usage::Usage;
 use super::verdict::{Cause, Verdict};
-use super::{backlog, tls, work};
+use super::{tls, work};
 use crate::figures::counted;
 
 /// A finished run, or several merged. The figures at the top level describe the client, or the
@@ -36,7 +38,7 @@ pub struct Report {
     /// From the start of the load until the last connection closed.
     pub seconds: f64,
     pub verdict: Verdict,
-    /// For `rate`, `connections` and `bandwidth`, where asked.
+    /// For `rate`, `connections`, `bandwidth` and `request_rate`, where asked.
     pub load: IndexMap<String, Attainment>,
     pub thresholds: Vec<Check>,
     /// What each device used. Empty in virtual time.
@@ -52,6 +54,12 @@ pub struct Report {
     /// Only where there are both sides.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub server: Option<Side>,
+    /// Only where the load has steps: each one that began.
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    pub steps: Vec<Step>,
+    /// Only if the load was changed while it ran. In a merged result, each is of one run's load.
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    pub changes: Vec<Change>,
     #[serde(flatten)]
     pub origin: Origin,
     /// Only in a merged result: the runs that it was made from.
@@ -100,10 +108,15 @@ impl Report {
     ) -> Self {
         let scenario = &experiment.scenario;
         let nothing = Measurements::default();
+        let usage = Usage {
+            scenario,
+            outcome,
+            step: None,
+        };
         let side = |role, measured: &Option<Measurements>| {
             let measured = measured.as_ref().unwrap_or(&nothing);
             let ran = scenario.populations.iter().any(|it| it.role() == role);
-            ran.then(|| Side::new(scenario, role, measured, &Usage { scenario, outcome }))
+            ran.then(|| Side::new(scenario, role, measured, &usage))
         };
         let mut server = side(Role::Server, &outcome.server);
         let leading = side(Role::Client, &outcome.client).or_else(|| server.take());
@@ -125,6 +138,8 @@ impl Report {
             error: outcome.fault.as_ref().map(ToString::to_string),
             side: leading.expect("a scenario has a population"),
             server,
+            steps: Vec::new(),
+            changes: outcome.changes.clone(),
             origin,
             parts: Vec::new(),
             missing_shards: Vec::new(),
@@ -133,9 +148,11 @@ impl Report {
         };
         let demand = report.demand();
         let first_lifetime = (outcome.client.as_ref()).and_then(|it| it.first_lifetime);
-        report.side.sustain.connections_queued =
-            backlog::queued(&demand, &report.side, &report.series, first_lifetime);
-        let check = |threshold| Check::new(threshold, &demand, &report.side);
+        let history = History::new(scenario, &outcome.changes, &outcome.series);
+        history.complete(&mut report.side, &demand, first_lifetime);
+        report.steps = steps::measured(scenario, outcome, &demand, &history);
+        let demand = report.demand();
+        let check = |threshold| steps::check(threshold, &demand, &report.side, &report.steps);
         report.thresholds = experiment.thresholds.iter().map(check).collect();
         report.judge();
         report
@@ -162,19 +179,15 @@ impl Report {
     /// Holds the figures against the load that was asked. The thresholds have been checked.
     pub(super) fn judge(&mut self) {
         let demand = self.demand();
-        let mut load = self.assess(work::lost(&self.side));
+        let load = self.assess(work::lost(&self.side));
         let evidence = Evidence {
             demand: &demand,
             side: &self.side,
             server: self.server.as_ref(),
         };
-        self.verdict = Verdict::new(&evidence, &load);
-        for short in load.iter_mut().filter(|it| !it.attainment.reached) {
-            let cause = evidence.for_shortfall(short).and_then(|it| it.cause);
-            short.attainment.limit = cause.filter(|&it| it != Cause::Peer);
-        }
-        let named = load.into_iter();
-        self.load = (named.map(|it| (it.variable.name().into(), it.attainment))).collect();
+        (self.steps.iter_mut()).for_each(|it| it.judge(&evidence, &self.thresholds));
+        self.verdict = Verdict::new(&evidence, &load, &self.steps);
+        self.load = evidence.attainments(load);
         self.passed = self.failure().is_none();
     }
 
@@ -204,7 +217,7 @@ impl Report {
     /// What was asked of the side that is described first.
     pub(super) fn demand(&self) -> Demand {
         let merged = self.demand_of(self.side.role);
-        merged.unwrap_or_else(|| Demand::of(&self.origin))
+        (merged.unwrap_or_else(|| Demand::of(&self.origin))).as_asked_of(&self.side)
     }
 
     /// What was asked of the merged runs that had `role`, if any had.

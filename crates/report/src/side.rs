@@ -3,7 +3,7 @@
 use freshet_base::stats::{Counters, Reason, Tally};
 use freshet_scenario::{LEAST_ERROR_STATUS, Latency, Population, Role, Scenario, Transport};
 use freshet_stats::{
-    Measurements, Percentiles, PopulationMeasurements, Second, SideSecond, lost_share,
+    Asked, Measurements, Percentiles, PopulationMeasurements, Second, SideSecond, lost_share,
 };
 use indexmap::IndexMap;
 use schemars::JsonSchema;
@@ -33,7 +33,9 @@ pub struct Side {
     pub drops: Counts,
     /// Connections that an open loop called for, opened or not.
     pub connections_scheduled: u64,
-    /// For how long each limit kept a due connection waiting, summed over workers.
+    #[serde(flatten)]
+    pub requested: Requested,
+    /// For how long each limit kept a due connection or request waiting, summed over workers.
     pub held_back_seconds: IndexMap<String, f64>,
     /// How long after its tick each timer fired.
     pub timer_lateness_us: Percentiles,
@@ -53,6 +55,30 @@ pub struct Totals {
     pub connections_open: u64,
     /// The most that were established at once. In a merged result, the sum of the runs' peaks.
     pub connections_peak: u64,
+}
+
+/// Only under a request rate.
+#[derive(Debug, Clone, Copy, Default, PartialEq, Serialize, Deserialize, JsonSchema)]
+pub struct Requested {
+    /// Transactions that the rate called for.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub transactions_scheduled: Option<u64>,
+    /// Those of them that were never started.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub transactions_unsent: Option<u64>,
+}
+
+impl Requested {
+    fn add(&mut self, other: &Self) {
+        let both = |a: Option<u64>, b: Option<u64>| a.into_iter().chain(b).reduce(|a, b| a + b);
+        self.transactions_scheduled =
+            both(self.transactions_scheduled, other.transactions_scheduled);
+        self.transactions_unsent = both(self.transactions_unsent, other.transactions_unsent);
+    }
+}
+
+fn is_zero(count: &u64) -> bool {
+    *count == 0
 }
 
 /// One population.
@@ -111,6 +137,10 @@ pub struct Tcp {
 #[derive(Debug, Clone, Default, PartialEq, Serialize, Deserialize, JsonSchema)]
 pub struct Sustained {
     pub seconds: f64,
+    /// Only where the load varied: the mean of each rate that was asked, and the connections that
+    /// were asked at the end.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub asked: Option<Asked>,
     /// Completed.
     pub connections_per_second: f64,
     pub transactions_per_second: f64,
@@ -131,6 +161,12 @@ pub struct Sustained {
     /// Those of them that had piled up, because an open loop's peer fell ever further behind.
     #[serde(default)]
     pub connections_queued: u64,
+    /// Only under a request rate, and if there are any: those in progress when the phase ended.
+    #[serde(default, skip_serializing_if = "is_zero")]
+    pub transactions_open_at_end: u64,
+    /// Those of them that had piled up, because the peer fell ever further behind.
+    #[serde(default, skip_serializing_if = "is_zero")]
+    pub transactions_queued: u64,
     /// For each worker, the share of the phase in which it had work. Empty in virtual time.
     pub busy: Vec<f64>,
     /// The highest such share of a CPU of this side's, with all the workers that it carried.
@@ -191,6 +227,7 @@ impl Side {
         }
 
         let held_back = side.held_back.iter();
+        let has_request_rate = role == Role::Client && scenario.load.request_rate.is_some();
         let mut side = Self {
             role,
             totals: Totals {
@@ -203,6 +240,7 @@ impl Side {
                 seconds: side.sustain.span.as_secs_f64(),
                 connections_at_end: side.sustain.established,
                 connections_open_at_end: side.sustain.open,
+                transactions_open_at_end: side.sustain.transactions_open,
                 busy: usage.busy(role),
                 busiest_cpu: usage.busiest_cpu(role),
                 softirq_share: usage.softirq_share(role),
@@ -213,6 +251,10 @@ impl Side {
             },
             drops: counts(&side.drops),
             connections_scheduled: side.connections_scheduled,
+            requested: Requested {
+                transactions_scheduled: has_request_rate.then_some(side.transactions_scheduled),
+                transactions_unsent: has_request_rate.then_some(side.transactions_unsent),
+            },
             held_back_seconds: (held_back.map(|(it, ns)| (it.name().into(), ns as f64 / 1e9)))
                 .collect(),
             timer_lateness_us: Percentiles::default(),
@@ -237,6 +279,7 @@ impl Side {
         self.sustain.add(&other.sustain);
         add_each(&mut self.drops, &other.drops);
         self.connections_scheduled += other.connections_scheduled;
+        self.requested.add(&other.requested);
         add_each(&mut self.held_back_seconds, &other.held_back_seconds);
         self.link_bps = self.link_bps.zip(other.link_bps).map(|(a, b)| a + b);
         for (name, more) in &other.populations {
@@ -429,6 +472,13 @@ impl Sustained {
         self.connections_open_at_end += other.connections_open_at_end;
         self.busy.extend(&other.busy);
         self.connections_queued += other.connections_queued;
+        self.transactions_open_at_end += other.transactions_open_at_end;
+        self.transactions_queued += other.transactions_queued;
+        self.asked = self
+            .asked
+            .into_iter()
+            .chain(other.asked)
+            .reduce(Asked::with);
         if other.busiest_cpu > self.busiest_cpu {
             self.busiest_cpu = other.busiest_cpu;
             (self.softirq_share, self.away_share) = (other.softirq_share, other.away_share);

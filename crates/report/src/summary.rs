@@ -1,16 +1,20 @@
 //! The summary at the end of a run.
 
 use freshet_base::stats::{Counters, DropReason, Reason};
-use freshet_scenario::Role;
-use freshet_stats::is_unconfirmed;
+use freshet_scenario::{Role, Variable};
+use freshet_stats::{Percentiles, is_unconfirmed};
 use serde_json::Value;
 
+use super::html::main_latency;
 use super::requests::Requests;
 use super::side::{Counts, Details, Side};
+use super::steps::{self, Step};
 use super::text::{Page, plain};
 use super::transfers::{COMPLETED, Connection};
-use super::{Report, datagrams, statuses, tls};
-use crate::figures::{bit_rate, bytes, counted, exact, list, micros, rounded, seconds, spread};
+use super::{Report, changes, datagrams, statuses, tls};
+use crate::figures::{
+    bit_rate, bytes, counted, exact, list, load, micros, rounded, seconds, spread,
+};
 
 pub fn summary(report: &Report) -> String {
     let mut page = Page::default();
@@ -40,6 +44,7 @@ pub fn summary(report: &Report) -> String {
             each_connection(&mut page, side, each);
         }
     }
+    steps(&mut page, report);
     verdict(&mut page, report);
     page.finish()
 }
@@ -65,7 +70,7 @@ fn parts(page: &mut Page, report: &Report) {
 /// Labels, each with a text that may be empty.
 pub(super) type Rows<const N: usize> = [(&'static str, String); N];
 
-pub(super) fn totals(report: &Report, side: &Side) -> Rows<4> {
+pub(super) fn totals(report: &Report, side: &Side) -> Rows<5> {
     let counters = &side.totals.counters;
     let bound = if report.parts.len() > 1 {
         "at most "
@@ -76,10 +81,23 @@ pub(super) fn totals(report: &Report, side: &Side) -> Rows<4> {
     let [sent, received] = [counters.packets_sent, counters.packets_received].map(exact);
     [
         ("connections", format!("{}; {peak}", connections(counters))),
+        ("scheduled", scheduled(side)),
         ("payload", payload(counters, &side.details)),
         ("datagrams", datagrams::in_words(counters, &side.details)),
         ("packets", format!("{sent} sent, {received} received")),
     ]
+}
+
+fn scheduled(side: &Side) -> String {
+    let it = side.requested;
+    let both = it.transactions_scheduled.zip(it.transactions_unsent);
+    both.map_or(String::new(), |(due, unsent)| {
+        format!(
+            "{}, {} of them never sent",
+            counted(due, "request"),
+            exact(unsent)
+        )
+    })
 }
 
 fn connections(counters: &Counters) -> String {
@@ -345,6 +363,83 @@ pub(super) fn tails(details: &Details) -> String {
         format!("{} p99 {tail}", name.replace('_', " "))
     });
     tails.collect::<Vec<_>>().join(", ")
+}
+
+/// The heads of the steps' table, and a row for each.
+pub(super) fn step_table(report: &Report) -> ([String; 8], Vec<[String; 8]>) {
+    let (kind, latency) = (steps::main_kind(&report.steps), main_latency(report));
+    let heads = [
+        "step",
+        "asked",
+        "transactions/s",
+        "goodput",
+        "p50",
+        "p99",
+        "failed",
+        "",
+    ];
+    let mut heads = heads.map(String::from);
+    let transacts = report.side.totals.counters.transactions > 0;
+    if kind == Some(Variable::Rate) || !transacts {
+        heads[2] = "connections/s".into();
+    }
+    heads[4] = format!("{} p50", latency.replace('_', " "));
+    let row = |step: &Step| {
+        let (sustain, details) = (&step.side.sustain, &step.side.details);
+        let asked = kind.and_then(|kind| Some(load(kind, step.asked().get(kind)?)));
+        let samples = details.sampled().find(|it| it.0 == latency).map(|it| it.1);
+        let time =
+            |of: fn(&Percentiles) -> u64| samples.map_or("-".into(), |it| micros(of(it) as f64));
+        let outcome = match (step.passed, step.verdict.reached) {
+            (false, _) => "FAILED",
+            (true, Some(false)) => "short",
+            (true, _) => "reached",
+        };
+        [
+            step.step.to_string(),
+            asked.unwrap_or_default(),
+            rounded(match kind == Some(Variable::Rate) || !transacts {
+                true => sustain.connections_per_second,
+                false => sustain.transactions_per_second,
+            }),
+            bit_rate(sustain.goodput_bps),
+            time(|it| it.p50),
+            time(|it| it.p99),
+            exact(sustain.counters.connections_failed),
+            outcome.into(),
+        ]
+    };
+    let rows = report.steps.iter().map(row).collect();
+    (heads, rows)
+}
+
+fn steps(page: &mut Page, report: &Report) {
+    /// The result has them all.
+    const MOST_CHANGES: usize = 10;
+    if !report.steps.is_empty() {
+        let (heads, rows) = step_table(report);
+        let all = || [&heads].into_iter().chain(&rows);
+        let width = |column: usize| {
+            all()
+                .map(|it| it[column].chars().count())
+                .fold(0, usize::max)
+        };
+        page.heading("Steps");
+        for row in all() {
+            let cells = (1..7).map(|at| format!("{:>1$}  ", row[at], width(at)));
+            page.row(&row[0], (cells.collect::<String>() + &row[7]).trim_end());
+        }
+    }
+    if !report.changes.is_empty() {
+        page.heading("Changes of load");
+    }
+    let earlier = report.changes.len().saturating_sub(MOST_CHANGES);
+    if earlier > 0 {
+        page.row("earlier", counted(earlier as u64, "change"));
+    }
+    for change in &report.changes[earlier..] {
+        page.row("changed", changes::in_words(change));
+    }
 }
 
 /// How it ended, after how long, and how it can be told from other runs.

@@ -87,6 +87,7 @@ impl Check {
             "max_lost" => Metric::Lost,
             "max_tls_failures" => Metric::TlsFailures,
             "rate_tolerance" => Metric::Deviation(Variable::Rate),
+            "request_rate_tolerance" => Metric::Deviation(Variable::RequestRate),
             "concurrency_tolerance" => Metric::Deviation(Variable::Connections),
             "bandwidth_tolerance" => Metric::Deviation(Variable::Bandwidth),
             "min_connections_per_second" => Metric::ConnectionsPerSecond,
@@ -130,7 +131,8 @@ impl fmt::Display for Check {
 }
 
 fn unprefixed(key: &str) -> &str {
-    key.trim_start_matches(SERVER)
+    let key = key.trim_start_matches(SERVER);
+    Threshold::split_step(key).map_or(key, |it| it.1)
 }
 
 fn level(name: &str) -> Option<Percentile> {
@@ -253,6 +255,9 @@ fn kept(variable: Variable, demand: &Demand, side: &Side) -> Option<(f64, f64)> 
     let asked = demand.get(variable).filter(|&it| it > 0.0)?;
     let kept = match variable {
         Variable::Rate => asked * share_of_rate(asked, demand, side)?,
+        Variable::RequestRate => {
+            asked * (1.0 - load::request_rate(asked, demand, side).attainment.shortfall)
+        }
         Variable::Connections => connections_held(demand, side) as f64,
         Variable::Bandwidth => load::bandwidth_carried(side),
     };

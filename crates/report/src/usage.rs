@@ -1,4 +1,6 @@
-//! How much of the machine a run took in its sustain phase.
+//! How much of the machine a run took in its sustain phase, or in one step.
+
+use std::ops::Range;
 
 use freshet_scenario::{Role, Scenario};
 use freshet_stats::{CpuTime, DeviceSummary, Outcome};
@@ -9,11 +11,16 @@ use crate::figures::ratio;
 pub struct Usage<'a> {
     pub scenario: &'a Scenario,
     pub outcome: &'a Outcome,
+    /// That step's seconds.
+    pub step: Option<Range<f64>>,
 }
 
 impl Usage<'_> {
     /// For each worker, the share of the phase in which it had work.
     pub fn busy(&self, role: Role) -> Vec<f64> {
+        if let Some(step) = &self.step {
+            return self.busy_between(role, step.start, step.end);
+        }
         let side = match role {
             Role::Client => &self.outcome.client,
             Role::Server => &self.outcome.server,

@@ -95,6 +95,13 @@ pub fn outcome(side: &Side) -> Vec<String> {
         .collect()
 }
 
+/// Sentences on what went wrong within a step.
+pub fn troubles(side: &Side) -> impl Iterator<Item = String> {
+    [failed(side), unanswered(side), unexpected(side)]
+        .into_iter()
+        .flatten()
+}
+
 /// Whether anything failed, was lost, was overdue or had an unexpected status.
 pub fn is_troubled(side: &Side) -> bool {
     lost(side) > 0

@@ -14,7 +14,7 @@ pub use self::thresholds::*;
 pub use self::tls::*;
 pub use self::workload::*;
 use super::kinds::*;
-use super::section::{Entry, Field, Key, Several, listed, section};
+use super::section::{Entry, Field, Key, Several, Tables, listed, section};
 use super::syntax::{Node, file, quote, suggest};
 use super::{Arrivals, Scenario, Variable};
 
@@ -227,16 +227,43 @@ section! {
 
 section! {
     Load {
-        /// Connections to keep open, or with `rate` a cap. Default: one for each client population.
+        /// Connections to keep open, or with `rate` a cap. Default: one for each client population,
+        /// or 64 with `request_rate`.
         connections: Key<Connections>,
+        /// Connections to make room for, so that the load can be raised while it runs.
+        max_connections: Key<Connections>,
         /// Connections to open a second, whatever the peer does.
         rate: Key<Rate>,
-        /// How `rate` spaces them. Default: even.
+        /// Transactions to start a second over the open connections, whatever the peer does.
+        request_rate: Key<Rate>,
+        /// How `rate` and `request_rate` space their starts. Default: even.
         arrivals: Key<Arrivals>,
         /// Stop when this many connections have ended.
         total: Key<Count<1, { 1 << 60 }>>,
         /// Bits of payload a second, over all connections.
         bandwidth: Key<BitRate>,
+        /// A sequence of loads, in place of `phases.ramp_up` and `phases.duration`.
+        step: Tables<LoadStep>,
+    }
+}
+
+section! {
+    /// It keeps what it does not set from the step before, and the first step from `load`.
+    LoadStep {
+        /// How long its load is held and measured.
+        duration: Key<Span<MILLISECOND, YEAR>>,
+        /// The time before that, in which the load moves evenly from the last step's. Default: 0.
+        ramp: Key<Span<0, YEAR>>,
+        /// Connections to keep open, or with `rate` a cap.
+        connections: Key<Count<0, { Scenario::MAX_CONNECTIONS }>>,
+        /// Connections to open a second.
+        rate: Key<RateOrZero>,
+        /// Transactions to start a second.
+        request_rate: Key<RateOrZero>,
+        /// Bits of payload a second.
+        bandwidth: Key<BitRateOrZero>,
+        /// What this step must meet for exit status 0.
+        thresholds: Thresholds,
     }
 }
 
@@ -306,6 +333,7 @@ impl Document {
 listed! {
     Device, 32, |it| it.name.get();
     Population, Scenario::MAX_POPULATIONS, |it| it.name.get();
+    LoadStep, crate::Step::MAX, |_it| None;
 }
 
 /// Names the table that the key belongs in, or else the nearest key of this one.
@@ -320,7 +348,14 @@ fn unknown_key(key: &str, value: &Node, keys: &[&str]) -> Error {
         ("tls", Tls::KEYS),
         ("thresholds", Thresholds::KEYS),
     ];
-    let is_in_list = [Step::KEYS, Conversation::KEYS, Request::KEYS, Route::KEYS].contains(&keys);
+    let is_in_list = [
+        Step::KEYS,
+        Conversation::KEYS,
+        Request::KEYS,
+        Route::KEYS,
+        LoadStep::KEYS,
+    ]
+    .contains(&keys);
     let hint = match tables.iter().find(|table| table.1.contains(&key)) {
         _ if keys == Tls::KEYS && matches!(key, "verify" | "insecure" | "ca") => {
             "the peer is verified if `ca_file` is given, and otherwise not".into()

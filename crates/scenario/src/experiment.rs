@@ -57,11 +57,22 @@ impl Threshold {
         let (name, own) = key::split_first(key.strip_prefix("requests.")?);
         Some((name, own?))
     }
+
+    /// Of a key from [`step_key`], the step's index and the key under it.
+    pub fn split_step(key: &str) -> Option<(usize, &str)> {
+        let (number, own) = key.strip_prefix("step.")?.split_once('.')?;
+        Some((number.parse::<usize>().ok()?.checked_sub(1)?, own))
+    }
 }
 
 /// `requests.NAME.KEY`, with the name in quotes unless it is one word.
 pub fn request_key(name: &str, key: &str) -> String {
     format!("requests.{}.{key}", key::part(name))
+}
+
+/// `step.N.KEY`, where N is from 1.
+pub fn step_key(index: usize, key: &str) -> String {
+    format!("step.{}.{key}", index + 1)
 }
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
@@ -162,26 +173,33 @@ impl Percentile {
     }
 }
 
-/// One of the three ways to ask for load.
+/// One of the ways to ask for load.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize, Deserialize, JsonSchema)]
 #[serde(rename_all = "snake_case")]
 pub enum Variable {
     Rate,
     Connections,
     Bandwidth,
+    RequestRate,
 }
 
 impl Variable {
-    pub const ALL: [Self; 3] = [Self::Rate, Self::Connections, Self::Bandwidth];
+    pub const ALL: [Self; 4] = [
+        Self::Rate,
+        Self::Connections,
+        Self::Bandwidth,
+        Self::RequestRate,
+    ];
 
     /// Its key under `load`.
     pub fn name(self) -> &'static str {
-        ["rate", "connections", "bandwidth"][self as usize]
+        ["rate", "connections", "bandwidth", "request_rate"][self as usize]
     }
 
     pub fn get(self, load: &Load) -> Option<f64> {
         match self {
             Self::Rate => load.rate,
+            Self::RequestRate => load.request_rate,
             Self::Connections => load.connections.map(|count| count as f64),
             Self::Bandwidth => load.bandwidth.map(|bits| bits as f64),
         }
@@ -190,6 +208,7 @@ impl Variable {
     pub fn set(self, load: &mut Load, value: f64) {
         match self {
             Self::Rate => load.rate = Some(value),
+            Self::RequestRate => load.request_rate = Some(value),
             Self::Connections => load.connections = Some(value as u64),
             Self::Bandwidth => load.bandwidth = Some(value as u64),
         }

@@ -17,7 +17,8 @@ use super::syntax::{
     Node, Parsed, Shape, devices, group, http, network, quote, suggest, tls, units,
 };
 use super::{
-    Addresses, Arrivals, DeviceKind, Filler, Order, Ports, Role, Shard, Sizes, Transport, Variable,
+    Addresses, Arrivals, DeviceKind, Filler, Order, Ports, Role, Scenario, Shard, Sizes, Transport,
+    Variable,
 };
 
 pub trait Kind {
@@ -60,6 +61,8 @@ kinds! {
     };
     BitRate: u64, ["number", "string"], |node| bit_rate(node.text()?);
     Rate: f64, ["number", "string"], |node| rate(node.text()?);
+    RateOrZero: f64, ["number", "string"], |node| amount(Variable::Rate, node.text()?);
+    BitRateOrZero: f64, ["number", "string"], |node| amount(Variable::Bandwidth, node.text()?);
     Share: f64, ["string", "integer"], |node| units::share(node.text()?);
     /// Read later, when its unit is known.
     Quantity: String, ["number", "string"], |node| node.text().map(String::from);
@@ -194,7 +197,10 @@ choices! {
     CloseWith { "fin" => Fin, "rst" => Rst }
     Role { "client" => Client, "server" => Server }
     Arrivals { "even" => Even, "poisson" => Poisson }
-    Variable { "rate" => Rate, "connections" => Connections, "bandwidth" => Bandwidth }
+    Variable {
+        "rate" => Rate, "connections" => Connections, "bandwidth" => Bandwidth,
+        "request_rate" => RequestRate
+    }
     Congestion { "cubic" => Cubic, "bbr" => Bbr, "newreno" => NewReno, "reno" => Reno, "tahoe" => Tahoe }
     Dialect { "rfc" => Rfc, "linux" => Linux }
     IdleRestart { "rto" => Rto, "decay" => Decay, "off" => Off }
@@ -226,6 +232,19 @@ pub fn rate(text: &str) -> Parsed<f64> {
 pub fn bit_rate(text: &str) -> Parsed<u64> {
     let most = 100_000_000_000_000;
     within(units::bits_per_second(text)?, 1, most, " bits a second")
+}
+
+/// Of one kind of load, which may be zero.
+pub fn amount(kind: Variable, text: &str) -> Parsed<f64> {
+    match kind {
+        Variable::Connections => {
+            within(units::count(text)?, 0, Scenario::MAX_CONNECTIONS, "").map(|it| it as f64)
+        }
+        Variable::Bandwidth if units::bits_per_second(text)? == 0 => Ok(0.0),
+        Variable::Bandwidth => bit_rate(text).map(|it| it as f64),
+        Variable::Rate | Variable::RequestRate if units::rate(text)? == 0.0 => Ok(0.0),
+        Variable::Rate | Variable::RequestRate => rate(text),
+    }
 }
 
 fn switch(text: &str) -> Parsed<bool> {

@@ -8,11 +8,13 @@
 
 mod addresses;
 pub mod args;
+mod curve;
 mod document;
 mod experiment;
 mod http_list;
 mod import;
 mod kinds;
+mod load_curve;
 mod model;
 mod pair;
 mod public;
@@ -27,12 +29,14 @@ mod written;
 
 pub use addresses::{Addresses, Endpoints, Ports};
 pub use args::{experiment_from_args, scenario_from_args};
+pub use curve::{Curve, Piece};
 pub use document::Document;
 pub use experiment::{
-    Experiment, Latency, Metric, Percentile, Search, Threshold, Variable, request_key,
+    Experiment, Latency, Metric, Percentile, Search, Threshold, Variable, request_key, step_key,
 };
 pub use http_list::*;
 pub use import::{Import, import};
+pub use load_curve::{Level, LoadCurve, Segment, Step};
 pub use model::*;
 pub use resolve::Options;
 pub use script::*;

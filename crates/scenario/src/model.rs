@@ -1,5 +1,6 @@
 //! The validated value. Everything below the command line relies on the bounds stated here.
 
+use std::ops::Range;
 use std::path::PathBuf;
 use std::time::{Duration, SystemTime};
 
@@ -7,7 +8,7 @@ use freshet_wire::{Address, Mac};
 use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 
-use super::{Endpoints, InputFile, Named, Protocol, Shard, Transport, Workload};
+use super::{Endpoints, InputFile, Named, Op, Protocol, Shard, Step, Transport, Workload};
 
 #[derive(Debug, Clone, PartialEq)]
 pub struct Scenario {
@@ -16,8 +17,12 @@ pub struct Scenario {
     pub devices: Vec<DeviceConfig>,
     /// At most [`Scenario::MAX_POPULATIONS`]. Every device has at least one.
     pub populations: Vec<Population>,
+    /// With `steps`, the most of each kind that any of them has.
     pub load: Load,
+    /// With `steps`, the ramp-up is the first one's ramp, and the sustain phase is all the rest.
     pub phases: Phases,
+    /// Empty, unless the load is given as a sequence.
+    pub steps: Vec<Step>,
     /// More arguments for DPDK's EAL.
     pub eal: Vec<String>,
     /// Which share of a larger scenario this is. The populations' addresses, the load and the
@@ -62,6 +67,15 @@ impl Scenario {
             }
         }
         notes
+    }
+
+    /// When each step's ramp is over, and when the step ends.
+    pub fn step_times(&self) -> impl Iterator<Item = Range<Duration>> {
+        self.steps.iter().scan(Duration::ZERO, |clock, step| {
+            let start = *clock + step.ramp;
+            *clock = start + step.duration;
+            Some(start..*clock)
+        })
     }
 
     /// The side that a result describes first: the client, if there is one.
@@ -223,6 +237,17 @@ impl Population {
         self.workload.uses(transport)
     }
 
+    /// Whether it is a client that makes requests.
+    pub fn makes_requests(&self) -> bool {
+        let asks = |op: &Op| matches!(op, Op::Say(_, Some(line)) if line.asks());
+        self.role() == Role::Client
+            && match &self.workload.protocol {
+                Protocol::Bulk { .. } => false,
+                Protocol::Script(script) => script.ops.iter().any(asks),
+                Protocol::Rr(_) | Protocol::Http(..) => true,
+            }
+    }
+
     /// Whether each of its connections is one TCP stream.
     pub fn is_bulk(&self) -> bool {
         matches!(self.workload.protocol, Protocol::Bulk { .. }) && self.uses(Transport::Tcp)
@@ -243,6 +268,11 @@ pub struct Load {
     pub connections: Option<u64>,
     /// Connections to open a second, above zero.
     pub rate: Option<f64>,
+    /// Transactions to start a second, above zero, by the populations that make requests. Never
+    /// with `bandwidth`.
+    pub request_rate: Option<f64>,
+    /// The connections to make room for. At least `connections`.
+    pub max_connections: Option<u64>,
     pub arrivals: Arrivals,
     /// Connections to open in all, at least 1.
     pub total: Option<u64>,

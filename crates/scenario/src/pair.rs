@@ -1,9 +1,12 @@
 //! The documents that commands with flags start from, and the addresses of `loopback` and `sim`.
 
+use std::time::Duration;
+
 use freshet_base::error::Result;
 use freshet_wire::Address;
 
 use super::kinds::WorkloadKind;
+use super::section::Key;
 use super::syntax::url::{PortGiven, Service};
 use super::{Addresses, Document, Node, Ports};
 
@@ -68,10 +71,23 @@ impl Document {
         ));
 
         // Twice the connections, so that a tuple rests between one connection and the next.
-        let held = 2 * self.load.connections.get().unwrap_or(1);
-        let ramp_up = self.phases.ramp_up.get().unwrap_or_default().as_secs_f64();
-        let sustain = (self.phases.duration.get()).map_or(0.0, |span| span.as_secs_f64());
-        let opened = self.load.rate.get().map_or(0, |rate| {
+        let (load, steps) = (&self.load, self.load.step.peek());
+        let counts = steps.iter().map(|it| &it.connections).filter_map(Key::peek);
+        let counts = counts
+            .chain(load.connections.peek())
+            .chain(load.max_connections.peek());
+        let held = 2 * counts.max().unwrap_or(1).max(1);
+        let seconds = |span: Option<Duration>| span.unwrap_or_default().as_secs_f64();
+        let ramp_up = seconds(self.phases.ramp_up.peek());
+        let stepped = steps
+            .iter()
+            .map(|it| seconds(it.ramp.peek()) + seconds(it.duration.peek()));
+        let sustain = seconds(self.phases.duration.peek()) + stepped.sum::<f64>();
+        let rates = steps
+            .iter()
+            .filter_map(|it| it.rate.peek())
+            .chain(load.rate.peek());
+        let opened = rates.reduce(f64::max).map_or(0, |rate| {
             let in_time = (rate * (ramp_up + sustain.max(OPEN_LOOP_SECONDS))) as u64;
             let total = self.load.total.get().unwrap_or(0);
             in_time.max(total).min(OPEN_LOOP_TUPLES)

@@ -307,6 +307,11 @@ impl<T> Tables<T> {
         self.key.get().map(|()| &self.entries.0[..])
     }
 
+    /// As [`Key::peek`], and empty if there are none.
+    pub fn peek(&self) -> &[T] {
+        &self.entries.0
+    }
+
     /// As [`Key::or`].
     pub fn or<'a>(&'a self, fallback: &'a Self) -> &'a Self {
         if self.key.is_set() { self } else { fallback }

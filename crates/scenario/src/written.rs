@@ -16,7 +16,7 @@ use self::workload::workload;
 use super::kinds::Choice;
 use super::{
     DeviceConfig, DeviceKind, Experiment, Impairment, Load, NextHop, NicConfig, Phases, Population,
-    Scenario, Search, Transport,
+    Scenario, Search, Step, Threshold, Transport,
 };
 
 impl Experiment {
@@ -28,6 +28,7 @@ impl Experiment {
             populations,
             load,
             phases,
+            steps,
             eal,
             shard: _,
             start_at: _,
@@ -46,9 +47,9 @@ impl Experiment {
             "gather": (!gather.is_zero()).then(|| time(*gather)),
             "device": devices.iter().map(device).collect::<Value>(),
             "population": members.collect::<Value>(),
-            "load": self::load(load),
-            "phases": self::phases(phases),
-            "thresholds": thresholds(&self.thresholds),
+            "load": self::load(load, steps, &self.thresholds),
+            "phases": self::phases(phases, steps.is_empty()),
+            "thresholds": thresholds(&self.thresholds, None),
             "search": self.search.as_ref().map(search),
             "sha256": (!inputs.is_empty()).then(|| Value::from_iter(digests)),
         }))
@@ -183,30 +184,53 @@ fn tcp(config: &freshet_tcp::Config) -> Value {
     keys
 }
 
-fn load(load: &Load) -> Value {
+fn load(load: &Load, steps: &[Step], bounds: &[Threshold]) -> Value {
     let Load {
         connections,
+        max_connections,
         rate,
+        request_rate,
         arrivals,
         total,
         bandwidth,
     } = *load;
+    let is_fixed = steps.is_empty();
+    let step = |(index, it): (usize, &Step)| {
+        let own = thresholds(bounds, Some(index));
+        json!({
+            "duration": time(it.duration),
+            "ramp": time(it.ramp),
+            "connections": it.level.connections.map(|count| count as u64),
+            "rate": it.level.rate,
+            "request_rate": it.level.request_rate,
+            "bandwidth": it.level.bandwidth.map(|bits| bits as u64),
+            "thresholds": (own != json!({})).then_some(own),
+        })
+    };
     json!({
-        "connections": connections,
-        "rate": rate,
-        "arrivals": rate.map(|_| word(arrivals)),
+        "connections": connections.filter(|_| is_fixed),
+        "max_connections": max_connections,
+        "rate": rate.filter(|_| is_fixed),
+        "request_rate": request_rate.filter(|_| is_fixed),
+        "arrivals": rate.or(request_rate).map(|_| word(arrivals)),
         "total": total,
-        "bandwidth": bandwidth,
+        "bandwidth": bandwidth.filter(|_| is_fixed),
+        "step": (!is_fixed).then(|| steps.iter().enumerate().map(step).collect::<Value>()),
     })
 }
 
-fn phases(phases: &Phases) -> Value {
+/// Steps have their own times.
+fn phases(phases: &Phases, is_fixed: bool) -> Value {
     let Phases {
         ramp_up,
         sustain,
         ramp_down,
     } = *phases;
-    json!({ "ramp_up": time(ramp_up), "duration": sustain.map(time), "ramp_down": time(ramp_down) })
+    json!({
+        "ramp_up": is_fixed.then(|| time(ramp_up)),
+        "duration": sustain.filter(|_| is_fixed).map(time),
+        "ramp_down": time(ramp_down),
+    })
 }
 
 fn search(search: &Search) -> Value {

@@ -10,7 +10,7 @@ use freshet_engine::{Run, Steering, Worker};
 use freshet_monitor::capture;
 use freshet_monitor::capture::{Direction, Recorder};
 use freshet_monitor::sampling::{Observer, Sample, Sampler, Step};
-use freshet_scenario::{DeviceConfig, Role, Scenario};
+use freshet_scenario::{DeviceConfig, Role, Scenario, Segment};
 use freshet_stats::{Measurements, Trace};
 use freshet_wire::Mac;
 use rand::{Rng, SeedableRng};
@@ -132,6 +132,13 @@ impl<'a> Network<'a> {
         let side = self.side(role);
         for node in &mut self.nodes[side] {
             node.worker.interrupt(self.now);
+            node.wake = self.now;
+        }
+    }
+
+    pub fn change_load(&mut self, segments: &[Segment]) {
+        for node in &mut self.nodes {
+            node.worker.change_load(segments);
             node.wake = self.now;
         }
     }

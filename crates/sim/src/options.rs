@@ -4,7 +4,7 @@ use std::ops::Range;
 use std::time::Duration;
 
 use freshet_base::timer::Time;
-use freshet_scenario::Role;
+use freshet_scenario::{Level, Role};
 
 /// The default is what `freshet sim` uses. Other times here count from the start of the load.
 #[derive(Debug, Clone)]
@@ -25,6 +25,8 @@ pub struct Options {
     pub scatter: bool,
     /// One side's workers do not run for a while.
     pub pause: Option<(Role, Range<Duration>)>,
+    /// Changes of load, in the order of their times.
+    pub changes: Vec<(Duration, Level)>,
 }
 
 impl Default for Options {
@@ -38,6 +40,7 @@ impl Default for Options {
             gather: Duration::ZERO,
             scatter: false,
             pause: None,
+            changes: Vec::new(),
         }
     }
 }

@@ -6,7 +6,7 @@ use std::time::Duration;
 use freshet_base::error::{Error, Result};
 use freshet_base::timer::Time;
 use freshet_monitor::sampling::{Observer, Seconds};
-use freshet_scenario::{DeviceKind, Role, Scenario};
+use freshet_scenario::{DeviceKind, Level, LoadCurve, Role, Scenario};
 use freshet_stats::{Outcome, Phase};
 
 use super::network::Network;
@@ -60,6 +60,9 @@ struct Runner<'a> {
     observer: &'a mut dyn Observer,
     seconds: Seconds<'a>,
     next_second: Time,
+    curve: LoadCurve,
+    /// Those still to be made.
+    changes: &'a [(Duration, Level)],
     /// The clients have been told to close.
     closing: bool,
     notes: Vec<String>,
@@ -84,6 +87,8 @@ impl<'a> Runner<'a> {
             observer,
             seconds: Seconds::new(scenario),
             next_second: Time::NEVER,
+            curve: LoadCurve::of(scenario),
+            changes: &options.changes,
             closing: false,
             notes: Vec::new(),
         })
@@ -126,7 +131,13 @@ impl<'a> Runner<'a> {
     fn advance_until(&mut self, deadline: Time, done: impl Fn(&Network) -> bool) {
         while !done(&self.network) && self.network.now() < deadline && self.signals() < 2 {
             let next = self.network.next_event().min(deadline);
-            if !self.closing && (self.signals() > 0 || next == Time::NEVER) {
+            if let [(at, level), later @ ..] = self.changes
+                && *at <= self.network.elapsed() + (next.min(self.next_second) - self.network.now())
+            {
+                self.network.change_load(&self.curve.change(*at, level));
+                self.seconds.change_load(*at, level);
+                self.changes = later;
+            } else if !self.closing && (self.signals() > 0 || next == Time::NEVER) {
                 self.notes
                     .extend((self.signals() == 0).then(|| STUCK.into()));
                 self.closing = true;

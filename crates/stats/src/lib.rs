@@ -12,6 +12,7 @@ mod mismatch;
 mod outcome;
 mod requests;
 mod second;
+mod step;
 mod tls;
 mod tls_counts;
 mod trace;
@@ -23,7 +24,7 @@ pub use measurements::{
     Latencies, Measurements, PopulationMeasurements, Snapshot, Sustain, occurred,
 };
 pub use mismatch::Mismatch;
-pub use outcome::{CpuTime, Outcome, Phase, Progress};
+pub use outcome::{Change, CpuTime, Outcome, Phase, Progress};
 pub use requests::{RequestMeasurements, RequestSecond};
 pub use second::{Asked, Percentiles, Second, Series, SideSecond};
 pub use tls::{Negotiated, TlsMeasurements};

@@ -50,7 +50,7 @@ impl Latencies {
         waits.into_iter().map(Distribution::max).fold(0, u64::max)
     }
 
-    fn each_mut(&mut self) -> [&mut Distribution; 6] {
+    pub(crate) fn each_mut(&mut self) -> [&mut Distribution; 6] {
         [
             &mut self.rtt,
             &mut self.connect,
@@ -84,6 +84,8 @@ pub struct Sustain {
     pub established: u64,
     /// [`Counters::connections_open`] of the running totals when the phase ended.
     pub open: u64,
+    /// Under a request rate, the transactions in progress then.
+    pub transactions_open: u64,
 }
 
 impl AddAssign<&Self> for Sustain {
@@ -93,6 +95,7 @@ impl AddAssign<&Self> for Sustain {
         self.counters += &other.counters;
         self.established += other.established;
         self.open += other.open;
+        self.transactions_open += other.transactions_open;
     }
 }
 
@@ -204,13 +207,18 @@ pub struct Measurements {
     pub connections_peak: u64,
     /// Connections that an open loop's schedule called for, opened or not.
     pub connections_scheduled: u64,
+    /// Transactions that a request rate called for, and those of them that were never started.
+    pub transactions_scheduled: u64,
+    pub transactions_unsent: u64,
     /// From a population's first attempt until one completed: the longest on any worker.
     pub first_lifetime: Option<Duration>,
-    /// Nanoseconds for which a connection was due and each limit held it back.
+    /// Nanoseconds for which a connection or a request was due and each limit held it back.
     pub held_back: Limits,
     /// How many microseconds after its tick each timer fired.
     pub timer_lateness: Distribution,
     pub transfers: Transfers,
+    /// For each step that began, as [`Measurements::since`] gives it.
+    pub steps: Vec<Measurements>,
 }
 
 impl AddAssign<&Self> for Measurements {
@@ -223,6 +231,11 @@ impl AddAssign<&Self> for Measurements {
         self.sustain += &other.sustain;
         self.connections_peak = self.connections_peak.max(other.connections_peak);
         self.connections_scheduled += other.connections_scheduled;
+        self.transactions_scheduled += other.transactions_scheduled;
+        self.transactions_unsent += other.transactions_unsent;
+        let steps = self.steps.len().max(other.steps.len());
+        self.steps.resize_with(steps, Default::default);
+        (self.steps.iter_mut().zip(&other.steps)).for_each(|(step, more)| *step += more);
         self.first_lifetime = self.first_lifetime.max(other.first_lifetime);
         self.held_back += &other.held_back;
         self.timer_lateness += &other.timer_lateness;

@@ -6,7 +6,7 @@ use freshet_base::error::Error;
 use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 
-use super::{DeviceSummary, Measurements, Second, Snapshot, Trace};
+use super::{Asked, DeviceSummary, Measurements, Second, Snapshot, Trace};
 
 #[derive(
     Debug, Clone, Copy, PartialEq, Eq, Default, PartialOrd, Ord, Serialize, Deserialize, JsonSchema,
@@ -42,6 +42,15 @@ pub struct CpuTime {
     pub away: f64,
 }
 
+/// A change of load that was made while it ran.
+#[derive(Debug, Clone, Copy, PartialEq, Serialize, Deserialize, JsonSchema)]
+pub struct Change {
+    /// Since the load started.
+    pub seconds: f64,
+    /// Only the kinds that were set.
+    pub load: Asked,
+}
+
 /// A finished run. A side is `None` if the scenario has no device for it.
 #[derive(Debug, Clone, Default, PartialEq)]
 pub struct Outcome {
@@ -61,6 +70,7 @@ pub struct Outcome {
     pub notes: Vec<String>,
     /// At most [`super::Series::MAX_RECORDS`], which add up to the totals.
     pub series: Vec<Second>,
+    pub changes: Vec<Change>,
     /// Empty without `--trace`.
     pub traces: Vec<Trace>,
 }

@@ -62,6 +62,22 @@ pub struct Asked {
     /// Bits of payload a second, on average over the span.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub bandwidth: Option<f64>,
+    /// Transactions to start a second, on average over the span.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub request_rate: Option<f64>,
+}
+
+impl Asked {
+    /// That of two runs side by side.
+    pub fn with(self, other: Self) -> Self {
+        let both = |a: Option<f64>, b: Option<f64>| a.into_iter().chain(b).reduce(|a, b| a + b);
+        Self {
+            rate: both(self.rate, other.rate),
+            connections: both(self.connections, other.connections),
+            bandwidth: both(self.bandwidth, other.bandwidth),
+            request_rate: both(self.request_rate, other.request_rate),
+        }
+    }
 }
 
 /// In microseconds. Where records were joined, each percentile is the highest of theirs.
@@ -129,6 +145,7 @@ impl SideSecond {
         self.established = next.established;
         self.asked = Asked {
             rate: self.asked.rate.zip(next.asked.rate).map(mean),
+            request_rate: (self.asked.request_rate.zip(next.asked.request_rate)).map(mean),
             connections: next.asked.connections,
             bandwidth: self.asked.bandwidth.zip(next.asked.bandwidth).map(mean),
         };

@@ -36,8 +36,8 @@ fn troubled(workers: usize) -> Dashboard {
     (side.counters.packets_sent, side.counters.packets_received) = (11_000, 12_000);
     side.asked = Asked {
         rate: Some(5000.0),
-        connections: None,
         bandwidth: Some(2e9),
+        ..Asked::default()
     };
     let second = Second {
         second: 25,

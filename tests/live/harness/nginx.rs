@@ -9,6 +9,8 @@ use super::{Host, Lab, Process, eventually};
 /// One line of the access log.
 #[derive(Debug)]
 pub struct Request {
+    /// When it was logged, in seconds since 1970.
+    pub time: f64,
     pub status: u64,
     /// With the head, like `bytes_out`.
     pub bytes_in: u64,
@@ -56,7 +58,7 @@ impl Nginx {
              events {{ worker_connections 1000; }}
              http {{
                  {temporary}
-                 log_format counts '$status $request_length $bytes_sent $connection '
+                 log_format counts '$msec $status $request_length $bytes_sent $connection '
                                    '$request_method $request_uri $ssl_protocol $ssl_cipher '
                                    '$ssl_curve $ssl_server_name $ssl_alpn_protocol '
                                    '$ssl_session_reused $ssl_client_s_dn $http_user_agent';
@@ -91,9 +93,10 @@ impl Nginx {
         self.await_logged(least);
         self.process.interrupt().succeeded();
         let request = |line: &str| {
-            let mut fields = line.splitn(14, ' ');
+            let mut fields = line.splitn(15, ' ');
             let mut next = || fields.next().unwrap();
             Request {
+                time: next().parse().unwrap(),
                 status: next().parse().unwrap(),
                 bytes_in: next().parse().unwrap(),
                 bytes_out: next().parse().unwrap(),

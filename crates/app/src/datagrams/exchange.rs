@@ -94,7 +94,7 @@ impl DatagramExchange {
     #[inline(always)]
     fn request(&mut self, outlet: &mut impl Outlet, ending: Ending, cx: &mut Context) -> Next {
         // A flow that was opened in time still gets its first transaction.
-        let is_unused = self.transactions == 0;
+        let is_unused = self.transactions == 0 && !cx.workload.has_request_rate;
         let may_go_on = ending == Ending::NotYet || (is_unused && ending == Ending::Gently);
         match self.step {
             Step::Hearing => return cx.await_answer(self.elapsed(cx.now)),
@@ -107,7 +107,7 @@ impl DatagramExchange {
             Step::Thinking => (self.step, self.clock) = (Step::Due, cx.now.micros().0),
             Step::Due | Step::Paced => {}
         }
-        let is_open = outlet.is_open();
+        let is_open = outlet.may_start() && outlet.is_open();
         if is_open == (self.step == Step::Paced) {
             // A start and an age are each the time less the other.
             (self.step, self.clock) = (Step::Paced, self.elapsed(cx.now));
@@ -118,14 +118,8 @@ impl DatagramExchange {
         self.tag = FIRST_TAG | self.tag.wrapping_add(1);
         self.send(outlet, cx);
         cx.workload.requests_made += 1;
-        Next::Until(
-            cx.now.tick_after(
-                cx.workload
-                    .patience_micros
-                    .saturating_sub(self.elapsed(cx.now).into())
-                    .max(1),
-            ),
-        )
+        let until = cx.gives_up_at(self.elapsed(cx.now));
+        Next::Until(until.unwrap_or_else(|| cx.now.tick_after(1)))
     }
 
     #[inline(always)]
@@ -195,6 +189,14 @@ impl DatagramApplication for DatagramExchange {
         if cx.workload.is_client && self.step == Step::Hearing {
             cx.give_up(self.elapsed(cx.now).into(), true);
         }
+    }
+
+    fn awaits_start(&self) -> bool {
+        self.step == Step::Paced
+    }
+
+    fn set_age(&mut self, micros: u32) {
+        self.clock = micros;
     }
 
     fn is_expendable(&self, _: &Context) -> bool {

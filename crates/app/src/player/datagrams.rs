@@ -158,7 +158,7 @@ impl DatagramApplication for DatagramPlayer {
                     if let Some((_, line)) = self.with_player(|it| it.advance(cx)) {
                         let is_open = outlet.is_open();
                         self.0.set_held(!is_open, cx.workload, cx.now);
-                        if !self.0.takes_turn(line, is_open, cx) || !is_open {
+                        if !self.0.takes_turn(line, is_open && outlet.may_start(), cx) || !is_open {
                             return Next::Turn;
                         }
                         self.say(line, outlet, cx);
@@ -179,6 +179,14 @@ impl DatagramApplication for DatagramPlayer {
         if self.0.is(ASKED) && cx.workload.is_client {
             self.0.give_up(cx);
         }
+    }
+
+    fn awaits_start(&self) -> bool {
+        self.0.awaits_start()
+    }
+
+    fn set_age(&mut self, micros: u32) {
+        self.0.set_age(micros);
     }
 
     fn is_expendable(&self, cx: &Context) -> bool {

@@ -53,6 +53,8 @@ impl Workload {
             part: Part::Sender,
             is_client: role == Role::Client,
             has_tls: spec.tls.is_some(),
+            runs_as_any: spec.tls.is_some(),
+            has_request_rate: false,
             messages: Vec::new(),
             is_endless: false,
             is_file: false,

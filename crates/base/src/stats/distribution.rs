@@ -89,8 +89,9 @@ impl Distribution {
         (self.run_value, self.run_width, self.run_len) = (value & !(width - 1), width, 0);
     }
 
+    /// Records `len` samples of one value.
     #[inline]
-    fn add_run(&mut self, value: u64, len: u64) {
+    pub fn add_run(&mut self, value: u64, len: u64) {
         if len > 0 {
             let bucket = self.bucket_for(value);
             self.page_mut(bucket / PAGE)[bucket % PAGE] += len;
@@ -143,6 +144,17 @@ impl Distribution {
         let mut histogram = empty.expect("the bounds are in range");
         (self.buckets()).for_each(|(value, count)| histogram.saturating_record_n(value, count));
         histogram
+    }
+
+    /// The samples that it has gained since it was `earlier`.
+    pub fn since(&self, earlier: &Self) -> Self {
+        let (mut gained, mut earlier) = (self.clone(), earlier.buckets().peekable());
+        gained.clear();
+        for (value, count) in self.buckets() {
+            let known = earlier.next_if(|it| it.0 == value).map_or(0, |it| it.1);
+            gained.add_run(value, count.saturating_sub(known));
+        }
+        gained
     }
 
     pub fn clear(&mut self) {

@@ -23,6 +23,12 @@ impl<R: Reason, const N: usize> Tally<R, N> {
     pub fn total(&self) -> u64 {
         self.0.iter().sum()
     }
+
+    /// What it has gained since it was `earlier`.
+    pub fn since(&self, earlier: &Self) -> Self {
+        let gained = |index: usize| self.0[index].saturating_sub(earlier.0[index]);
+        Self(std::array::from_fn(gained), PhantomData)
+    }
 }
 
 impl<R, const N: usize> Default for Tally<R, N> {
@@ -173,7 +179,7 @@ reasons! {
 }
 
 reasons! {
-    /// What kept a connection from opening when it was due.
+    /// What kept a connection from opening, or a request from starting, when it was due.
     Limit, Limits {
         /// The worker had no time to spare.
         Generator = "generator",

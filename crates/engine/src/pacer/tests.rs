@@ -1,21 +1,33 @@
 use std::time::Duration;
 
+use freshet_scenario::{LoadCurve, Step};
 use rand::{Rng, SeedableRng};
 use rand_xoshiro::Xoshiro256PlusPlus;
 
 use super::*;
 
-const MINUTE: Phases = Phases {
-    ramp_up: Duration::ZERO,
-    sustain: Some(Duration::from_secs(60)),
-    ramp_down: Duration::ZERO,
-};
+/// A minute at so many bits a second.
+fn minute(bits: f64) -> LoadCurve {
+    LoadCurve::of_steps(&[Step {
+        ramp: Duration::ZERO,
+        duration: Duration::from_secs(60),
+        level: Level {
+            bandwidth: Some(bits),
+            ..Level::default()
+        },
+    }])
+}
 
 const NO_REQUESTS: Requests = Requests { made: 0, due: 0 };
 
 /// What a client at 100 Mbit/s receives in a minute from a server that answers in 100 µs.
 fn received(mut size: impl FnMut() -> u64) -> u64 {
-    let mut pacer = Pacer::new(Duty::Requests, Account::default(), 100e6, &MINUTE);
+    let mut pacer = Pacer::new(
+        Duty::Requests,
+        Account::default(),
+        1.0,
+        minute(100e6).segments(),
+    );
     let (mut counters, mut now) = (Counters::default(), Time(0));
     pacer.start(now);
     while now < Time(60_000_000_000) {
@@ -55,7 +67,7 @@ fn a_client_alone_ends_within_about_half_of_its_largest_response() {
 fn workers<const N: usize>(duty: Duty) -> [Pacer; N] {
     let account = Account::default();
     [(); N].map(|()| {
-        let mut pacer = Pacer::new(duty, account.clone(), 8e9, &MINUTE);
+        let mut pacer = Pacer::new(duty, account.clone(), 1.0, minute(8e9).segments());
         pacer.start(Time(0));
         pacer
     })
@@ -99,7 +111,7 @@ fn an_idle_worker_gives_back_the_rest_of_its_batch() {
     assert_eq!(pacer.batch_ends_at(), Time(HOLD_NANOS));
     pacer.begin_turn(&counters, NO_REQUESTS, Time(HOLD_NANOS));
     assert_eq!(pacer.spent(), 100.0);
-    assert_eq!(pacer.batch_ends_at(), Time::NEVER);
+    assert_eq!(pacer.batch_ends_at(), Time(60_000_000_000));
 }
 
 #[test]

@@ -5,7 +5,7 @@
 
 use std::mem::MaybeUninit;
 
-use freshet_app::{Context, DatagramApplication, Next, Outlet};
+use freshet_app::{Conditions, Context, DatagramApplication, Next, Outlet, Session};
 use freshet_base::machine;
 use freshet_base::stats::{DropReason, Failure};
 use freshet_wire::icmp::Problem;
@@ -42,12 +42,18 @@ struct Wire<'a, D: Device> {
     label: u16,
     /// How many more of the workload's it may send.
     left: u32,
+    may_start: bool,
 }
 
 impl<D: Device> Outlet for Wire<'_, D> {
     #[inline(always)]
     fn is_open(&mut self) -> bool {
         self.left > 0 && self.egress.reserve_one()
+    }
+
+    #[inline(always)]
+    fn may_start(&self) -> bool {
+        self.may_start
     }
 
     #[inline(always)]
@@ -174,6 +180,12 @@ impl<D: Device> Connections<'_, D> {
     #[inline(always)]
     fn poll_datagrams(&mut self, id: u32, has_turn: bool) {
         let deadline = match self.activate(id).poll_datagrams(has_turn) {
+            Next::Turn
+                if self.population.workload.has_request_rate
+                    && self.activate(id).awaits_request() =>
+            {
+                return;
+            }
             Next::Turn => return self.activate(id).queue(),
             Next::Until(tick) => tick,
             Next::Linger(tick) => {
@@ -253,6 +265,7 @@ impl<D: Device> Active<'_, D> {
             (self.population.workload).set_ends(local, (remote, self.flow.tuple.remote_port));
         }
         let left = self.datagram_turn(has_turn);
+        let Conditions { ending, may_start } = self.conditions::<Session>(true);
         let (flow, population, it) = (self.flow, self.population, self.resources);
         let before = population.stats.counters.datagram_bytes_sent;
         let mut outlet = Wire {
@@ -261,6 +274,7 @@ impl<D: Device> Active<'_, D> {
             tuple: flow.tuple,
             label: flow.queue.label(),
             left,
+            may_start,
         };
         let mut cx = Context {
             now: &it.now,
@@ -271,7 +285,8 @@ impl<D: Device> Active<'_, D> {
             flow: self.id,
         };
         let gone = Next::Ended(End::Unfinished);
-        let next = with_datagrams!(&mut flow.stage, its => its.poll(&mut outlet, it.ending, &mut cx), gone);
+        let next =
+            with_datagrams!(&mut flow.stage, its => its.poll(&mut outlet, ending, &mut cx), gone);
         if let Some((pacer, counters, requests)) = population.pacing() {
             pacer.note_sent((counters.datagram_bytes_sent - before) as u32);
             pacer.settle(counters, requests, it.now.time());

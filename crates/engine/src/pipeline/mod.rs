@@ -23,7 +23,7 @@ mod output;
 mod runs;
 mod tls;
 
-use freshet_app::{Application, Layers, Socket};
+use freshet_app::{Application, Conditions, Ending, Layers, Socket};
 use freshet_tcp::Connection;
 use freshet_tls::Endpoint;
 
@@ -31,7 +31,7 @@ pub(crate) use self::burst::Ingress;
 pub(crate) use self::emit::{headers_of, write_frame};
 pub(crate) use self::output::Next;
 use super::device::Device;
-use super::flow::Flow;
+use super::flow::{Flow, Marks};
 use super::population::Population;
 use super::stack::Resources;
 
@@ -77,6 +77,20 @@ impl<D: Device> Active<'_, D> {
                 work(it, argument)
             },
         )
+    }
+
+    /// What its application may do, where pacing says whether it `may_start`. Only the code for any
+    /// application has flows that are to leave, or that wait for a request to fall due.
+    #[inline(always)]
+    fn conditions<A: Application>(&self, may_start: bool) -> Conditions {
+        let is_leaving = A::IS_ANY && self.flow.marks.contains(Marks::LEAVING);
+        Conditions {
+            ending: match is_leaving {
+                true => self.resources.ending.max(Ending::Gently),
+                false => self.resources.ending,
+            },
+            may_start: may_start && (!A::IS_ANY || self.population.may_request),
+        }
     }
 
     /// Makes a call on its TCP that delivers no data.

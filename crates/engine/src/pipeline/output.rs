@@ -3,7 +3,7 @@
 use std::hash::BuildHasher;
 
 use foldhash::quality::FixedState;
-use freshet_app::{Application, Conditions, Need, Session};
+use freshet_app::{Application, Need, Session};
 use freshet_base::machine::{detour, rarely};
 use freshet_tcp::{Allowance, Connection, Context, Output, Progress, State};
 use freshet_wire::Seq;
@@ -239,18 +239,18 @@ impl<D: Device> Active<'_, D> {
     /// Returns whether it needs a turn.
     #[inline(always)]
     fn poll<A: Application>(&mut self, may_start: bool) -> bool {
-        let ending = self.resources.ending;
+        let conditions = self.conditions::<A>(may_start);
         let polled = self.with_application(
             #[inline(always)]
             |session: &mut A, socket, cx| {
                 socket.tidy(&cx.workload.messages);
-                session.poll(socket, Conditions { ending, may_start }, cx)
+                session.poll(socket, conditions, cx)
             },
         );
         if let Some(Err(failure)) = polled {
             self.copy().fail(failure);
         }
-        polled == Some(Ok(Need::Turn))
+        polled == Some(Ok(Need::Turn)) && !(A::IS_ANY && self.copy().awaits_request())
     }
 
     #[inline(always)]

@@ -2,9 +2,7 @@
 
 use std::net::SocketAddr;
 
-use freshet_app::{
-    Application, Conditions, Context, Need, Outcome, Quota, Session, Socket, Tls, Wait,
-};
+use freshet_app::{Application, Context, Need, Outcome, Quota, Session, Socket, Tls, Wait};
 use freshet_base::stats::{DropReason, Failure};
 use freshet_tcp::{Carried, State};
 use freshet_wire::Flags;
@@ -70,13 +68,9 @@ impl<D: Device> Active<'_, D> {
     /// Makes a call on its layer, if it has one. The application may be polled there, with `may_start`.
     #[inline(always)]
     pub fn with_tls<R>(&mut self, may_start: bool, call: impl FnOnce(&mut Tls) -> R) -> Option<R> {
-        let ending = self.resources.ending;
+        let conditions = self.conditions::<Session>(may_start);
         let (lent, layers, endpoint) = self.lend::<Session>()?;
-        Some(call(&mut layers?.attach(
-            lent,
-            endpoint?,
-            Conditions { ending, may_start },
-        )))
+        Some(call(&mut layers?.attach(lent, endpoint?, conditions)))
     }
 
     /// [`Active::with_application`], with the socket that the application knows.
@@ -210,9 +204,10 @@ impl<D: Device> Active<'_, D> {
             Ok((need == Need::Turn, tls.seal(quota)))
         });
         let polled = polled.transpose().unwrap_or_else(|failure| {
-            self.fail(failure);
+            self.copy().fail(failure);
             None
         });
-        polled.unwrap_or_default()
+        let (needs_turn, has_more) = polled.unwrap_or_default();
+        (needs_turn && !self.awaits_request(), has_more)
     }
 }

@@ -1,5 +1,6 @@
 //! Works out each worker's share of the load, and the room that it needs, before anything starts.
 
+mod levels;
 mod memory;
 mod room;
 mod shares;

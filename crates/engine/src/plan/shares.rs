@@ -11,7 +11,7 @@ use crate::tuples::{EveryTuple, PortOrder};
 /// One worker's part of one population's load.
 #[derive(Debug, Clone, Copy, Default, PartialEq)]
 pub struct Share {
-    /// To keep open, or with `rate` the most.
+    /// The most that it will have open.
     pub connections: u64,
     /// More connections are allowed than there are tuples for.
     pub is_short_of_tuples: bool,
@@ -41,7 +41,7 @@ pub(super) fn share_load(scenario: &Scenario) -> Result<Vec<Vec<Share>>> {
     };
     let weights: Vec<_> = scenario.populations.iter().map(weight_of).collect();
     let all_weight: u64 = weights.iter().sum();
-    let connections = load.connections.map(|all| split(all, &weights));
+    let connections = (load.max_connections.or(load.connections)).map(|all| split(all, &weights));
     let totals = load.total.map(|all| split(all, &weights));
     let populations = scenario.populations.iter().enumerate();
     populations
@@ -155,7 +155,7 @@ pub fn follow_tuples(shares: &mut [Share], population: &Population, owners: &Own
 }
 
 /// Splits `whole` by weight, exactly. Nobody with a weight gets nothing while another has two.
-fn split(whole: u64, weights: &[u64]) -> Vec<u64> {
+pub(super) fn split(whole: u64, weights: &[u64]) -> Vec<u64> {
     let all = u128::from(weights.iter().sum::<u64>().max(1));
     let (mut weight_so_far, mut given) = (0, 0);
     let mut parts: Vec<u64> = Vec::new();

@@ -11,6 +11,6 @@ fn a_server_that_only_receives_takes_no_share_of_the_bandwidth() {
     };
     scenario.populations.push(sink);
     let run = Run::new(&scenario).unwrap();
-    let shares = [0, 1].map(|index| run.0.bandwidth_of(&scenario.populations[index]));
-    assert_eq!(shares, [Some(1e6), None]);
+    let shares = [0, 1].map(|index| run.0.share_of(&scenario.populations[index]));
+    assert_eq!(shares, [Some(1.0), None]);
 }

@@ -179,7 +179,8 @@ impl<D: Device> Active<'_, D> {
         let flow = &mut *self.flow;
         self.population.live -= 1;
         self.resources.established.here -= u64::from(flow.marks.contains(Marks::ESTABLISHED));
-        flow.marks -= Marks::LIVE | Marks::ESTABLISHED;
+        self.population.leaving -= u64::from(flow.marks.contains(Marks::LEAVING));
+        flow.marks -= Marks::LIVE | Marks::ESTABLISHED | Marks::LEAVING;
         if end != End::Completed
             && flow.connection.state() != State::TimeWait
             && !flow.marks.contains(Marks::UDP)

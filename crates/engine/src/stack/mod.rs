@@ -7,7 +7,9 @@ mod open;
 mod open_udp;
 mod overdue;
 mod refuse;
+mod requests;
 mod secret;
+mod shed;
 mod timers;
 mod transfers;
 mod turns;
@@ -19,7 +21,7 @@ use freshet_base::error::Result;
 use freshet_base::machine::Cpu;
 use freshet_base::stats::{Counters, Distribution, Drops};
 use freshet_base::timer::{Now, Time};
-use freshet_scenario::{Role, Transport};
+use freshet_scenario::{Role, Scenario, Transport};
 pub(crate) use freshet_stats::End;
 use freshet_stats::Snapshot;
 use freshet_tcp::{Pools, Room};
@@ -34,6 +36,7 @@ use super::departures::Departures;
 use super::device::Device;
 use super::egress::Egress;
 use super::flows::Flows;
+use super::idle::Idle;
 use super::paths::Paths;
 use super::pipeline::Active;
 use super::population::Population;
@@ -75,6 +78,7 @@ pub(crate) struct Resources<D: Device> {
     pub side: SideTables,
     pub tls: Option<Box<Layers>>,
     pub queues: Queues,
+    pub idle: Idle,
     pub departures: Departures,
     pub ledger: Box<Ledger>,
     pub cpu: Cpu,
@@ -99,6 +103,15 @@ impl<D: Device> Resources<D> {
     }
 }
 
+/// What a device's workers keep for each flow.
+pub(crate) fn needs_of(scenario: &Scenario, device: usize) -> Needs {
+    let populations = || scenario.populations_on(device).map(|it| it.1);
+    let mut needs = Needs::of(populations());
+    needs.has_request_rate =
+        scenario.load.request_rate.is_some() && populations().any(|it| it.makes_requests());
+    needs
+}
+
 impl<D: Device> Stack<D> {
     pub fn new(assignment: Assignment<D::Frame>, device: D, now: Time) -> Result<Self> {
         let Assignment { shared, index } = assignment;
@@ -115,7 +128,7 @@ impl<D: Device> Stack<D> {
         let mut timer_lateness = Distribution::default();
         timer_lateness.reserve()?;
         let has_udp = here().any(|it| it.1.uses(Transport::Udp));
-        let needs = Needs::of(here().map(|it| it.1));
+        let needs = needs_of(&shared.run.scenario, shared.device);
         let mut extents = ExtentPool::new(room, needs.longest_text)?;
         let tls = TlsRoom::of(room, here().map(|it| it.1)).map(|it| Layers::new(it, &mut extents));
         let table_key = [0, 1, 2].map(|part| shared.secret("flow table", part));
@@ -133,6 +146,7 @@ impl<D: Device> Stack<D> {
                 tls: tls.transpose()?.map(Box::new),
                 side: SideTables::new(room, needs)?,
                 queues,
+                idle: Idle::new(room * usize::from(needs.has_request_rate), here().count()),
                 departures: Departures::new(room)?,
                 ledger: Ledger::new(Ledger::room(room, here().map(|it| it.1))).into(),
                 cpu: Cpu::detect(),
@@ -223,6 +237,13 @@ impl<D: Device> Stack<D> {
         }
     }
 
+    /// Its own and its device's.
+    pub fn drops(&self) -> Drops {
+        let mut drops = self.resources.drops;
+        drops += &self.resources.egress.device.drops();
+        drops
+    }
+
     pub fn loans(&self) -> usize {
         let it = &self.resources;
         it.pools.lent() + it.extents.lent() + it.tls.as_ref().map_or(0, |it| it.lent())
@@ -235,6 +256,10 @@ impl<D: Device> Stack<D> {
         let in_progress = self.populations.iter().map(|it| it.workload.in_progress());
         let leaks = [
             ("live connections", self.live() as usize),
+            (
+                "connections that were to leave",
+                self.populations.iter().map(|it| it.leaving as usize).sum(),
+            ),
             ("established connections", it.established.here as usize),
             (
                 "transactions in progress",

@@ -17,20 +17,27 @@ use crate::table::Hash;
 
 /// Tuples that one attempt may find in use before it waits for a turn.
 const TUPLE_SEARCH: usize = 1024;
-/// A connection that is later than this is timed as this late, since latencies wrap at 71 minutes.
-const LONGEST_WAIT_NANOS: u64 = 3600 * 1_000_000_000;
+/// What starts later than this is timed as this late, since latencies wrap at 71 minutes.
+pub(super) const LONGEST_WAIT_NANOS: u64 = 3600 * 1_000_000_000;
 
 impl<D: Device> Stack<D> {
-    /// Opens a connection that was `due`, and sends its SYN.
+    /// Reserves a frame for a new connection or transaction.
     #[inline(always)]
-    pub fn connect(&mut self, population: usize, due: Time) -> Result<(), Limit> {
+    pub(super) fn reserve_new_work(&mut self) -> Result<(), Limit> {
         let egress = &mut self.resources.egress;
         if egress.room_for_new_work() == 0 && !egress.is_blocked {
             return Err(Limit::Generator);
         }
-        if egress.room_for_new_work() == 0 || !egress.reserve_one() {
-            return Err(Limit::Device);
+        match egress.room_for_new_work() > 0 && egress.reserve_one() {
+            true => Ok(()),
+            false => Err(Limit::Device),
         }
+    }
+
+    /// Opens a connection that was `due`, and sends its SYN.
+    #[inline(always)]
+    pub fn connect(&mut self, population: usize, due: Time) -> Result<(), Limit> {
+        self.reserve_new_work()?;
         let start = due.max(Time(self.now().0.saturating_sub(LONGEST_WAIT_NANOS)));
         let tells_apart = self.populations[population].workload.tells_apart();
         let (key, hash, iss) = match tells_apart {

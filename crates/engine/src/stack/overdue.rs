@@ -23,7 +23,8 @@ impl<D: Device> Connections<'_, D> {
             .stage
             .session()
             .filter(|_| flow.marks.contains(Marks::LIVE))?;
-        Some(timeout.saturating_sub(session.transaction_age(&self.resources.now)?))
+        let age = session.transaction_age(&self.resources.now)?;
+        Some(timeout.saturating_sub(age.saturating_sub(self.resources.side.lateness(id).into())))
     }
 
     /// Makes its timer fire by the earliest that it could time out. Only firing moves a timer

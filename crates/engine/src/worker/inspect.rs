@@ -46,9 +46,7 @@ impl<D: Device> Worker<D> {
 
     /// The worker's and its device's.
     pub fn drops(&self) -> Drops {
-        let mut drops = self.stack.resources.drops;
-        drops += &self.device().drops();
-        drops
+        self.stack.drops()
     }
 
     /// Whether the latencies have been emptied, as they are when a ramp-up ends.

@@ -4,6 +4,7 @@ mod inspect;
 
 use freshet_base::error::Result;
 use freshet_base::timer::Time;
+use freshet_scenario::Segment;
 use freshet_stats::Measurements;
 
 use super::device::{BURST, Device};
@@ -30,9 +31,9 @@ impl<D: Device> Worker<D> {
         let stack = Stack::new(assignment, device, now)?;
         Ok(Self {
             ingress: Ingress::new(&stack),
+            timeline: Timeline::new(&stack),
             stack,
             next_hops: NextHops::default(),
-            timeline: Timeline::new(now),
             receive_streak: 0,
         })
     }
@@ -40,6 +41,11 @@ impl<D: Device> Worker<D> {
     /// Sets the load's time zero.
     pub fn start(&mut self, at: Time) {
         self.timeline.start(&mut self.stack, at);
+    }
+
+    /// Takes the segments of a [change](freshet_scenario::LoadCurve::change), once it has started.
+    pub fn change_load(&mut self, segments: &[Segment]) {
+        self.timeline.change_load(&mut self.stack, segments);
     }
 
     /// One turn of the loop. Returns whether it did any work.
@@ -134,33 +140,10 @@ impl<D: Device> Worker<D> {
 
     /// What was measured, and the device. It may be called before the run has finished.
     pub fn finish(mut self) -> (Measurements, D) {
-        let last_turn = self.timeline.load.last_turn;
-        self.timeline.end_sustain(&mut self.stack, last_turn);
-        let (drops, totals) = (self.drops(), self.snapshot().counters);
-        let Self {
-            stack, timeline, ..
-        } = self;
-        let mut all = Measurements {
-            drops,
-            sustain: timeline.sustain,
-            connections_peak: stack.resources.established.peak,
-            connections_scheduled: timeline.scheduled,
-            first_lifetime: stack
-                .populations
-                .iter()
-                .filter_map(|it| it.first_lifetime)
-                .max(),
-            held_back: timeline.load.held_back,
-            timer_lateness: stack.timer_lateness,
-            transfers: stack.resources.ledger.ended,
-            ..Measurements::default()
-        };
-        for population in stack.populations {
-            all.transfers.is_partial |= population.workload.is_bulk() && population.live > 0;
-            all.all.add_unnamed(&population.stats);
-            all.populations.insert(population.index, population.stats);
-        }
-        all.all.counters = totals;
-        (all, stack.resources.egress.device)
+        let mut all = self.timeline.finish(&mut self.stack);
+        let mut populations = self.stack.populations.iter();
+        all.transfers = self.stack.resources.ledger.ended;
+        all.transfers.is_partial |= populations.any(|it| it.workload.is_bulk() && it.live > 0);
+        (all, self.stack.resources.egress.device)
     }
 }

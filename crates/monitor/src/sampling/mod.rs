@@ -7,7 +7,7 @@ mod sampler;
 mod seconds;
 mod totals;
 
-use freshet_stats::{Progress, Second};
+use freshet_stats::{Change, Progress, Second};
 pub use requests::RequestTotals;
 pub use sampler::{Sample, Sampler};
 pub use seconds::Seconds;
@@ -40,6 +40,9 @@ pub trait Observer {
 
     /// The load's time zero has come.
     fn started(&mut self) {}
+
+    /// The load has been changed from outside.
+    fn changed(&mut self, _: &Change) {}
 
     /// At the end of each whole second.
     fn progress(&mut self, _: &Progress) {}

@@ -5,7 +5,7 @@ use std::time::Duration;
 
 use freshet_base::figures::ratio;
 use freshet_base::stats::{Reason, Tally};
-use freshet_scenario::{Latency, Role, Scenario};
+use freshet_scenario::{Latency, Level, LoadCurve, Role, Scenario};
 use freshet_stats::{Phase, Progress, Second, Series, SideSecond};
 
 use super::latency::{self, Counts, History, KINDS};
@@ -14,6 +14,7 @@ use super::{Observer, Sample, Totals, asked};
 
 pub struct Seconds<'a> {
     scenario: &'a Scenario,
+    curve: LoadCurve,
     /// For each worker, its samples from the next second to be joined on.
     waiting: Vec<VecDeque<Sample>>,
     /// For each worker, of each kind of latency and of each name.
@@ -31,6 +32,7 @@ impl<'a> Seconds<'a> {
         let workers = scenario.devices.iter().map(|it| it.workers()).sum();
         Self {
             scenario,
+            curve: LoadCurve::of(scenario),
             waiting: vec![VecDeque::new(); workers],
             histories: vec![Default::default(); workers],
             news: Default::default(),
@@ -38,6 +40,11 @@ impl<'a> Seconds<'a> {
             earlier: Totals::at_start(scenario),
             series: Series::default(),
         }
+    }
+
+    /// The load has been changed from `at` on.
+    pub fn change_load(&mut self, at: Duration, level: &Level) {
+        self.curve.change(at, level);
     }
 
     /// Takes a worker's sample of its next whole second. If that completes a second of the run, it
@@ -106,7 +113,7 @@ impl<'a> Seconds<'a> {
     }
 
     fn record(&mut self, samples: &[Sample], span: f64, phase: Phase, observer: &mut dyn Observer) {
-        let (scenario, from) = (self.scenario, self.recorded as f64);
+        let (scenario, from) = (self.scenario, Duration::from_secs(self.recorded));
         self.recorded += 1;
         let mut second = Second {
             second: self.recorded,
@@ -134,8 +141,8 @@ impl<'a> Seconds<'a> {
                 (side.latency_us).extend(percentiles.map(|it| (name.to_string(), it)));
             }
             if role == scenario.leading_role() {
-                let (load, phases) = (&scenario.load, &scenario.phases);
-                side.asked = asked::between(load, phases, from, from + span, phase);
+                let until = from + Duration::from_secs_f64(span);
+                side.asked = asked::between(&self.curve, from, until, phase);
             }
             match role {
                 Role::Client => second.client = Some(side),

@@ -7,9 +7,10 @@ mod tls;
 
 use freshet_base::stats::{Failure, Limit, Reason};
 use freshet_scenario::Variable;
+use indexmap::IndexMap;
 
 use super::demand::Demand;
-use super::load::{Assessment, Fault, bandwidth_carried};
+use super::load::{Assessment, Attainment, Fault, bandwidth_carried};
 use super::side::{Side, count};
 use super::tls::never_finished;
 use super::verdict::{Cause, SATURATED};
@@ -47,6 +48,18 @@ pub struct Evidence<'a> {
 }
 
 impl Evidence<'_> {
+    /// By name, each with what held it back on freshet's side.
+    pub fn attainments(&self, load: Vec<Assessment>) -> IndexMap<String, Attainment> {
+        let named = load.into_iter().map(|mut it| {
+            if !it.attainment.reached {
+                let cause = self.for_shortfall(&it).and_then(|it| it.cause);
+                it.attainment.limit = cause.filter(|&it| it != Cause::Peer);
+            }
+            (it.variable.name().into(), it.attainment)
+        });
+        named.collect()
+    }
+
     pub fn for_shortfall(&self, short: &Assessment) -> Option<Blame> {
         match short.fault {
             Fault::Unexplained => None,
@@ -58,6 +71,11 @@ impl Evidence<'_> {
             Fault::HeldBack(Some(limit)) if limit != Limit::Generator && self.has_stopped() => {
                 self.for_undone_work()
             }
+            Fault::HeldBack(Some(Limit::ConnectionCap))
+                if short.variable == Variable::RequestRate =>
+            {
+                self.own_limit().or_else(|| self.no_free_connection())
+            }
             Fault::HeldBack(Some(limit)) => self.for_waiting(limit),
             Fault::HeldBack(None) if short.variable != Variable::Bandwidth => {
                 (self.own_limit()).or_else(|| Blame::unknown("no worker saw a connection wait"))
@@ -68,10 +86,9 @@ impl Evidence<'_> {
 
     /// A closed loop with nothing to pace it goes as fast as something lets it.
     pub fn for_pace(&self) -> Option<Blame> {
-        let demand = self.demand;
         // A worker's time is known by the second, so a shorter run says too little.
         let is_brief = self.side.sustain.seconds < 0.9;
-        match demand.rate.is_some() || demand.bandwidth.is_some() || demand.pauses || is_brief {
+        match !self.demand.is_unpaced() || is_brief {
             true => None,
             false => self.for_speed(),
         }
@@ -100,6 +117,7 @@ impl Evidence<'_> {
     fn for_undone_work(&self) -> Option<Blame> {
         // A full CPU makes all connections slow. It stalls some only by losing their frames.
         let is_speed = self.side.sustain.connections_queued > 0
+            || self.side.sustain.transactions_queued > 0
             || self.demand.loopback
             || self.overflow().is_some();
         (self.own_failures())
@@ -147,11 +165,25 @@ impl Evidence<'_> {
             .or_else(|| self.peer(did))
     }
 
-    /// Connections that were due had to wait for `limit`.
-    fn for_waiting(&self, limit: Limit) -> Option<Blame> {
+    /// For how long a worker waited for `limit`, in words.
+    fn waited(&self, limit: Limit) -> String {
         let waited = self.side.held_back_seconds.get(limit.name());
         let workers = self.side.sustain.busy.len().max(1) as f64;
-        let waited = figures::seconds(waited.copied().unwrap_or(0.0) / workers);
+        figures::seconds(waited.copied().unwrap_or(0.0) / workers)
+    }
+
+    fn no_free_connection(&self) -> Option<Blame> {
+        let text = format!(
+            "For {} a request was due and no connection was free: either the peer cannot answer \
+             faster, or it needs more --connections.",
+            self.waited(Limit::ConnectionCap)
+        );
+        Blame::on(Cause::ConnectionCap, text)
+    }
+
+    /// Connections or requests that were due had to wait for `limit`.
+    fn for_waiting(&self, limit: Limit) -> Option<Blame> {
+        let waited = self.waited(limit);
         let blame = |text| Blame::on(limit.into(), text);
         match limit {
             Limit::Generator => self.own_limit().or_else(|| {

@@ -21,7 +21,7 @@ pub const RED: RGBColor = RGBColor(0xd5, 0x5e, 0x00);
 pub const PINK: RGBColor = RGBColor(0xcc, 0x79, 0xa7);
 pub const INK: RGBColor = RGBColor(0x33, 0x41, 0x55);
 pub const COLOURS: [RGBColor; 5] = [BLUE, GREEN, AMBER, PINK, RED];
-const FAINT: RGBColor = RGBColor(0x64, 0x74, 0x8b);
+pub const FAINT: RGBColor = RGBColor(0x64, 0x74, 0x8b);
 
 pub type Point = (f64, f64);
 pub type Show = fn(f64) -> String;
@@ -36,6 +36,10 @@ pub enum Mark {
     Dots,
     /// Larger dots, for what must not be missed.
     Spots,
+    /// Those, with a line through them.
+    Joined,
+    /// A line across the chart at each point's time.
+    Rules,
 }
 
 struct Plot {
@@ -46,9 +50,10 @@ struct Plot {
 }
 
 /// A stretch of the time axis.
-#[derive(Debug, Clone, Copy)]
+#[derive(Debug, Clone)]
 pub struct Band {
-    pub name: &'static str,
+    /// freshet's own, and never a result's text.
+    pub name: String,
     pub from: f64,
     pub until: f64,
     pub is_shaded: bool,
@@ -133,7 +138,7 @@ impl Chart {
     /// Nothing if nothing was plotted.
     pub fn figure(&self) -> Markup {
         let mut svg = String::new();
-        if self.plots.is_empty() || self.draw(&mut svg).is_err() {
+        if self.plots.iter().all(|it| it.mark == Mark::Rules) || self.draw(&mut svg).is_err() {
             return html! {};
         }
         let title = plain(&self.title);
@@ -197,7 +202,7 @@ impl Chart {
             if x.share(band.until) - x.share(band.from) > 0.013 * band.name.len() as f64 {
                 let style = lettering().pos(Pos::new(HPos::Center, VPos::Bottom));
                 let middle = EmptyElement::at(((band.from + band.until) / 2.0, height.end));
-                area.draw(&(middle + Text::new(band.name, (0, -12), style)))?;
+                area.draw(&(middle + Text::new(band.name.clone(), (0, -12), style)))?;
             }
         }
         Ok(())
@@ -222,6 +227,18 @@ impl Plot {
         };
         match (self.mark, points) {
             (Mark::Dots, _) => dots(3),
+            (Mark::Rules, _) => {
+                let (mut taken, height) = (HashSet::new(), y.range());
+                let mut apart =
+                    (points.iter()).filter(|it| taken.insert((x.share(it.0) * 300.0) as u32));
+                apart.try_for_each(|&(time, _)| {
+                    let ends = [(time, height.start), (time, height.end)];
+                    area.draw(&PathElement::new(ends, self.colour.stroke_width(2)))
+                })
+            }
+            (Mark::Joined, _) => area
+                .draw(&PathElement::new(points, pen))
+                .and_then(|()| dots(7)),
             (Mark::Spots, _) | (_, [_]) => dots(7),
             (Mark::Dashed, _) => {
                 let thin = self.colour.stroke_width(3);

@@ -4,22 +4,40 @@ use maud::{Markup, html};
 
 use super::chart::{AMBER, BLUE, Chart, Mark, Point};
 use super::series::{Timeline, by_percentile, main_latency, tail};
-use super::{card, header, table};
+use super::{Severity, card, header, table};
 use crate::Report;
-use crate::compare::{Comparison, Difference, Figure};
+use crate::compare::{Comparison, Difference, Gate};
 use crate::figures::{bit_rate, percent, rounded};
 
 pub fn body(both: &Comparison) -> Markup {
     let about = format!("before: {}, after: {}", both.before, both.after);
-    let figures = both.comparison.iter().map(Figure::cells);
+    let gate = both.gate.as_ref();
+    let status = gate.map(|it| (it.status(), severity(it)));
+    let conclusion = gate.map(Gate::conclusion).unwrap_or_default();
+    let mut heads = vec!["", "before", "after", "change"];
+    heads.extend(gate.and(Some("judgement")));
+    let figures = both.comparison.iter().map(|figure| {
+        let judgement = gate.map(|_| figure.judgement.map_or("", |it| it.name()).into());
+        Vec::from_iter(figure.cells().into_iter().chain(judgement))
+    });
     let differences = both.differences.iter().map(Difference::cells);
     html! {
-        (header("comparison", &about, None, ""))
+        (header("comparison", &about, status, &conclusion))
+        @for (title, rows) in gate.into_iter().flat_map(Gate::lists) {
+            (card(title, table(&[], false, rows)))
+        }
         div.grid { @for chart in charts(both) { (chart.figure()) } }
-        (card("Figures", table(&["", "before", "after", "change"], true, figures)))
+        (card("Figures", table(&heads, true, figures)))
         @if !both.differences.is_empty() {
             (card("What differs", table(&["", "before", "after"], false, differences)))
         }
+    }
+}
+
+fn severity(gate: &Gate) -> Severity {
+    match gate.passed && gate.has_doubts() {
+        true => Severity::Mixed,
+        false => gate.passed.into(),
     }
 }
 

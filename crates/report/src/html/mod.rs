@@ -6,10 +6,12 @@ mod run;
 mod scale;
 mod search;
 mod series;
+mod steps;
 mod traces;
 
 use maud::{DOCTYPE, Markup, PreEscaped, html};
 
+pub(crate) use self::series::main_latency;
 use super::Saved;
 use super::origin::Origin;
 use super::text::plain;

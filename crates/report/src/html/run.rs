@@ -5,7 +5,7 @@ use freshet_stats::{is_unconfirmed, lost_share};
 use maud::{Markup, html};
 
 use super::series::{self, main_latency};
-use super::{Severity, card, header, provenance, table, traces};
+use super::{Severity, card, header, provenance, steps, table, traces};
 use crate::figures::{
     bit_rate, bytes, counted, exact, micros, percent, ratio, rounded, seconds, spread,
 };
@@ -67,6 +67,7 @@ pub fn findings(report: &Report) -> Markup {
             }
         }
         (thresholds(&report.thresholds))
+        (steps::section(report))
         (series::charts(report))
         (traces::section(&report.traces))
         @for side in report.sides() {

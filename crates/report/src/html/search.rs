@@ -46,12 +46,18 @@ pub fn body(found: &SearchReport) -> Markup {
     }
 }
 
-fn charts(found: &SearchReport) -> Vec<Chart> {
-    let (name, show): (_, Show) = match found.search.vary {
+/// What an axis of this kind of load is called, and how its values are shown.
+pub(super) fn axis(kind: Variable) -> (&'static str, Show) {
+    match kind {
         Variable::Rate => ("connections a second", rounded),
+        Variable::RequestRate => ("requests a second", rounded),
         Variable::Connections => ("connections", rounded),
         Variable::Bandwidth => ("bandwidth", bit_rate),
-    };
+    }
+}
+
+fn charts(found: &SearchReport) -> Vec<Chart> {
+    let (name, show) = axis(found.search.vary);
     let chart = |what: &str, show_y, value: &dyn Fn(&Trial) -> Option<f64>| {
         let points = |passed| {
             let counted = found.trials.iter().filter(|trial| !trial.set_aside);

@@ -5,7 +5,9 @@ use freshet_scenario::{Latency, Role};
 use freshet_stats::{Second, SideSecond, is_unconfirmed, lost_share};
 use maud::{Markup, html};
 
-use super::chart::{AMBER, BLUE, Band, COLOURS, Chart, GREEN, INK, Mark, PINK, Point, RED, Show};
+use super::chart::{
+    AMBER, BLUE, Band, COLOURS, Chart, FAINT, GREEN, INK, Mark, PINK, Point, RED, Show,
+};
 use super::scale::Spacing;
 use crate::Report;
 use crate::buckets::Buckets;
@@ -84,17 +86,35 @@ impl Timeline<'_> {
         let report = self.0;
         let began = report.demand().ramp_up.min(report.seconds);
         let ended = began + report.side.sustain.seconds;
-        let band = |name, from, until| Band {
-            name,
+        let band = |name: &str, from, until, is_shaded| Band {
+            name: name.into(),
             from,
             until,
-            is_shaded: name != "sustain",
+            is_shaded,
         };
-        Chart::new(title, show).bands(vec![
-            band("ramp-up", 0.0, began),
-            band("sustain", began, ended),
-            band("ramp-down", ended, report.seconds.max(ended)),
-        ])
+        let mut bands = vec![band("ramp-up", 0.0, began, true)];
+        for step in &report.steps {
+            let (from, last) = (step.start_seconds, bands[bands.len() - 1].until);
+            let name = format!("step {}", step.step);
+            bands.push(band("", last, from, true));
+            bands.push(band(&name, from, from + step.side.sustain.seconds, false));
+        }
+        if report.steps.is_empty() {
+            bands.push(band("sustain", began, ended, false));
+        }
+        bands.push(band("ramp-down", ended, report.seconds.max(ended), true));
+        let changes = report.changes.iter().map(|it| (it.seconds, f64::NAN));
+        let steps = report
+            .steps
+            .iter()
+            .skip(1)
+            .map(|it| (it.start_seconds, f64::NAN));
+        (Chart::new(title, show).bands(bands)).plot(
+            "load changed",
+            Mark::Rules,
+            FAINT,
+            changes.chain(steps).collect(),
+        )
     }
 }
 
@@ -156,12 +176,10 @@ fn goodput(time: Timeline<'_>) -> Chart {
 
 fn transactions(time: Timeline<'_>) -> Chart {
     let completed = time.rate(|it| it.transactions);
-    (time.chart("Transactions per second", rounded)).plot_if_any(
-        "completed",
-        Mark::Area,
-        PINK,
-        completed,
-    )
+    let asked = time.mean(|side, _| side.asked.request_rate);
+    (time.chart("Transactions per second", rounded))
+        .plot_if_any("completed", Mark::Area, PINK, completed)
+        .plot("asked", Mark::Dashed, INK, asked)
 }
 
 /// The commonest names, as many as there are colours.

@@ -7,13 +7,15 @@ mod shards;
 use std::collections::HashMap;
 
 use freshet_base::error::{Error, Result};
-use freshet_scenario::{Metric, Role, Threshold};
+use freshet_scenario::{Level, Metric, Role, Threshold};
+use freshet_stats::Asked;
 
 use super::demand::Demand;
 use super::origin::{Origin, Versions};
 use super::read::{MAX_WEIGHT, weight};
 use super::result::Part;
 use super::side::Side;
+use super::steps::{self, Step};
 use super::text::plain;
 use super::thresholds::{Check, SERVER};
 use super::verdict::Verdict;
@@ -46,7 +48,8 @@ pub fn merge(mut runs: Vec<Named>, dpdk: &str) -> Result<Report> {
     let (Some(leading), Some(first)) = (leading, reports().next()) else {
         return Err(refusal("name a result".into()));
     };
-    let timed = reports().filter(|it| it.side.role == leading.role);
+    let role = leading.role;
+    let timed = reports().filter(|it| it.side.role == role);
     let mut merged = Report {
         format: first.format,
         interrupted: timed.clone().any(|it| it.interrupted),
@@ -60,7 +63,10 @@ pub fn merge(mut runs: Vec<Named>, dpdk: &str) -> Result<Report> {
         error: errors(&runs),
         origin: Origin {
             shard: None,
-            started_at: timed.filter_map(|it| it.origin.started_at.clone()).min(),
+            started_at: timed
+                .clone()
+                .filter_map(|it| it.origin.started_at.clone())
+                .min(),
             versions: Versions::new(dpdk),
             machine: None,
             scenario: serde_json::Value::Null,
@@ -68,17 +74,50 @@ pub fn merge(mut runs: Vec<Named>, dpdk: &str) -> Result<Report> {
         },
         side: leading,
         server,
+        steps: Vec::new(),
+        changes: timed.clone().flat_map(|it| it.changes.clone()).collect(),
         parts,
         missing_shards,
         series: series::merge(reports().map(|it| &it.series[..]).collect()),
         traces: reports().flat_map(|it| it.traces.clone()).collect(),
     };
+    add_varied_loads(&mut merged, timed);
     merged.thresholds = thresholds(&merged, reports());
     merged.judge();
     if let Some(verdict) = verdict_of_unlike_loads(&merged) {
         merged.verdict = verdict;
     }
     Ok(merged)
+}
+
+/// `runs` are those of the side that `merged` describes first.
+fn add_varied_loads<'a>(merged: &mut Report, runs: impl Iterator<Item = &'a Report> + Clone) {
+    if merged.side.sustain.asked.is_none() {
+        return;
+    }
+    let asked = |run: &Report| Asked::from(Level::from_fn(|kind| run.demand().get(kind)));
+    merged.side.sustain.asked = runs.clone().map(asked).reduce(Asked::with);
+    merged
+        .changes
+        .sort_by(|a, b| a.seconds.total_cmp(&b.seconds));
+    let mut all = runs.map(|it| &it.steps);
+    merged.steps = all.next().cloned().unwrap_or_default();
+    let mut most = merged.steps.len();
+    for steps in all {
+        let pairs = merged.steps.iter().zip(steps);
+        let alike = pairs
+            .take_while(|(a, b)| a.start_seconds == b.start_seconds)
+            .count();
+        merged.steps.truncate(alike);
+        (merged.steps.iter_mut().zip(steps)).for_each(|(sum, more)| sum.add(more, &merged.side));
+        most = most.max(steps.len());
+    }
+    if merged.steps.len() < most {
+        merged.notes.push(format!(
+            "the steps from step {} on are left out, because not every run began them at one time",
+            merged.steps.len() + 1
+        ));
+    }
 }
 
 fn refusal(problem: String) -> Error {
@@ -142,7 +181,9 @@ fn errors(runs: &[Named]) -> Option<String> {
 
 /// Least rates add up, as shards have shared them out. Of other limits the strictest holds.
 fn thresholds<'a>(merged: &Report, reports: impl Iterator<Item = &'a Report>) -> Vec<Check> {
-    let sides = merged.sides().map(|it| (it, merged.demand_of(it.role)));
+    let sides = merged
+        .sides()
+        .map(|it| (it, merged.demand_of(it.role).map(|all| all.as_asked_of(it))));
     let sides: Vec<_> = sides.collect();
     let (mut checks, mut places) = (Vec::<Check>::new(), HashMap::new());
     for report in reports {
@@ -151,7 +192,7 @@ fn thresholds<'a>(merged: &Report, reports: impl Iterator<Item = &'a Report>) ->
                 check.key.insert_str(0, SERVER);
             }
             let place = *places.entry(check.key.clone()).or_insert(checks.len());
-            let can_join = judge(&sides, &check).is_some();
+            let can_join = judge(&sides, &merged.steps, &check).is_some();
             match checks.get_mut(place).filter(|_| can_join) {
                 Some(joint) if check.is_floor() => joint.limit += check.limit,
                 Some(joint) => joint.limit = joint.limit.min(check.limit),
@@ -160,23 +201,28 @@ fn thresholds<'a>(merged: &Report, reports: impl Iterator<Item = &'a Report>) ->
         }
     }
     // What cannot be measured on the whole stays as its run judged it.
-    let judged = |check| judge(&sides, &check).unwrap_or(check);
+    let judged = |check| judge(&sides, &merged.steps, &check).unwrap_or(check);
     checks.into_iter().map(judged).collect()
 }
 
 /// `sides` are the merged result's, each with what was asked of it.
-fn judge(sides: &[(&Side, Option<Demand>)], check: &Check) -> Option<Check> {
+fn judge(sides: &[(&Side, Option<Demand>)], steps: &[Step], check: &Check) -> Option<Check> {
     let &(side, demand) = sides.get(usize::from(check.key.starts_with(SERVER)))?;
     let (metric, demand) = (check.metric()?, demand?);
     if let Metric::Deviation(variable) = metric {
         demand.get(variable)?;
+    }
+    if let Some((index, _)) = Threshold::split_step(check.key.trim_start_matches(SERVER)) {
+        steps
+            .get(index)
+            .filter(|_| !check.key.starts_with(SERVER))?;
     }
     let threshold = Threshold {
         key: check.key.clone(),
         metric,
         limit: check.limit,
     };
-    Some(Check::new(&threshold, &demand, side))
+    Some(steps::check(&threshold, &demand, side, steps))
 }
 
 /// A rate and a number of connections have no sum, so each run's own verdict stands.

@@ -2,7 +2,7 @@
 
 use std::collections::BTreeMap;
 
-use freshet_stats::{Asked, Second, SideSecond};
+use freshet_stats::{Second, SideSecond};
 
 pub fn merge(all: Vec<&[Second]>) -> Vec<Second> {
     // A long run's records cover several seconds, and the others' are joined to match.
@@ -46,13 +46,8 @@ fn add(sum: &mut Second, other: &Second) {
 }
 
 fn add_side(sum: &mut SideSecond, other: &SideSecond) {
-    let both = |a: Option<f64>, b: Option<f64>| a.into_iter().chain(b).reduce(|a, b| a + b);
     sum.add_measured(other);
     sum.established += other.established;
-    sum.asked = Asked {
-        rate: both(sum.asked.rate, other.asked.rate),
-        connections: both(sum.asked.connections, other.asked.connections),
-        bandwidth: both(sum.asked.bandwidth, other.asked.bandwidth),
-    };
+    sum.asked = sum.asked.with(other.asked);
     sum.busy.extend(&other.busy);
 }

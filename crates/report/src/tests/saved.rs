@@ -166,7 +166,7 @@ fn no_figures_in_a_file_cause_a_panic() {
         let pair = [sound.clone(), *odd.clone()].map(|run| (String::new(), run));
         let merged = merge(pair.to_vec(), DPDK).map(|it| Saved::Run(it.into()));
         let [a, b] = pair.map(|(name, run)| (name, Saved::Run(run.into())));
-        let compared = Comparison::new(a, b).map(|it| Saved::Comparison(it.into()));
+        let compared = Comparison::judged(a, b, Some(0.0)).map(|it| Saved::Comparison(it.into()));
         for saved in [Ok(Saved::Run(odd)), merged, compared].iter().flatten() {
             let outputs = [html::page(saved), csv::table(saved), saved.summary().into()];
             assert!(outputs.iter().all(|it| (1..1 << 20).contains(&it.len())));

@@ -120,16 +120,24 @@ const FLAGS: &[(&str, &[Flag])] = flags! {
     }
     "Load" {
         "connections N" => "load.connections", CLIENTS,
-            "Keep N open, replacing each that ends [default: 1]. With --rate, a cap";
+            "Keep N open, replacing each that ends [default: 1, or 64 with --request-rate]. \
+             With --rate, a cap";
         "connections N" => "device.room", &[Server], "Make room for N connections";
         "rate N" => "load.rate", CLIENTS, "Open N connections a second, whatever the peer does";
+        "request-rate N" => "load.request_rate", CLIENTS,
+            "Start N transactions a second over the open connections, whatever the peer does";
+        "max-connections N" => "load.max_connections", CLIENTS,
+            "Make room for N connections, so that the load can be raised while it runs";
         "arrivals HOW" => "load.arrivals", CLIENTS,
-            "Space --rate's connections: even or poisson [default: even]";
+            "How --rate and --request-rate are spaced: even or poisson [default: even]";
         "total N" => "load.total", CLIENTS,
             "Stop when N connections have ended [default: --connections, with --bytes or --file \
              and no --duration]";
         "bandwidth BITS" => "load.bandwidth", ALL,
             "Pace all connections together to this many bits of payload a second";
+        "step KEYS..." => "load.step", ALL,
+            "One of a sequence of loads, as in duration=30s,rate=2k. Its other keys are ramp, \
+             connections, request_rate, bandwidth and thresholds.KEY";
         "ramp-up TIME" => "phases.ramp_up", ALL, "The time before the sustain phase [default: 0]";
         "duration TIME" => "phases.duration", CLIENTS,
             "The sustain phase [default: 10s, or no end with --total]";

@@ -30,6 +30,8 @@ section! {
         max_tls_failures: Key<Share>,
         /// How far the connections established a second may be from `load.rate`.
         rate_tolerance: Key<Share>,
+        /// How far the transactions a second may be from `load.request_rate`.
+        request_rate_tolerance: Key<Share>,
         /// How far the connections held may be from `load.connections`.
         concurrency_tolerance: Key<Share>,
         /// How far goodput may be from `load.bandwidth`.

@@ -10,6 +10,7 @@ mod populations;
 pub(crate) mod replay;
 mod script;
 mod shard;
+mod steps;
 mod table;
 mod tcp;
 mod thresholds;
@@ -45,7 +46,7 @@ impl Document {
 
         let devices = devices::resolve(self, &mut populations, options)?;
         let search = load::search(self, &populations)?;
-        let (load, phases) = load::resolve(self, &populations, search.as_ref())?;
+        let (load, phases, steps) = load::resolve(self, &populations, search.as_ref())?;
         let eal = (self.eal).get_if(!options.simulate, "the simulator does not start DPDK");
         let gather =
             (self.gather).get_or_note(options.simulate, "a real device makes its own bursts");
@@ -55,6 +56,7 @@ impl Document {
             populations,
             load,
             phases,
+            steps,
             eal: eal.unwrap_or_default(),
             shard: self.shard.get(),
             start_at: (self.start_at).get_if(!options.simulate, "virtual time has no date"),
@@ -62,7 +64,7 @@ impl Document {
             inputs: files.into_inputs(self),
         };
 
-        let thresholds = thresholds::resolve(&self.thresholds, &scenario)?;
+        let thresholds = thresholds::resolve(self, &scenario)?;
         notes.extend(scenario.input_notes());
         self.require_used(&mut notes)?;
         load::require_an_end(self, &scenario)?;

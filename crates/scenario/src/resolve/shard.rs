@@ -9,14 +9,14 @@ use crate::kinds::Kind;
 use crate::section::Key;
 use crate::shard::Unsplittable;
 use crate::{
-    Addresses, DeviceKind, Experiment, Load, Population, Role, Scenario, Shard, Threshold,
+    Addresses, DeviceKind, Experiment, Level, Load, Population, Role, Scenario, Shard, Threshold,
 };
 
 pub fn narrow(document: &Document, experiment: &mut Experiment, shard: Shard) -> Result<()> {
     let scenario = &mut experiment.scenario;
     narrow_addresses(document, &mut scenario.populations, shard)?;
     let whole = scenario.load;
-    scenario.load = load(document, scenario, shard)?;
+    narrow_load(document, scenario, shard)?;
     lower_floors(&mut experiment.thresholds, &whole, shard);
     Ok(())
 }
@@ -113,24 +113,39 @@ fn too_few_addresses(document: &Document, claim: &Claim, shard: Shard) -> Error 
     }
 }
 
-fn load(document: &Document, scenario: &Scenario, shard: Shard) -> Result<Load> {
+fn narrow_load(document: &Document, scenario: &mut Scenario, shard: Shard) -> Result<()> {
     let (keys, whole) = (&document.load, scenario.load);
     let clients = scenario.populations.iter().filter(|it| it.remote.is_some());
     let clients = clients.count() as u64;
-    Ok(Load {
+    let share = |rate: Option<f64>| rate.map(|rate| rate / f64::from(shard.count));
+    for (step, keys) in scenario.steps.iter_mut().zip(keys.step.peek()) {
+        let (level, count) = (step.level, |it: Option<f64>| it.map(|it| it as u64));
+        let connections = part(&keys.connections, count(level.connections), clients, shard)?;
+        let bandwidth = part(&keys.bandwidth, count(level.bandwidth), 1, shard)?;
+        step.level = Level {
+            connections: connections.map(|it| it as f64),
+            rate: share(level.rate),
+            request_rate: share(level.request_rate),
+            bandwidth: bandwidth.map(|it| it as f64),
+        };
+    }
+    scenario.load = Load {
         connections: part(&keys.connections, whole.connections, clients, shard)?,
-        rate: whole.rate.map(|rate| rate / f64::from(shard.count)),
+        max_connections: part(&keys.max_connections, whole.max_connections, clients, shard)?,
+        rate: share(whole.rate),
+        request_rate: share(whole.request_rate),
         total: part(&keys.total, whole.total, 1, shard)?,
         bandwidth: part(&keys.bandwidth, whole.bandwidth, 1, shard)?,
         ..whole
-    })
+    };
+    Ok(())
 }
 
-/// The shard's part of `whole`, of which every shard needs at least `each`.
+/// The shard's part of `whole`, of which every shard needs at least `each`, unless it is zero.
 fn part<K: Kind>(key: &Key<K>, whole: Option<u64>, each: u64, shard: Shard) -> Result<Option<u64>> {
     let (shards, least) = (shard.count, each * u64::from(shard.count));
     match whole {
-        Some(whole) if whole < least => Err(key.error(format!(
+        Some(whole) if (1..least).contains(&whole) => Err(key.error(format!(
             "{whole} is the load of all shards together, and {shards} shards need at least \
              {least}: raise it, or use fewer shards"
         ))),
@@ -140,7 +155,7 @@ fn part<K: Kind>(key: &Key<K>, whole: Option<u64>, each: u64, shard: Shard) -> R
 
 /// Shares and latencies hold for any part of a run. A least rate is shared out as the load is.
 fn lower_floors(thresholds: &mut [Threshold], whole: &Load, shard: Shard) {
-    let is_paced = whole.rate.is_some() || whole.bandwidth.is_some();
+    let is_paced = whole.rate.or(whole.request_rate).is_some() || whole.bandwidth.is_some();
     let (own, all) = match whole.connections.filter(|_| !is_paced) {
         Some(connections) => (shard.part(connections), connections),
         None => (1, shard.count.into()),

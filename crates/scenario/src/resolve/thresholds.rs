@@ -5,11 +5,11 @@ use std::collections::BTreeMap;
 use freshet_base::error::Result;
 
 use super::error_at;
-use crate::document::{Latencies, Percentiles, RequestThresholds, Thresholds};
+use crate::document::{Document, Latencies, Percentiles, RequestThresholds, Thresholds};
 use crate::syntax::{quote, suggest};
 use crate::{
-    Latency, Metric, Percentile, Population, Protocol, Role, Scenario, Threshold, Transport,
-    Variable, request_key,
+    Latency, Level, Metric, Percentile, Population, Protocol, Role, Scenario, Threshold, Transport,
+    Variable, request_key, step_key,
 };
 
 const NO_TRANSACTIONS: &str = "only the workloads rr and http have transactions";
@@ -72,12 +72,30 @@ macro_rules! bound {
     };
 }
 
-pub fn resolve(keys: &Thresholds, scenario: &Scenario) -> Result<Vec<Threshold>> {
-    let (side, load) = (&Side::of(scenario), &scenario.load);
-    let closed_loop = load.connections.is_some() && load.rate.is_none();
+pub fn resolve(document: &Document, scenario: &Scenario) -> Result<Vec<Threshold>> {
+    let side = &Side::of(scenario);
+    let mut all = of_table(&document.thresholds, side, Level::of(&scenario.load), false)?;
+    let steps = document.load.step.peek().iter().zip(&scenario.steps);
+    for (index, (keys, step)) in steps.enumerate() {
+        let own = of_table(&keys.thresholds, side, step.level, true)?;
+        all.extend(own.into_iter().map(|it| Threshold {
+            key: step_key(index, &it.key),
+            ..it
+        }));
+    }
+    Ok(all)
+}
+
+fn of_table(keys: &Thresholds, side: &Side, load: Level, is_step: bool) -> Result<Vec<Threshold>> {
+    let has = |kind| load.without_cap().get(kind) > Some(0.0);
     let bounds = [
         bound!(keys.max_failed, Metric::Failed),
-        bound!(keys.max_left_open, Metric::LeftOpen),
+        bound!(
+            keys.max_left_open,
+            Metric::LeftOpen,
+            !is_step,
+            "only the end of the run leaves connections open"
+        ),
         bound!(
             keys.max_failed_transactions,
             Metric::FailedTransactions,
@@ -117,19 +135,25 @@ pub fn resolve(keys: &Thresholds, scenario: &Scenario) -> Result<Vec<Threshold>>
         bound!(
             keys.rate_tolerance,
             Metric::Deviation(Variable::Rate),
-            load.rate.is_some(),
+            has(Variable::Rate),
             "no rate is set"
+        ),
+        bound!(
+            keys.request_rate_tolerance,
+            Metric::Deviation(Variable::RequestRate),
+            has(Variable::RequestRate),
+            "no request rate is set"
         ),
         bound!(
             keys.concurrency_tolerance,
             Metric::Deviation(Variable::Connections),
-            closed_loop,
+            has(Variable::Connections),
             "only a client with no rate holds a number of connections"
         ),
         bound!(
             keys.bandwidth_tolerance,
             Metric::Deviation(Variable::Bandwidth),
-            load.bandwidth.is_some(),
+            has(Variable::Bandwidth),
             "no bandwidth is set"
         ),
         bound!(

@@ -39,6 +39,18 @@ fn every_preset_survives_with_and_without_sack() {
 }
 
 #[test]
+fn request_rates_and_steps_survive() {
+    for load in [
+        "--request-rate 0.5 --arrivals poisson --max-connections 100",
+        "--step duration=1s,request_rate=5,connections=9 --step ramp=2s,duration=1s,connections=3",
+        "--step duration=1s,rate=0 --step duration=1s,rate=7,thresholds.rate_tolerance=1%",
+        "--step duration=1s,bandwidth=1M --set load.step.thresholds.max_latency.rtt.p99=1ms",
+    ] {
+        assert_survives(&format!("sim --workload rr {load}"));
+    }
+}
+
+#[test]
 fn awkward_values_survive() {
     for line in [
         "sim --rate 1.2340 --arrivals poisson --total 7 --connections 3 --bytes 0 --reverse",

@@ -3,7 +3,7 @@
 use std::sync::atomic::{AtomicUsize, Ordering};
 use std::time::Duration;
 
-use freshet_base::stats::{Counters, Failure};
+use freshet_base::stats::{Counters, Distribution, Failure};
 use freshet_scenario::{Role, Scenario, scenario_from_args};
 use freshet_sim::{Injection, Options, Tap};
 use freshet_stats::{Measurements, Progress, RequestMeasurements};
@@ -208,6 +208,10 @@ fn named<'a>(side: &'a Measurements, run: &Sim, role: Role, name: &str) -> &'a R
     let names = &run.scenario.populations[role as usize].workload.named;
     let place = names.iter().position(|it| it.name == name).expect(name);
     &side.populations[&(role as usize)].requests[place]
+}
+
+pub fn millis_at(latency: &Distribution, quantile: f64) -> f64 {
+    latency.histogram().value_at_quantile(quantile) as f64 / 1000.0
 }
 
 /// The reasons for which a side's connections failed, each with its count.

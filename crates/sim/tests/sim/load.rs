@@ -1,15 +1,11 @@
 //! How a load starts, holds and ends, and what it says when it falls short.
 
-use freshet_base::stats::{Distribution, Failure, Limit};
+use freshet_base::stats::{Failure, Limit};
 use freshet_scenario::Role;
 use freshet_stats::Phase;
 
-use crate::harness::{Action, MILLISECOND, Ran, SECOND, assert_near, sim, sim_file};
+use crate::harness::{Action, MILLISECOND, Ran, SECOND, assert_near, millis_at, sim, sim_file};
 use crate::packet::{damage_unseen, syn_times};
-
-fn millis_at(latency: &Distribution, quantile: f64) -> f64 {
-    latency.histogram().value_at_quantile(quantile) as f64 / 1000.0
-}
 
 fn main_limit(ran: &Ran) -> Option<Limit> {
     let limits = ran.client.held_back.iter().filter(|it| it.1 > 0);

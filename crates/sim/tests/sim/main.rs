@@ -2,6 +2,7 @@
 
 mod bandwidth;
 mod bursts;
+mod changes;
 mod clock;
 mod closing;
 mod dialogue;
@@ -20,9 +21,11 @@ mod patience;
 mod populations;
 mod random_scripts;
 mod replay;
+mod request_rate;
 mod runner;
 mod script_endings;
 mod scripts;
+mod steps;
 mod sweep;
 mod tables;
 mod timeouts;

@@ -20,10 +20,10 @@ fn experiment(line: &str, names: &[&str], nodes: &[Node]) -> Result<Experiment> 
             expect_status: Vec::new(),
         }));
     }
-    let mut keys = Thresholds::default();
-    nodes.iter().try_for_each(|node| keys.assign(node))?;
-    experiment.thresholds = resolve(&keys, &experiment.scenario)?;
-    keys.require_used(&mut Vec::new())?;
+    let mut document = Document::default();
+    (nodes.iter()).try_for_each(|node| document.thresholds.assign(node))?;
+    experiment.thresholds = resolve(&document, &experiment.scenario)?;
+    document.thresholds.require_used(&mut Vec::new())?;
     Ok(experiment)
 }
 
