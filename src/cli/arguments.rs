@@ -68,6 +68,7 @@ pub fn command() -> Command {
                 .arg(sim())
                 .args(report::files())
                 .args(watching::search_args()),
+            super::rfc9411::command(),
             super::control::command(),
             report::command(),
             super::import::command(),

@@ -8,6 +8,7 @@ mod import;
 mod invocation;
 mod manuals;
 mod report;
+mod rfc9411;
 mod run;
 mod runner;
 mod search;
@@ -47,6 +48,7 @@ fn execute(matches: &ArgMatches) -> Result<bool> {
         "import" => import::import(matches),
         "man-pages" => manuals::man_pages(matches),
         "report" => report::report(matches),
+        "rfc9411" => rfc9411::rfc9411(matches),
         "search" => search::search(invocation()?),
         _ => run::run(invocation()?),
     }

@@ -109,7 +109,11 @@ fn combine(results: Vec<(String, Saved)>) -> Result<Saved> {
     for (file, result) in results {
         match result {
             Saved::Run(run) => runs.push((file, *run)),
-            search if is_alone => return Ok(search),
+            other if is_alone => return Ok(other),
+            Saved::Rfc9411(_) => {
+                let problem = format!("{file} is a report of RFC 9411, and those cannot be merged");
+                return Err(Error::Usage(format!("{problem}: give it alone")));
+            }
             _ => {
                 let cure = "give it alone, or with another search and --compare";
                 let problem = format!("{file} is a search, and those cannot be merged: {cure}");

@@ -1,7 +1,7 @@
 //! `search`: runs trials until it has found the highest load that passes.
 
 use std::sync::atomic::{AtomicUsize, Ordering};
-use std::time::{Duration, Instant, SystemTime};
+use std::time::{Duration, SystemTime};
 
 use freshet_base::error::{Error, Result};
 use freshet_report::bisection::{Bisection, Purpose, Step, TrialResult};
@@ -216,10 +216,7 @@ impl Trials<'_> {
         } else if step.pause > self.bisection.pause() {
             (self.console).line(format!("If {load} is too much, it will still fail {when}."));
         }
-        let start = Instant::now();
-        while start.elapsed() < step.pause && !self.is_interrupted() {
-            std::thread::sleep(Duration::from_millis(10));
-        }
+        signals::sleep(step.pause, self.interrupt);
     }
 
     fn show(&self, load: u64) -> String {

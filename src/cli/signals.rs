@@ -2,6 +2,7 @@
 
 use std::sync::atomic::AtomicUsize;
 use std::sync::atomic::Ordering::Relaxed;
+use std::time::{Duration, Instant};
 
 use freshet_base::error::{Error, Result};
 use freshet_monitor::capture::spool::spawn;
@@ -36,6 +37,14 @@ pub fn count() -> Result<&'static AtomicUsize> {
         }
     })?;
     Ok(&COUNT)
+}
+
+/// For `pause`, or until `interrupt` has counted a signal.
+pub fn sleep(pause: Duration, interrupt: &AtomicUsize) {
+    let start = Instant::now();
+    while start.elapsed() < pause && interrupt.load(Relaxed) == 0 {
+        std::thread::sleep(Duration::from_millis(10));
+    }
 }
 
 /// As `nohup` leaves SIGHUP.

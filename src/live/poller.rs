@@ -24,7 +24,7 @@ use super::{cpu_time, cpus};
 const HOUSEKEEPING_INTERVAL: Duration = Duration::from_micros(250);
 const SECOND: Duration = Duration::from_secs(1);
 /// A thread that has done no housekeeping for this long has been kept from running.
-const ABSENCE: Duration = Duration::from_secs(2);
+const ABSENCE: Duration = Duration::from_millis(20);
 /// Ticks are in order within 38 hours, which must span an absence and the longest timer after it.
 const LONGEST_ABSENCE: Duration = Duration::from_secs(12 * 3600);
 

@@ -29,6 +29,8 @@ const NOTICE: Duration = Duration::from_millis(2);
 const CROSSING: Duration = Duration::from_millis(10);
 /// A shorter wait for a link is not worth a line.
 const QUIET_WAIT: Duration = Duration::from_millis(300);
+/// A worker that is kept from running for this long is worth a note.
+const LONG_ABSENCE: Duration = Duration::from_secs(2);
 
 pub struct Supervisor<'a> {
     scenario: &'a Scenario,
@@ -47,7 +49,7 @@ pub struct Supervisor<'a> {
     lateness: Option<String>,
     started_at: Option<SystemTime>,
     /// The longest that a thread was kept from running during the load.
-    absence: Option<Duration>,
+    absence: Duration,
     last_finish: Option<Time>,
     measured: Vec<TaskResult>,
     /// As the load started.
@@ -83,7 +85,7 @@ impl<'a> Supervisor<'a> {
             stall: Stall::default(),
             lateness: None,
             started_at: None,
-            absence: None,
+            absence: Duration::ZERO,
             last_finish: None,
             measured: Vec::new(),
             softirqs: Softirqs::default(),
@@ -123,6 +125,7 @@ impl<'a> Supervisor<'a> {
             server,
             devices: self.nics.iter().map(Nic::summary).collect(),
             cpus,
+            absence: self.absence,
             notes,
             changes: self.changes.made,
             series: self.seconds.finish(&samples, elapsed, self.observer),
@@ -158,11 +161,11 @@ impl<'a> Supervisor<'a> {
             let has_unfinished = counters.connections_completed < counters.connections_opened;
             notes.extend(self.nics[device].take_notes(has_unfinished));
         }
-        let absence = self.absence.map(|span| {
+        let absence = (self.absence >= LONG_ABSENCE).then(|| {
             format!(
                 "a worker did not run for {}, because the process was stopped or its CPU was \
                  taken: the rates, latencies and timeouts include that time",
-                figures::time(span)
+                figures::time(self.absence)
             )
         });
         let others = [self.lateness.take(), absence, self.stall.note.take()];
@@ -334,8 +337,10 @@ impl<'a> Supervisor<'a> {
             }
             Report::Absent(span) => {
                 if let Some(&start) = self.control.start.get().filter(|&&it| it < span.end) {
-                    self.absence = self.absence.max(Some(span.end - span.start.max(start)));
-                    self.stall.excuse(span.end - start);
+                    self.absence = self.absence.max(span.end - span.start.max(start));
+                    if span.end - span.start >= LONG_ABSENCE {
+                        self.stall.excuse(span.end - start);
+                    }
                 }
             }
             Report::Away(cpu, share) => self.away.push((cpu, share)),

@@ -12,7 +12,7 @@ fn every_example_passes_check() {
     let names = folder.map(|entry| entry.unwrap().file_name().into_string().unwrap());
     let names: Vec<String> = names.filter(|name| name.ends_with(".toml")).collect();
     assert!(!names.is_empty());
-    for name in names {
+    for name in names.iter().filter(|&name| name != "testbed.toml") {
         assert_has(&run(&format!("check config/{name}"), 0).stdout, "of tables");
     }
 }
@@ -65,7 +65,10 @@ fn the_rfc_9411_examples_meet_their_criteria_on_a_clean_link() {
     for (name, load) in [
         ("connection-rate", "load.rate=1k"),
         ("throughput", "load={bandwidth='50M',connections=20}"),
-        ("concurrency", "load.connections=5k"),
+        (
+            "concurrency",
+            "load.connections=5k --set workload.think=500ms",
+        ),
     ] {
         let result = result(
             &format!("run config/rfc9411-{name}.toml {BRIEF} --set {load}"),
@@ -73,6 +76,9 @@ fn the_rfc_9411_examples_meet_their_criteria_on_a_clean_link() {
         );
         assert!(result["thresholds"].as_array().unwrap().len() >= 4);
         assert!(result["totals"]["transactions"].as_u64().unwrap() > 100);
+        let blocked = "--set population.server.workload.route=[{status=302}]";
+        let command = format!("run config/rfc9411-{name}.toml {BRIEF} --set {load} {blocked}");
+        assert_has(&run(&command, 1).stdout, "FAIL max_http_errors");
     }
 }
 

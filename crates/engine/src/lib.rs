@@ -36,7 +36,7 @@ mod timeline;
 mod tuples;
 mod worker;
 
-pub use plan::{DevicePlan, Plan};
+pub use plan::{DevicePlan, Plan, tuples_of};
 pub use run::{Assignment, Run};
 pub use steering::{Rss, Steering};
 pub use tuples::tuples_of_worker;

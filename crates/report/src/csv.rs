@@ -1,5 +1,7 @@
 //! A result as one table, for spreadsheets. Scripts depend on every column's name.
 
+mod rfc9411;
+
 use csv::{QuoteStyle, WriterBuilder};
 use freshet_base::stats::Counters;
 use freshet_scenario::Latency;
@@ -21,10 +23,11 @@ use crate::figures::{ratio, spread};
 type Row = IndexMap<String, String>;
 
 /// Counters that follow the latencies, so that the columns of format 1 keep their places.
-const LAST_COLUMNS: [&str; 3] = [
+const LAST_COLUMNS: [&str; 4] = [
     "connections_overdue",
     "transactions_unfinished",
     "transactions_overdue",
+    "packets_received_bytes",
 ];
 
 const LOST_SHARE: &str = "datagrams_lost_share";
@@ -37,6 +40,7 @@ pub fn table(saved: &Saved) -> Vec<u8> {
         Saved::Run(report) => run(report),
         Saved::Search(search) => trials(search),
         Saved::Comparison(comparison) => figures(comparison),
+        Saved::Rfc9411(report) => rfc9411::cases(report),
     };
     let mut builder = WriterBuilder::new();
     // In quotes, a semicolon cannot start a cell where that is the separator.

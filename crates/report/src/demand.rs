@@ -25,6 +25,9 @@ pub struct Demand {
     pub pauses: bool,
     /// The seconds that the longest-lived connections take by design, which may be infinite.
     pub lifetime: f64,
+    /// The largest `response_size` of each of the servers' populations together, in bytes. So much may
+    /// fall on either side of an instant.
+    pub responses_in_hand: f64,
     /// Some clients make requests, and some only move payload.
     pub transacts: bool,
     pub streams: bool,
@@ -71,6 +74,13 @@ impl Link {
 fn seconds(value: &Value) -> f64 {
     let span = value.as_str().and_then(|text| units::time(text).ok());
     span.unwrap_or_default().as_secs_f64()
+}
+
+/// Of one size, or of a mix as `SIZE:WEIGHT,SIZE:WEIGHT`.
+fn largest(sizes: &Value) -> f64 {
+    let mix = sizes.as_str().into_iter().flat_map(|it| it.split(','));
+    let each = mix.filter_map(|it| it.split(':').next()?.parse::<u64>().ok());
+    each.chain(sizes.as_u64()).max().unwrap_or(0) as f64
 }
 
 /// The seconds for which a workload keeps a connection open, with a peer that takes no time.
@@ -162,6 +172,9 @@ impl Demand {
             ramp_up: seconds(ramp_up),
             pauses: tables("population").any(|it| pauses(&it["workload"])),
             lifetime: workloads().map(lifetime).fold(0.0, f64::max),
+            responses_in_hand: (tables("population").filter(|it| it["to"].is_null()))
+                .map(|it| largest(&it["workload"]["response_size"]))
+                .sum(),
             transacts: workloads().any(transacts),
             streams: workloads().any(|it| match it["kind"].as_str() {
                 Some("script") => !transacts(it),
@@ -247,6 +260,7 @@ impl Demand {
             ramp_up: self.ramp_up.max(other.ramp_up),
             pauses: self.pauses || other.pauses,
             lifetime: self.lifetime.max(other.lifetime),
+            responses_in_hand: self.responses_in_hand + other.responses_in_hand,
             transacts: self.transacts || other.transacts,
             streams: self.streams || other.streams,
             bounds_left_open: self.bounds_left_open || other.bounds_left_open,

@@ -38,6 +38,15 @@ impl Files {
         self.0.iter().map(|(output, _)| output)
     }
 
+    /// `report.json` and `report.html` in a folder.
+    pub fn in_folder(flag: &str, folder: &Path) -> Result<Self> {
+        let each = FORMATS[..2].iter().map(|&(extension, render)| {
+            let path = folder.join("report").with_extension(extension);
+            Ok((Output::open(flag, &path, &[])?, render))
+        });
+        each.collect::<Result<_>>().map(Self)
+    }
+
     /// Writes every file, even if one cannot be written.
     pub fn write(self, result: &Saved) -> Result<()> {
         let each = (self.0.into_iter()).map(|(output, render)| output.write(&render(result)));

@@ -4,6 +4,7 @@
 //! will go. After it, [`Report::new`] judges the outcome; a report can also be [`read`] from a file,
 //! or made by a [`merge`] of several. Every output is then made from it, as a [`Saved`]. For a
 //! search, [`bisection`] chooses each trial's load, and [`search`] reports them all.
+//! [`rfc9411`] does both for that RFC's tests.
 #![doc(hidden)]
 
 mod backlog;
@@ -29,9 +30,11 @@ pub mod progress;
 pub mod read;
 mod requests;
 mod result;
+pub mod rfc9411;
 pub mod search;
 mod side;
 mod statuses;
+mod steadiness;
 mod steps;
 pub mod summary;
 pub mod text;
@@ -55,6 +58,7 @@ pub enum Saved {
     Run(Box<Report>),
     Search(Box<search::SearchReport>),
     Comparison(Box<compare::Comparison>),
+    Rfc9411(Box<rfc9411::Qualification>),
 }
 
 impl Saved {
@@ -63,6 +67,7 @@ impl Saved {
             Self::Run(report) => report.passed,
             Self::Search(search) => search.passed,
             Self::Comparison(comparison) => comparison.passed(),
+            Self::Rfc9411(report) => report.passed,
         }
     }
 
@@ -71,6 +76,7 @@ impl Saved {
             Self::Run(report) => summary::summary(report),
             Self::Search(search) => search.summary(),
             Self::Comparison(comparison) => comparison.summary(),
+            Self::Rfc9411(report) => report.summary(),
         }
     }
 }

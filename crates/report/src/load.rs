@@ -15,7 +15,7 @@ use crate::figures::{counted, exact, percent, ratio};
 
 /// A load counts as reached within this share, and a bandwidth within the other, either way.
 pub const SLACK: f64 = 0.005;
-const BANDWIDTH_SLACK: f64 = 0.01;
+pub const BANDWIDTH_SLACK: f64 = 0.01;
 
 #[derive(Debug, Clone, PartialEq, Serialize, Deserialize, JsonSchema)]
 pub struct Attainment {

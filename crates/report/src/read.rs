@@ -76,6 +76,7 @@ struct Label {
     totals: Option<IgnoredAny>,
     trials: Option<IgnoredAny>,
     comparison: Option<IgnoredAny>,
+    tests: Option<IgnoredAny>,
     second: Option<IgnoredAny>,
 }
 
@@ -103,6 +104,9 @@ fn parse_as_written(bytes: &[u8]) -> Problem<Saved> {
         _ if label.trials.is_some() => {
             Saved::Search(serde_json::from_slice(bytes).map_err(damaged)?)
         }
+        _ if label.tests.is_some() => {
+            Saved::Rfc9411(serde_json::from_slice(bytes).map_err(damaged)?)
+        }
         _ if label.comparison.is_some() => {
             return Err("this is a comparison: give the results that it was made from".into());
         }
@@ -111,6 +115,9 @@ fn parse_as_written(bytes: &[u8]) -> Problem<Saved> {
     match &saved {
         Saved::Run(report) => check(report)?,
         Saved::Search(search) => search.trials.iter().try_for_each(|it| check(&it.result))?,
+        Saved::Rfc9411(it) => {
+            require_bearable(weight_of(&(&it.tests, &it.reference, &it.applications)))?
+        }
         Saved::Comparison(_) => {}
     }
     Ok(saved)
@@ -140,7 +147,11 @@ fn check(report: &Report) -> Problem<()> {
     if report.steps.len() > Step::MAX {
         return Err("this is damaged: it has more steps than any run".into());
     }
-    match weight(report) < MAX_WEIGHT {
+    require_bearable(weight(report))
+}
+
+pub fn require_bearable(weight: f64) -> Problem<()> {
+    match weight < MAX_WEIGHT {
         true => Ok(()),
         false => Err("this is damaged: it has a figure that no run can measure".into()),
     }
@@ -148,9 +159,18 @@ fn check(report: &Report) -> Problem<()> {
 
 /// The sum of the figures that are ever added up. It is infinite if one is negative.
 pub fn weight(report: &Report) -> f64 {
-    fn of(figures: &impl Serialize) -> f64 {
-        serde_json::to_value(figures).map_or(f64::INFINITY, |value| sum(&value))
-    }
+    let series: f64 = report.series.iter().map(weight_of).sum();
+    let sides: f64 = report.sides().map(weight_of).sum();
+    let others = (
+        report.seconds,
+        &report.thresholds,
+        &report.steps,
+        &report.changes,
+    );
+    series + sides + weight_of(&others)
+}
+
+pub fn weight_of(figures: &impl Serialize) -> f64 {
     fn sum(value: &Value) -> f64 {
         match value {
             Value::Number(it) => it.as_f64().filter(|it| *it >= 0.0).unwrap_or(f64::INFINITY),
@@ -159,14 +179,5 @@ pub fn weight(report: &Report) -> f64 {
             _ => 0.0,
         }
     }
-    let series: f64 = report.series.iter().map(of).sum();
-    let sides: f64 = report.sides().map(of).sum();
-    series
-        + sides
-        + of(&(
-            report.seconds,
-            &report.thresholds,
-            &report.steps,
-            &report.changes,
-        ))
+    serde_json::to_value(figures).map_or(f64::INFINITY, |value| sum(&value))
 }

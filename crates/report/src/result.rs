@@ -152,7 +152,7 @@ impl Report {
         history.complete(&mut report.side, &demand, first_lifetime);
         report.steps = steps::measured(scenario, outcome, &demand, &history);
         let demand = report.demand();
-        let check = |threshold| steps::check(threshold, &demand, &report.side, &report.steps);
+        let check = |threshold| steps::check(threshold, &demand, &report.side, &report);
         report.thresholds = experiment.thresholds.iter().map(check).collect();
         report.judge();
         report

@@ -244,15 +244,17 @@ impl Trial {
 
     /// Whether it passed, why it was run, and whether it counts.
     pub fn outcome(&self) -> String {
-        let word = if self.passed { "pass" } else { "FAIL" };
-        let purpose = (self.purpose != Purpose::Explore).then(|| self.purpose.name());
-        let remarks = purpose
-            .into_iter()
-            .chain(self.set_aside.then_some("set aside"));
-        match Vec::from_iter(remarks).join(", ") {
-            remarks if remarks.is_empty() => word.into(),
-            remarks => format!("{word} ({remarks})"),
-        }
+        outcome(self.passed, self.purpose, self.set_aside)
+    }
+}
+
+pub(crate) fn outcome(passed: bool, purpose: Purpose, set_aside: bool) -> String {
+    let word = if passed { "pass" } else { "FAIL" };
+    let purpose = (purpose != Purpose::Explore).then(|| purpose.name());
+    let remarks = purpose.into_iter().chain(set_aside.then_some("set aside"));
+    match Vec::from_iter(remarks).join(", ") {
+        remarks if remarks.is_empty() => word.into(),
+        remarks => format!("{word} ({remarks})"),
     }
 }
 

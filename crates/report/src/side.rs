@@ -534,6 +534,7 @@ fn read_own_totals<'a, D: Deserializer<'a>>(input: D) -> Result<Counters, D::Err
     Ok(Counters {
         packets_sent: 0,
         packets_received: 0,
+        packets_received_bytes: 0,
         packets_handed_off: 0,
         ..Counters::deserialize(input)?
     })

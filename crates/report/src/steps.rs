@@ -15,7 +15,7 @@ use super::side::{Counts, Details, Member, Requested, Side, Sustained, Totals};
 use super::thresholds::Check;
 use super::usage::Usage;
 use super::verdict::Verdict;
-use super::work;
+use super::{Report, work};
 
 /// One step, from the end of its ramp. The figures at its top level are of the side that the result
 /// describes first.
@@ -67,11 +67,12 @@ impl StepSide {
     }
 
     /// As the side of a run that had only this step. `whole` is that side in the whole run.
-    fn as_run(&self, whole: &Side) -> Side {
+    pub fn as_run(&self, whole: &Side) -> Side {
         let (mut counters, members) = (self.sustain.counters, || self.populations.values());
         counters.connections_opened = members().map(|it| it.totals.connections_opened).sum();
         counters.connections_established =
             members().map(|it| it.totals.connections_established).sum();
+        counters.tls_handshakes = members().map(|it| it.totals.tls_handshakes).sum();
         Side {
             role: whole.role,
             totals: Totals {
@@ -185,18 +186,19 @@ impl Step {
 }
 
 /// Holds a threshold against the whole run, or against the step that its key names.
-pub fn check(threshold: &Threshold, demand: &Demand, side: &Side, steps: &[Step]) -> Check {
-    match Threshold::split_step(&threshold.key).map(|it| steps.get(it.0)) {
-        None => Check::new(threshold, demand, side),
+pub fn check(threshold: &Threshold, demand: &Demand, side: &Side, report: &Report) -> Check {
+    let series = &report.series;
+    match Threshold::split_step(&threshold.key).map(|it| report.steps.get(it.0)) {
+        None => Check::new(threshold, demand, side, series),
         Some(Some(step)) => {
             let (demand, side) = step.as_run(demand, side);
-            Check::new(threshold, &demand, &side)
+            Check::new(threshold, &demand, &side, series)
         }
         Some(None) => Check {
             measured: None,
             passed: false,
             detail: Some("the step never began".into()),
-            ..Check::new(threshold, demand, side)
+            ..Check::new(threshold, demand, side, series)
         },
     }
 }

@@ -4,7 +4,7 @@ use std::fmt;
 
 use freshet_base::stats::Failure;
 use freshet_scenario::{Latency, Metric, Percentile, Threshold, Variable};
-use freshet_stats::{Percentiles, is_unconfirmed, lost_share};
+use freshet_stats::{Percentiles, Second, is_unconfirmed, lost_share};
 use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 
@@ -12,7 +12,7 @@ use super::demand::Demand;
 use super::load::{self, connections_held};
 use super::requests::Request;
 use super::side::{Side, count, segments_sent};
-use super::{statuses, tls, work};
+use super::{statuses, steadiness, tls, work};
 use crate::figures;
 use crate::figures::{counted, exact, ratio};
 
@@ -38,14 +38,17 @@ pub struct Check {
 }
 
 impl Check {
-    pub fn new(threshold: &Threshold, demand: &Demand, side: &Side) -> Self {
+    pub fn new(threshold: &Threshold, demand: &Demand, side: &Side, series: &[Second]) -> Self {
         let Threshold { metric, limit, .. } = *threshold;
         let (measured, detail) = match Threshold::split_request(unprefixed(&threshold.key)) {
             Some((name, _)) => {
                 let request = side.details.requests.get(&name);
                 (request.and_then(|it| measure_request(metric, it)), None)
             }
-            None => (measure(metric, demand, side), detail(metric, demand, side)),
+            None => match steadiness::swing(metric, demand, side, series) {
+                Some((share, words)) => (share, Some(words)),
+                None => (measure(metric, demand, side), detail(metric, demand, side)),
+            },
         };
         let unit = match metric {
             Metric::Latency(..) => "us",
@@ -90,6 +93,8 @@ impl Check {
             "request_rate_tolerance" => Metric::Deviation(Variable::RequestRate),
             "concurrency_tolerance" => Metric::Deviation(Variable::Connections),
             "bandwidth_tolerance" => Metric::Deviation(Variable::Bandwidth),
+            "max_traffic_deviation" => Metric::TrafficDeviation,
+            "max_concurrency_deviation" => Metric::ConcurrencyDeviation,
             "min_connections_per_second" => Metric::ConnectionsPerSecond,
             "min_transactions_per_second" => Metric::TransactionsPerSecond,
             "min_tls_handshakes_per_second" => Metric::TlsHandshakesPerSecond,
@@ -219,6 +224,7 @@ fn measure(metric: Metric, demand: &Demand, side: &Side) -> Option<f64> {
         Metric::Deviation(variable) => {
             kept(variable, demand, side).map(|(kept, asked)| (kept - asked).abs() / asked)
         }
+        Metric::TrafficDeviation | Metric::ConcurrencyDeviation => None,
         Metric::ConnectionsPerSecond => Some(side.sustain.connections_per_second),
         Metric::TransactionsPerSecond => Some(side.sustain.transactions_per_second),
         Metric::TlsHandshakesPerSecond => side.sustain.tls_handshakes_per_second,

@@ -1,5 +1,6 @@
 //! Every key of a scenario, with its kind and its bounds. Flags and files both fill this in.
 
+mod testbed;
 mod thresholds;
 mod tls;
 mod workload;
@@ -10,6 +11,7 @@ use freshet_base::error::{Error, Result};
 use freshet_tcp::config::{Congestion, Dialect, Estimator, IdleRestart, Preset};
 use schemars::generate::SchemaSettings;
 
+pub use self::testbed::*;
 pub use self::thresholds::*;
 pub use self::tls::*;
 pub use self::workload::*;
@@ -212,6 +214,8 @@ section! {
         delayed_ack: Key<OrOff<Span<0, { 500 * MILLISECOND }>>>,
         /// One ACK for a whole receive burst, instead of one for every second segment.
         stretch_acks: Key<Switch>,
+        /// Set PSH on every segment with data.
+        push_all: Key<Switch>,
         /// The idle time before the first keepalive probe, or "off".
         keepalive: Key<OrOff<Span<MILLISECOND, DAY>>>,
         /// The time between keepalive probes.
@@ -308,12 +312,7 @@ impl Document {
 
     fn from_file(root: &Node) -> Result<Self> {
         let mut document = Self::default();
-        // First, because another format may have other keys.
-        let entries = root.entries().unwrap_or_default();
-        let Some((_, format)) = entries.iter().find(|(key, _)| key == "format") else {
-            return Err(root.source.error("a scenario begins with `format = 1`"));
-        };
-        document.format.assign(format)?;
+        require_format(root, "a scenario")?;
         document.assign(root)?;
         Ok(document)
     }
@@ -327,6 +326,15 @@ impl Document {
     pub fn schema() -> serde_json::Value {
         let generator = SchemaSettings::draft07().into_generator();
         generator.into_root_schema_for::<Self>().to_value()
+    }
+}
+
+/// It comes first, because another format may have other keys.
+pub fn require_format(root: &Node, what: &str) -> Result<()> {
+    let entries = root.entries().unwrap_or_default();
+    match entries.iter().find(|(key, _)| key == "format") {
+        Some((_, format)) => Key::<Format>::default().assign(format),
+        None => Err((root.source).error(format!("{what} begins with `format = 1`"))),
     }
 }
 
@@ -357,6 +365,16 @@ fn unknown_key(key: &str, value: &Node, keys: &[&str]) -> Error {
     ]
     .contains(&keys);
     let hint = match tables.iter().find(|table| table.1.contains(&key)) {
+        _ if keys == Testbed::KEYS && Document::KEYS.contains(&key) => {
+            format!(
+                "the tests set this themselves. A test bed has {}",
+                keys.join(", ")
+            )
+        }
+        _ if Testbed::TABLES.contains(&keys) => suggest(key, keys),
+        _ if keys == Document::KEYS && key == "dut" => {
+            "this is a test bed, which `freshet rfc9411` runs".into()
+        }
         _ if keys == Tls::KEYS && matches!(key, "verify" | "insecure" | "ca") => {
             "the peer is verified if `ca_file` is given, and otherwise not".into()
         }

@@ -91,6 +91,9 @@ pub enum Metric {
     TlsFailures,
     /// How far the load achieved is from the load asked.
     Deviation(Variable),
+    /// How far a second of the sustain phase is from their mean.
+    TrafficDeviation,
+    ConcurrencyDeviation,
     ConnectionsPerSecond,
     TransactionsPerSecond,
     TlsHandshakesPerSecond,

@@ -102,6 +102,8 @@ kinds! {
     ServerName: String, "string", |node| tls::server_name(node.text()?);
     Credentials: PathBuf, "string", |node| tls::credentials(node);
     KeyLog: PathBuf, "string", |node| tls::key_log(node);
+    /// `None` is the mixed objects of RFC 9411's table 5.
+    ObjectSizes: Vec<Option<u64>>, ["integer", "string", "array"], |node| object_sizes(node);
     /// That a value is there, whatever it is.
     Presence: (), "array", |_node| Ok(());
 }
@@ -310,6 +312,22 @@ fn mix(node: &Node) -> Parsed<Sizes> {
         Ok((size, weight as u32))
     };
     (pairs.into_iter().map(choice).collect::<Parsed<_>>()).map(Sizes)
+}
+
+fn object_sizes(node: &Node) -> Parsed<Vec<Option<u64>>> {
+    let size = |text: &str| match text.eq_ignore_ascii_case("mixed") {
+        true => Ok(None),
+        false => within(units::bytes(text)?, 1, 1 << 30, " bytes").map(Some),
+    };
+    let sizes: BTreeSet<_> = node.texts()?.into_iter().map(size).collect::<Parsed<_>>()?;
+    let (mixed, fixed): (Vec<_>, Vec<_>) = sizes.into_iter().partition(Option::is_none);
+    match (1..=Sizes::MAX_CHOICES).contains(&fixed.len()) {
+        true => Ok([fixed, mixed].concat()),
+        false => Err(format!(
+            "give 1 to {} sizes, besides `mixed`",
+            Sizes::MAX_CHOICES
+        )),
+    }
 }
 
 /// Final statuses, in a list or with commas between them.

@@ -23,6 +23,7 @@ mod script;
 mod section;
 mod shard;
 mod syntax;
+pub mod testbed;
 mod text;
 mod workload;
 mod written;

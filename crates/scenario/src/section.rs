@@ -90,6 +90,11 @@ impl<K: Kind> Key<K> {
         }
     }
 
+    /// Changes the value, if there is one. It still comes from where it was written.
+    pub fn update(&mut self, change: impl Fn(&mut K::Value)) {
+        self.0.iter_mut().for_each(|it| change(&mut it.0));
+    }
+
     /// Sets the key, unless it is set.
     pub fn default_to(&mut self, name: &str, value: K::Value) {
         self.0.get_or_insert((value, Node::flag(name, "").source));

@@ -170,7 +170,7 @@ fn tcp(config: &freshet_tcp::Config) -> Value {
         retries, initial_window, slow_start_limit, receive_window => Value::from;
         clear_rtt_after, initial_ssthresh, mss => or_off;
         limited_transmit, sack, rack, prr, undo, timestamps, window_scaling, ecn, source_quench,
-        stretch_acks, hystart, pacing => Value::from;
+        stretch_acks, push_all, hystart, pacing => Value::from;
         keepalive => |idle: Option<Duration>| or_off(idle.map(time));
         keepalive_interval => |interval| config.keepalive.map(|_| time(interval));
         keepalive_probes => |probes| config.keepalive.map(|_| probes);

@@ -66,6 +66,8 @@ pub struct Outcome {
     /// A live run's.
     pub devices: Vec<DeviceSummary>,
     pub cpus: Vec<CpuTime>,
+    /// The longest that a polling thread was kept from running during the load, from 20 ms up.
+    pub absence: Duration,
     /// Things about the devices that the user should know, one sentence each.
     pub notes: Vec<String>,
     /// At most [`super::Series::MAX_RECORDS`], which add up to the totals.

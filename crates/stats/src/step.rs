@@ -10,7 +10,8 @@ use crate::{
 impl Measurements {
     /// What has been measured in the `span` since it was `earlier`, as if that were a run of its own
     /// with only a sustain phase. Connections that were open then count as opened and established
-    /// in its totals, so that each one that ends is a share of those.
+    /// in its totals, with any TLS handshake that they had finished, so that each one that ends is a
+    /// share of those.
     pub fn since(&self, earlier: &Self, span: Duration) -> Self {
         let nothing = PopulationMeasurements::default();
         let populations = self.populations.iter().map(|(index, it)| {
@@ -54,8 +55,14 @@ impl Measurements {
 impl PopulationMeasurements {
     fn since(&self, earlier: &Self) -> Self {
         let mut counters = &self.counters - &earlier.counters;
-        counters.connections_opened += earlier.counters.connections_open();
-        counters.connections_established += earlier.counters.connections_open();
+        let (then, open) = (&earlier.counters, earlier.counters.connections_open());
+        counters.connections_opened += open;
+        counters.connections_established += open;
+        if then.tls_handshakes > 0 {
+            let ended = then.tls_handshakes + then.tls_unfinished;
+            let under_way = then.connections_established.saturating_sub(ended);
+            counters.tls_handshakes += open.saturating_sub(under_way);
+        }
         let requests = self.requests.iter().zip(&earlier.requests);
         Self {
             counters,

@@ -135,6 +135,8 @@ pub struct Config {
     pub delayed_ack: Duration,
     /// Answer all the segments of one receive burst with one ACK, instead of every second one.
     pub stretch_acks: bool,
+    /// Set PSH on every segment with data, and not only where what was written ends.
+    pub push_all: bool,
     /// The idle time before the first keepalive probe.
     pub keepalive: Option<Duration>,
     pub keepalive_interval: Duration,
@@ -182,6 +184,7 @@ impl Config {
             },
             Preset::Rfc9411 => Self {
                 retries: 3,
+                push_all: true,
                 window_scaling: false,
                 receive_window: 65535,
                 delayed_ack: Duration::from_millis(200),
@@ -239,6 +242,7 @@ impl Config {
             receive_window: 4 << 20,
             delayed_ack: Duration::from_millis(40),
             stretch_acks: false,
+            push_all: false,
             keepalive: None,
             keepalive_interval: Duration::from_secs(75),
             keepalive_probes: 9,

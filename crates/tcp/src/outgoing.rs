@@ -13,6 +13,8 @@ pub struct Outgoing<'a> {
     /// The payload of each but the last.
     pub segment_len: u32,
     pub is_new_data: bool,
+    /// The header's PSH is for every segment.
+    pub pushes_each: bool,
 }
 
 impl<'a> Outgoing<'a> {
@@ -25,6 +27,7 @@ impl<'a> Outgoing<'a> {
             to_end: 0,
             segment_len: 1,
             is_new_data: false,
+            pushes_each: false,
         }
     }
 
@@ -40,10 +43,13 @@ impl<'a> Outgoing<'a> {
 
     /// Calls `emit` for each stretch of segments that differ only in their numbers, with the
     /// first header, the payload length of each, and their count. Only the first segment may have CWR,
-    /// and only the last FIN or PSH.
+    /// and only the last FIN, or as a rule PSH.
     #[inline(always)]
     pub fn for_each_alike(mut self, mut emit: impl FnMut(&Header, u32, u32)) {
-        let last_only = self.header.flags & (Flags::FIN | Flags::PSH);
+        let mut last_only = self.header.flags & (Flags::FIN | Flags::PSH);
+        if self.pushes_each {
+            last_only -= Flags::PSH;
+        }
         self.header.flags -= last_only;
         loop {
             let len = self.len.min(self.segment_len);

@@ -465,8 +465,10 @@ impl Connection {
         self.note_window_use();
         let mut header = self.acknowledge(start, cx);
         header.flags.set(Flags::FIN, has_fin);
-        header.flags.set(Flags::PSH, is_last && len > 0);
+        let pushes_each = cx.profile.config.push_all;
+        (header.flags).set(Flags::PSH, (is_last || pushes_each) && len > 0);
         Outgoing {
+            pushes_each,
             header,
             len,
             to_end: if is_last { len } else { self.snd_end - start },

@@ -72,6 +72,8 @@ counters! {
     packets_sent,
     /// Counted for a worker, not for a population.
     packets_received,
+    /// Those frames, from their Ethernet headers on, without the FCS.
+    packets_received_bytes,
     /// Segments sent again, for any cause.
     retransmits,
     /// Times that fast recovery began.

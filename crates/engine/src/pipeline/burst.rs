@@ -71,6 +71,8 @@ impl<F: Frame> Ingress<F> {
         if self.hand_off.is_clear() {
             it.egress.device.receive(it.now.time(), &mut self.frames);
             it.counters.packets_received += self.frames.len() as u64;
+            let lengths = self.frames.iter().map(|it| it.bytes().len() as u64);
+            it.counters.packets_received_bytes += lengths.sum::<u64>();
         }
         self.hand_off.exchange(&mut self.frames);
         let count = self.frames.len();

@@ -61,7 +61,8 @@ impl Plan {
     }
 }
 
-fn tuples_of(population: &Population) -> u64 {
+/// The tuples that a client's connections can have.
+pub fn tuples_of(population: &Population) -> u64 {
     let targets = population
         .remote
         .as_ref()

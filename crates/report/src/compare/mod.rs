@@ -76,6 +76,13 @@ impl Comparison {
         after: (String, Saved),
         max_regression: Option<f64>,
     ) -> Result<Self> {
+        let is_single = |it: &&(String, Saved)| matches!(it.1, Saved::Run(_) | Saved::Search(_));
+        if let Some((file, _)) = [&before, &after].into_iter().find(|it| !is_single(it)) {
+            let cure = "compare two of their trials, or their tables from --csv";
+            let problem =
+                format!("{file} is neither a run nor a search: for reports of RFC 9411, {cure}");
+            return Err(Error::Usage(plain(&problem)));
+        }
         let (old, new) = (Subject::of(before.1), Subject::of(after.1));
         if old.kind != new.kind {
             return Err(Error::Usage(plain(&format!(

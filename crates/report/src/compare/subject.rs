@@ -41,10 +41,7 @@ impl Subject {
                 interrupted: search.interrupted,
                 search: Some(search.search),
             },
-            Saved::Comparison(_) => Self {
-                kind: "a comparison".into(),
-                ..Self::default()
-            },
+            Saved::Comparison(_) | Saved::Rfc9411(_) => Self::default(),
         };
         (subject.settings).extend(subject.run.iter().flat_map(facts_of));
         subject

@@ -2,6 +2,7 @@
 
 mod chart;
 mod comparison;
+mod rfc9411;
 mod run;
 mod scale;
 mod search;
@@ -24,6 +25,7 @@ pub fn page(result: &Saved) -> Vec<u8> {
     let (title, body) = match result {
         Saved::Run(report) => ("freshet report", run::body(report)),
         Saved::Search(found) => ("freshet search", search::body(found)),
+        Saved::Rfc9411(report) => ("freshet RFC 9411 report", rfc9411::body(report)),
         Saved::Comparison(both) => ("freshet comparison", comparison::body(both)),
     };
     let page = html! {
@@ -106,8 +108,8 @@ fn card(title: &str, content: Markup) -> Markup {
     html! { section.card { h3 { (plain(title)) } (content) } }
 }
 
-/// The machine and every key of the scenario, folded away.
-fn provenance(title: &str, origin: &Origin) -> Markup {
+/// Rows on the versions and the machine.
+fn machine(origin: &Origin) -> Vec<(String, String)> {
     let versions = &origin.versions;
     let built = format!("freshet {}, DPDK {}", versions.freshet, versions.dpdk);
     let mut rows = vec![("versions".into(), built)];
@@ -122,7 +124,12 @@ fn provenance(title: &str, origin: &Origin) -> Markup {
             format!("{system}; {}, {cpus}, {memory}", it.cpu),
         ));
     }
-    rows.extend(origin.settings());
+    rows
+}
+
+/// The machine and every key of the scenario, folded away.
+fn provenance(title: &str, origin: &Origin) -> Markup {
+    let rows = [machine(origin), origin.settings()].concat();
     html! {
         details.card {
             summary { (plain(title)) }

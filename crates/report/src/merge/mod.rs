@@ -15,7 +15,7 @@ use super::origin::{Origin, Versions};
 use super::read::{MAX_WEIGHT, weight};
 use super::result::Part;
 use super::side::Side;
-use super::steps::{self, Step};
+use super::steps;
 use super::text::plain;
 use super::thresholds::{Check, SERVER};
 use super::verdict::Verdict;
@@ -192,7 +192,7 @@ fn thresholds<'a>(merged: &Report, reports: impl Iterator<Item = &'a Report>) ->
                 check.key.insert_str(0, SERVER);
             }
             let place = *places.entry(check.key.clone()).or_insert(checks.len());
-            let can_join = judge(&sides, &merged.steps, &check).is_some();
+            let can_join = judge(&sides, merged, &check).is_some();
             match checks.get_mut(place).filter(|_| can_join) {
                 Some(joint) if check.is_floor() => joint.limit += check.limit,
                 Some(joint) => joint.limit = joint.limit.min(check.limit),
@@ -201,28 +201,26 @@ fn thresholds<'a>(merged: &Report, reports: impl Iterator<Item = &'a Report>) ->
         }
     }
     // What cannot be measured on the whole stays as its run judged it.
-    let judged = |check| judge(&sides, &merged.steps, &check).unwrap_or(check);
+    let judged = |check| judge(&sides, merged, &check).unwrap_or(check);
     checks.into_iter().map(judged).collect()
 }
 
 /// `sides` are the merged result's, each with what was asked of it.
-fn judge(sides: &[(&Side, Option<Demand>)], steps: &[Step], check: &Check) -> Option<Check> {
+fn judge(sides: &[(&Side, Option<Demand>)], merged: &Report, check: &Check) -> Option<Check> {
     let &(side, demand) = sides.get(usize::from(check.key.starts_with(SERVER)))?;
     let (metric, demand) = (check.metric()?, demand?);
     if let Metric::Deviation(variable) = metric {
         demand.get(variable)?;
     }
     if let Some((index, _)) = Threshold::split_step(check.key.trim_start_matches(SERVER)) {
-        steps
-            .get(index)
-            .filter(|_| !check.key.starts_with(SERVER))?;
+        (merged.steps.get(index)).filter(|_| !check.key.starts_with(SERVER))?;
     }
     let threshold = Threshold {
         key: check.key.clone(),
         metric,
         limit: check.limit,
     };
-    Some(steps::check(&threshold, &demand, side, steps))
+    Some(steps::check(&threshold, &demand, side, merged))
 }
 
 /// A rate and a number of connections have no sum, so each run's own verdict stands.

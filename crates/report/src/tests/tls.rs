@@ -146,7 +146,7 @@ fn each_threshold_passes_at_its_figure_and_fails_beyond_it() {
         for (limit, passed) in [(passes, true), (fails, false)] {
             let (key, metric) = (key.into(), saved.metric().unwrap());
             let threshold = Threshold { key, metric, limit };
-            let check = Check::new(&threshold, &report.demand(), &report.side);
+            let check = Check::new(&threshold, &report.demand(), &report.side, &[]);
             assert_eq!(check.passed, passed, "{check}");
         }
     }

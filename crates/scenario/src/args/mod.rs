@@ -11,6 +11,7 @@ use clap::{Arg, ArgAction, ArgMatches, Command, value_parser};
 use freshet_base::error::{Error, Result};
 
 pub use self::flags::Mode;
+use crate::testbed::Testbed;
 use crate::{Experiment, Node, Options, Scenario};
 
 /// A subcommand whose scenario comes from flags.
@@ -28,6 +29,43 @@ pub fn from_file(name: &'static str) -> Command {
         )
         .args(flags::file_args())
         .args(common())
+}
+
+/// A subcommand whose scenarios come from a test bed.
+pub fn from_testbed(name: &'static str) -> Command {
+    let file = Arg::new("testbed").value_name("FILE.toml").required(true);
+    let file = file.value_parser(value_parser!(PathBuf));
+    let [set, seed, allow_public, ..] = common();
+    Command::new(name).args([
+        file.help("The test bed: freshet's ports, their addresses, and the device between them"),
+        set.help("Override any key of the file, as in target.rate=50k. An empty value unsets it"),
+        seed,
+        allow_public,
+        sim(),
+    ])
+}
+
+/// What the `matches` of [`from_testbed`] ask for.
+pub fn testbed(matches: &ArgMatches) -> Result<Testbed> {
+    let path = matches
+        .get_one::<PathBuf>("testbed")
+        .expect("it is required");
+    let seed = matches.get_one::<String>("seed");
+    let seed = seed.map(|it| Ok(Node::flag("--seed", it).under("seed")));
+    let assignments = matches.get_many::<String>("set").into_iter().flatten();
+    let overrides = (seed.into_iter()).chain(assignments.map(|it| Node::assignment("--set", it)));
+    Testbed::read(
+        path,
+        overrides.collect::<Result<_>>()?,
+        options("", matches),
+    )
+}
+
+fn options(name: &str, matches: &ArgMatches) -> Options {
+    Options {
+        allow_public: matches.get_flag("allow-public"),
+        simulate: is_simulated(name, matches),
+    }
 }
 
 fn common() -> [Arg; 5] {
@@ -85,10 +123,7 @@ pub fn experiment(name: &str, matches: &ArgMatches) -> Result<Experiment> {
     if is_pair {
         document.address_pair();
     }
-    let mut experiment = document.resolve(Options {
-        allow_public: matches.get_flag("allow-public"),
-        simulate: is_simulated(name, matches),
-    })?;
+    let mut experiment = document.resolve(options(name, matches))?;
     group::admit(name, &mut experiment, SystemTime::now())?;
     Ok(experiment)
 }

@@ -36,6 +36,10 @@ section! {
         concurrency_tolerance: Key<Share>,
         /// How far goodput may be from `load.bandwidth`.
         bandwidth_tolerance: Key<Share>,
+        /// How far the goodput of any second of the sustain phase may be from their mean.
+        max_traffic_deviation: Key<Share>,
+        /// How far the connections at the end of any such second may be from their mean.
+        max_concurrency_deviation: Key<Share>,
         /// The fewest connections completed a second in the sustain phase.
         min_connections_per_second: Key<Rate>,
         /// The fewest transactions a second in the sustain phase.

@@ -82,13 +82,13 @@ impl Document {
 }
 
 /// Small enough to type again, and to survive a JSON reader that holds numbers as doubles.
-fn random_seed() -> u64 {
+pub fn random_seed() -> u64 {
     use std::hash::{BuildHasher, RandomState};
     RandomState::new().hash_one(0) >> 16
 }
 
 /// An error that points at a table.
-fn error_at(table: &Option<Rc<Source>>, problem: impl Display) -> Error {
+pub fn error_at(table: &Option<Rc<Source>>, problem: impl Display) -> Error {
     match table {
         Some(source) => source.error(problem),
         None => Error::Usage(problem.to_string()),

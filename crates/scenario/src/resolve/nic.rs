@@ -20,6 +20,9 @@ pub fn resolve(keys: &Device, device: &DeviceConfig, populations: &[&Population]
     let against_tso = match (device.impair, tx_checksum) {
         (Some(_), _) => Some("it is off, since `impair` acts on single segments"),
         (None, false) => Some("it is off without `tx_checksum`"),
+        _ if populations.iter().any(|it| it.tcp.push_all) => {
+            Some("it is off, since a NIC sets PSH only on a frame's last segment")
+        }
         (None, true) => None,
     };
     // TSO rules out fast free, and puts some drivers on a path that is slower for short frames.

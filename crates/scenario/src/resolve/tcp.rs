@@ -44,8 +44,9 @@ pub fn resolve(own: &Keys, shared: &Keys) -> Result<Config> {
     }
     lay!(
         congestion, estimator, initial_rto, min_rto, max_rto, clock, limited_transmit, sack, rack,
-        prr, undo, timestamps, window_scaling, ecn, source_quench, stretch_acks, keepalive,
-        keepalive_interval, fin_wait, dialect, hystart, pacing, idle_restart => std::convert::identity
+        prr, undo, timestamps, window_scaling, ecn, source_quench, stretch_acks, push_all,
+        keepalive, keepalive_interval, fin_wait, dialect, hystart, pacing, idle_restart
+        => std::convert::identity
     );
     lay!(retries, keepalive_probes, initial_window, slow_start_limit, receive_window
         => |value| value as _);

@@ -174,7 +174,7 @@ fn every_tcp_setting_has_a_key() {
     let keys = "congestion=tahoe estimator=rfc793 initial_rto=2s min_rto=3ms max_rto=4m clock=5ms \
         retries=6 clear_rtt_after=7 initial_window=8 initial_ssthresh=9k slow_start_limit=10 \
         limited_transmit=off sack=off rack=off prr=off undo=off timestamps=off window_scaling=off \
-        ecn=on source_quench=on mss=1100 receive_window=12KiB delayed_ack=off stretch_acks=off \
+        ecn=on source_quench=on mss=1100 receive_window=12KiB delayed_ack=off stretch_acks=off push_all=on \
         keepalive=13s keepalive_interval=14s keepalive_probes=15 fin_wait=16s time_wait=0 \
         dialect=linux hystart=off pacing=off idle_restart=off";
     let flags: Vec<_> = keys
@@ -211,6 +211,7 @@ fn every_tcp_setting_has_a_key() {
         receive_window: 12288,
         delayed_ack: Duration::ZERO,
         stretch_acks: false,
+        push_all: true,
         keepalive: Some(Duration::from_secs(13)),
         keepalive_interval: Duration::from_secs(14),
         keepalive_probes: 15,

@@ -156,6 +156,8 @@ fn of_table(keys: &Thresholds, side: &Side, load: Level, is_step: bool) -> Resul
             has(Variable::Bandwidth),
             "no bandwidth is set"
         ),
+        bound!(keys.max_traffic_deviation, Metric::TrafficDeviation),
+        bound!(keys.max_concurrency_deviation, Metric::ConcurrencyDeviation),
         bound!(
             keys.min_connections_per_second,
             Metric::ConnectionsPerSecond

@@ -160,6 +160,7 @@ fn check_books(side: &Measurements) {
     let mut parts = Counters {
         packets_sent: all.packets_sent,
         packets_received: all.packets_received,
+        packets_received_bytes: all.packets_received_bytes,
         packets_handed_off: all.packets_handed_off,
         ..Counters::default()
     };
