@@ -76,7 +76,7 @@ fn the_rfc_9411_examples_meet_their_criteria_on_a_clean_link() {
         );
         assert!(result["thresholds"].as_array().unwrap().len() >= 4);
         assert!(result["totals"]["transactions"].as_u64().unwrap() > 100);
-        let blocked = "--set population.server.workload.route=[{status=302}]";
+        let blocked = "--set workload.response_size= --set workload.route=[{status=302}]";
         let command = format!("run config/rfc9411-{name}.toml {BRIEF} --set {load} {blocked}");
         assert_has(&run(&command, 1).stdout, "FAIL max_http_errors");
     }

@@ -14,6 +14,7 @@ mod regressions;
 mod replay;
 mod request_rate;
 mod results;
+mod rfc9411;
 mod saved;
 mod search;
 mod series;

@@ -169,3 +169,42 @@ fn steps_that_make_no_sense_are_refused_with_the_cause() {
         assert_has(&run(&format!("sim {flags}"), 2).stderr, cause);
     }
 }
+
+#[test]
+fn connections_that_finished_their_handshakes_in_the_ramp_are_held_in_the_step() {
+    let result = result(
+        "sim --workload http --tls --think 1s --step ramp=1s,duration=1s,connections=5",
+        0,
+    );
+    assert_eq!(result["steps"][0]["load"]["connections"]["achieved"], 5.0);
+    assert_eq!(result["verdict"]["reached"], true);
+}
+
+#[test]
+fn one_odd_second_fails_the_thresholds_of_steadiness() {
+    let flags = "sim --workload rr --think 100ms --threshold max_traffic_deviation=5% \
+                 --threshold max_concurrency_deviation=10%";
+    let steady = result(
+        &format!("{flags} --connections 200 --ramp-up 1s --duration 4s"),
+        0,
+    );
+    assert!(steady["thresholds"][0]["measured"].as_f64().unwrap() < 0.01);
+    // Seconds of 1,000, 1,000, 600 and 1,000 transactions, less the one that is excused.
+    let steps = [(2, 1000), (1, 600), (1, 1000)]
+        .map(|it| format!(" --step duration={}s,request_rate={}", it.0, it.1));
+    let dip = result(&format!("{flags} --connections 200{}", steps.concat()), 1);
+    let [traffic, concurrency] = [0, 1].map(|it| &dip["thresholds"][it]);
+    assert!((traffic["measured"].as_f64().unwrap() - 299.0 / 900.0).abs() < 0.002);
+    assert_has(traffic["detail"].as_str().unwrap(), "3 s into the phase");
+    assert_eq!(concurrency["measured"], 0.0);
+
+    let fall = result(
+        &format!("{flags} --step duration=3s,connections=200 --step duration=1s,connections=120"),
+        1,
+    );
+    assert_eq!(fall["thresholds"][1]["measured"], 60.0 / 180.0);
+    assert_has(
+        &run(&format!("{flags} --duration 1500ms"), 1).stdout,
+        "it takes two whole seconds",
+    );
+}

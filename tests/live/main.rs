@@ -23,6 +23,7 @@ mod overload;
 mod pauses;
 mod redis;
 mod replay;
+mod rfc9411;
 mod routing;
 mod search;
 mod shared_memory;

@@ -45,7 +45,7 @@ impl Experiment {
             "seed": seed,
             "eal": (!eal.is_empty()).then(|| eal.iter().map(quoted).collect::<Vec<_>>()),
             "gather": (!gather.is_zero()).then(|| time(*gather)),
-            "device": devices.iter().map(device).collect::<Value>(),
+            "device": (0..devices.len()).map(|index| device(&self.scenario, index)).collect::<Value>(),
             "population": members.collect::<Value>(),
             "load": self::load(load, steps, &self.thresholds),
             "phases": self::phases(phases, steps.is_empty()),
@@ -56,7 +56,9 @@ impl Experiment {
     }
 }
 
-fn device(device: &DeviceConfig) -> Value {
+fn device(scenario: &Scenario, index: usize) -> Value {
+    let device = &scenario.devices[index];
+    let pushes_all = scenario.populations_on(index).any(|it| it.1.tcp.push_all);
     let DeviceConfig {
         name,
         kind,
@@ -89,7 +91,7 @@ fn device(device: &DeviceConfig) -> Value {
         "impair": impair.map(impairment),
         "rx_checksum": switch(rx_checksum, true),
         "tx_checksum": switch(tx_checksum, impair.is_none_or(|it| it.corrupt == 0.0)),
-        "tso": switch(tso, tx_checksum && impair.is_none()),
+        "tso": switch(tso, tx_checksum && impair.is_none() && !pushes_all),
         "fast_free": switch(fast_free, true),
         "rss": switch(rss, true),
         "descriptors": descriptors,

@@ -4,7 +4,6 @@ use maud::{Markup, html};
 use serde_json::Value;
 
 use super::chart::{COLOURS, Chart, INK, Mark, Show};
-use super::scale::Spacing;
 use super::{Severity, card, header, machine, table};
 use crate::figures::{bit_rate, exact, micros, percent, rounded, seconds};
 use crate::rfc9411::{
@@ -304,7 +303,7 @@ fn charts(kind: Kind, cases: &[CaseResult]) -> [Chart; 2] {
     };
     lines.map(|(title, show, value)| {
         let colours = COLOURS.into_iter().chain([INK]).cycle();
-        let chart = Chart::new(title, show).against(Spacing::FromZero, seconds);
+        let chart = Chart::new(title, show).reaching([(0.0, f64::NAN)]);
         cases
             .iter()
             .zip(colours)

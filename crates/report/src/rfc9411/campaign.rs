@@ -20,14 +20,14 @@ pub struct Campaign {
     pub plan: Plan,
     /// By case.
     ceilings: Vec<u64>,
-    trials: Vec<Trial>,
+    pub(super) trials: Vec<Trial>,
 }
 
 /// The trial to run next.
 pub struct Due {
-    case: Case,
-    next: Next,
-    profile: Profile,
+    pub(super) case: Case,
+    pub(super) next: Next,
+    pub(super) profile: Profile,
     pub number: u64,
 }
 
@@ -83,9 +83,8 @@ fn initial(case: &Case, goal: Goal) -> u64 {
 impl Campaign {
     /// `trials` were saved under the same [settings](Plan::settings).
     pub fn new(plan: Plan, trials: Vec<Trial>) -> Self {
-        let ceiling = |case: &Case| match plan.testbed.is_simulated() {
-            // Nothing else would bound a search in virtual time.
-            true => (case.target.unwrap_or(defaults(case.variable()).1)).min(plan.ceiling(case)),
+        let ceiling = |case: &Case| match plan.testbed.is_simulated() && case.target.is_none() {
+            true => defaults(case.variable()).1.min(plan.ceiling(case)),
             false => plan.ceiling(case),
         };
         Self {
@@ -119,7 +118,7 @@ impl Campaign {
                 }
             };
             let before = all.iter().rev().find_map(|it| it.trials.last());
-            let remembers = !self.plan.testbed.is_simulated();
+            let is_simulated = self.plan.testbed.is_simulated();
             let progress = goal.map(|goal| {
                 let procedure = Procedure {
                     vary,
@@ -127,8 +126,8 @@ impl Campaign {
                     initial: initial(case, goal),
                     ceiling,
                     timing,
-                    remembers,
-                    follows_overload: remembers
+                    is_simulated,
+                    follows_overload: !is_simulated
                         && before.is_some_and(|it| !it.passed && it.step > 1),
                     trials: &trials,
                 };

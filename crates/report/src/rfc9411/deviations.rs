@@ -9,7 +9,7 @@ use serde::{Deserialize, Serialize};
 use super::case::{Case, Kind, Test};
 use super::plan::{LEAST_INIT, LEAST_SUSTAIN, Plan, recommended};
 use super::qualification::Qualification;
-use crate::figures::{counted, percent, time};
+use crate::figures::{counted, percent};
 
 /// A reference test does not reasonably exceed a result that is this share of its own.
 const NEAR_THE_REFERENCE: f64 = 0.8;
@@ -82,13 +82,13 @@ fn of_the_plan(list: &mut List, plan: &Plan, report: &Qualification) {
         "It ended before all its cases had.",
     );
     let text = format!(
-        "The sustain phase lasted {}, and not 300 s.",
-        time(timing.duration)
+        "The sustain phase lasted {} s, and not 300 s.",
+        timing.duration.as_secs_f64()
     );
     list.breach(timing.duration < LEAST_SUSTAIN, "4.3.4", text);
     let text = format!(
-        "The init phase lasted {} or until ARP and ND were answered, and not 5 s.",
-        time(timing.init)
+        "The init phase lasted {} s or until ARP and ND were answered, and not 5 s.",
+        timing.init.as_secs_f64()
     );
     list.note(timing.init < LEAST_INIT, "4.3.4", text);
 

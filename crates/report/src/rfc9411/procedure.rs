@@ -32,8 +32,8 @@ pub struct Procedure<'a, 'b> {
     pub ceiling: u64,
     /// Its `settle` is what earlier cases have shown the device to need.
     pub timing: Timing,
-    /// Whether one trial can affect the next, and whether the one before this case's was too much.
-    pub remembers: bool,
+    pub is_simulated: bool,
+    /// The last trial before this case's was too much for a device that may remember it.
     pub follows_overload: bool,
     pub trials: &'b [&'a Trial],
 }
@@ -113,18 +113,36 @@ impl<'a> Procedure<'a, '_> {
         }
     }
 
+    /// A device may bear for seconds what it cannot for minutes. If a check, which is of full length, has
+    /// failed below a load that passed briefly, this returns all the brief passes, and then the other trials.
+    fn split_off_misleading(&self, trials: &[&'a Trial]) -> (Vec<&'a Trial>, Vec<&'a Trial>) {
+        let is_brief = |it: &Trial| it.sustain_seconds < self.timing.duration.as_secs_f64();
+        let highest = trials.iter().filter(|it| it.passed && is_brief(it));
+        let highest = highest.map(|it| it.load).max().unwrap_or(0);
+        let is_telling = |it: &&Trial| !it.passed && !it.generator_fell_short && !is_brief(it);
+        let have_misled = (trials.iter().copied().filter(is_telling))
+            .any(|it| it.purpose == Purpose::Check && it.load < highest);
+        (trials.iter().copied()).partition(|it| have_misled && it.passed && is_brief(it))
+    }
+
     fn search(&self, start: u64, is_target: bool, trials: &[&'a Trial]) -> Progress<'a> {
         let timing = &self.timing;
+        // Nothing else would bound a search in virtual time.
+        let most = match is_target && self.is_simulated {
+            true => start.min(self.ceiling),
+            false => self.ceiling,
+        };
         let range = Search {
             vary: self.vary,
             min: self.initial,
-            max: self.ceiling.max(self.initial + 1),
+            max: most.max(self.initial + 1),
             precision: timing.precision,
             settle: timing.settle,
             max_settle: timing.max_settle,
         };
-        let mut bisection = Bisection::new(range, start, self.remembers);
-        for trial in trials {
+        let (doubted, trials) = self.split_off_misleading(trials);
+        let mut bisection = Bisection::new(range, start, !self.is_simulated);
+        for trial in &trials {
             let pause = Duration::try_from_secs_f64(trial.pause_seconds).unwrap_or_default();
             let step = Step {
                 load: trial.load,
@@ -146,7 +164,8 @@ impl<'a> Procedure<'a, '_> {
         };
         let at = |load, passed| counted().rfind(|it| Some(it.load) == load && it.passed == passed);
         // Once a load has passed briefly and then failed, brief trials are not to be trusted.
-        let has_misled = counted().any(|it| !it.passed && at(Some(it.load), true).is_some());
+        let has_misled = !doubted.is_empty()
+            || counted().any(|it| !it.passed && at(Some(it.load), true).is_some());
         let next = bisection.next().map(|mut trial| {
             let is_second = is_target && counted().next().is_none();
             trial.pause = trial.pause.max(timing.settle);
@@ -156,14 +175,14 @@ impl<'a> Procedure<'a, '_> {
                 is_short: trial.purpose == Purpose::Explore && !is_second && !has_misled,
             }
         });
-        let aside = trials.iter().zip(&flags).filter(|it| *it.1);
+        let aside = trials.iter().zip(&flags).filter(|it| *it.1).map(|it| it.0);
         Progress {
             next,
             best: at(bracket.passed, true).filter(|_| bisection.gave_up().is_none()),
             deciding: at(bracket.failed, false).or(trials.last().copied().filter(|it| !it.passed)),
             gave_up: bisection.gave_up(),
             target: is_target.then_some(start),
-            set_aside: aside.map(|it| it.0.number).collect(),
+            set_aside: aside.chain(&doubted).map(|it| it.number).collect(),
             pause: bisection.pause(),
         }
     }

@@ -94,9 +94,9 @@ pub fn parameters(plan: &Plan) -> IndexMap<String, String> {
         (
             "phases",
             format!(
-                "init {}, ramps of {}, and a sustain phase of {}, sampled each second. Trials that only \
+                "init {} s, ramps of {}, and a sustain phase of {}, sampled each second. Trials that only \
                  narrow a search sustain {}, and it ends within {}",
-                time(timing.init),
+                timing.init.as_secs_f64(),
                 time(timing.ramp),
                 time(timing.duration),
                 time(timing.search_duration),

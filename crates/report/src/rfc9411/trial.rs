@@ -329,10 +329,10 @@ impl Criterion {
 
     /// The figure, and what it was made of.
     pub fn in_words(&self) -> String {
-        let figure = self.measured.map_or("no sample".into(), percent);
+        let figure = self.measured.map_or("no sample of the".into(), percent);
         match self.detail.trim_end_matches('.') {
-            "" => format!("{} {figure}", self.name.title()),
-            detail => format!("{} {figure} ({detail})", self.name.title()),
+            "" => format!("{figure} {}", self.name.title()),
+            detail => format!("{figure} {} ({detail})", self.name.title()),
         }
     }
 }

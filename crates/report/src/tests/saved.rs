@@ -23,6 +23,7 @@ fn the_manual_has_every_key() {
         include_str!("../../../../docs/verdicts.md"),
         include_str!("../../../../docs/reports.md"),
         include_str!("../../../../docs/search.md"),
+        include_str!("../../../../docs/rfc9411.md"),
         include_str!("../../../../docs/watching.md"),
         include_str!("../../../../docs/hardware.md"),
     ];

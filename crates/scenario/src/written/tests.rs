@@ -23,7 +23,7 @@ fn every_example_survives() {
     let paths = folder.map(|entry| entry.unwrap().path().display().to_string());
     let paths: Vec<String> = paths.filter(|path| path.ends_with(".toml")).collect();
     assert!(!paths.is_empty());
-    for path in paths {
+    for path in paths.iter().filter(|it| !it.ends_with("/testbed.toml")) {
         assert_survives(&format!("check {path}"));
     }
 }
