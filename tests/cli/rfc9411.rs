@@ -303,6 +303,78 @@ fn a_share_of_ipv6_and_the_users_own_mix_are_run_and_reported() {
 }
 
 #[test]
+fn a_mix_that_pauses_or_has_tiny_messages_or_no_tcp_meets_its_target() {
+    for workload in [
+        r#"requests = 5, response_size = "4k", think = "300ms""#,
+        r#"steps = [{ client = "hello" }, { server = { size = "2k" } }, { wait = "200ms" }, { client = "bye" }, { server = "bye" }]"#,
+        r#"kind = "rr", request_size = 1, response_size = 1"#,
+        r#"kind = "rr", transport = "udp", requests = 1, response_size = 500"#,
+    ] {
+        let folder = folder();
+        let mix = format!("[[application]]\nname = 'a'\nworkload = {{ {workload} }}");
+        folder.write("bed.toml", TESTBED.to_owned() + &mix);
+        let report = folder.save("r", &format!("{QUICK} --tests 7.1"));
+        let case = cases(&report)[0];
+        assert_near(&case["trials"][0]["figures"]["throughput_bps"], 2e5, 0.8);
+        assert_near(&case["result"]["throughput_bps"], 2e6, 0.15);
+    }
+}
+
+#[test]
+fn the_device_is_not_blamed_for_a_load_that_the_test_bed_cannot_make() {
+    let pausing = "--set plan.connections=2 --set application=[{name='a',workload.think='1s'}]";
+    for (flags, words) in [
+        (format!("7.1 {pausing}"), "a higher plan.connections"),
+        (
+            "7.3 --set plan.sizes=256k --set target.throughput=3M".into(),
+            "under 5 transactions a second are too few to be steady",
+        ),
+    ] {
+        let folder = folder();
+        let ended = folder.run(&format!("{QUICK} --json r --tests {flags}"), 1);
+        assert_has(&ended.stdout, words);
+        assert_eq!(cases(&folder.json("r"))[0]["limited_by"], "unknown");
+    }
+}
+
+#[test]
+fn fewer_tests_do_not_end_a_run_that_was_begun_with_more() {
+    let folder = folder();
+    let both = format!("{QUICK} --tests 7.2,7.3");
+    folder.run(&both, 0);
+    folder.write("bed.trials/run-1/unfinished", "7.2\n7.3\n");
+    let said = folder.run(&format!("{QUICK} --tests 7.2"), 0).stdout;
+    assert_has(&said, "goes on with --tests 7.2,7.3");
+    let said = folder.run(&both, 0).stdout;
+    assert!(said.contains("passed 2 of 2 tests") && !said.contains("  trial "));
+    assert_has(&folder.run(&both, 0).stdout, "saved in bed.trials/run-2");
+}
+
+#[test]
+fn a_damaged_report_is_shown_or_refused_and_never_panics() {
+    let folder = folder();
+    let report = folder.save("r", &format!("{QUICK} --tests 7.1,7.2"));
+    for (place, value) in [
+        ("/tests", json!([])),
+        ("/tests/0/cases", json!([])),
+        ("/tests/1/kind", json!("latency")),
+        ("/tests/1/cases/0/trials", json!([])),
+        ("/tests/1/cases/0/shown_trial", json!(u64::MAX)),
+        ("/tests/1/cases/0/result/throughput_bps", json!(-1e300)),
+        ("/tests/1/cases/0/trials/2/samples", json!([])),
+        ("/tests/1/cases/0/trials/2/sustain_seconds", json!(-1)),
+        ("/dut", json!({})),
+    ] {
+        let mut damaged = report.clone();
+        *damaged.pointer_mut(place).expect(place) = value;
+        folder.write("damaged", damaged.to_string());
+        let mut command = freshet("report damaged --html page --csv table");
+        let output = command.current_dir(folder.path("")).output().unwrap();
+        assert!(matches!(output.status.code(), Some(0..=2)), "{place}");
+    }
+}
+
+#[test]
 fn the_length_is_told_and_bad_input_is_refused_before_anything_is_touched() {
     let example = "rfc9411 config/testbed.toml";
     let plan = run(&format!("{example} --dry-run"), 0).stdout;

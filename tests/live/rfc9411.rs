@@ -163,5 +163,9 @@ fn a_router_that_answers_with_a_block_page_or_a_reset_fails() {
         assert_eq!(ended.get("reference.through_ports"), true);
     }
     // With nothing to take them, they are refused.
-    assert!(missed(&qualify(&lab, &bench, brief)).contains(&"resets"));
+    let ended = qualify(&lab, &bench, &format!("{brief} --set device.mtu=1400"));
+    assert!(missed(&ended).contains(&"resets"));
+    // Its ports are not those of the saved reference test.
+    assert!(ended.stderr.contains("run --reference again"));
+    assert_eq!(ended.get("reference.through_ports"), false);
 }

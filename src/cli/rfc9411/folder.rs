@@ -1,5 +1,6 @@
 //! Where the trials are saved: a folder for each run, with a whole result for each trial.
 
+use std::collections::BTreeSet;
 use std::fs::{self, File, TryLockError};
 use std::io;
 use std::path::{Path, PathBuf};
@@ -8,7 +9,7 @@ use freshet_base::error::{Error, Result};
 use freshet_report::files::Files;
 use freshet_report::output::Output;
 use freshet_report::read::{read, require_bearable, weight_of};
-use freshet_report::rfc9411::Trial;
+use freshet_report::rfc9411::{Test, Trial};
 use freshet_report::{Report, Saved, json};
 use serde::{Deserialize, Serialize};
 use serde_json::Value;
@@ -16,7 +17,7 @@ use serde_json::Value;
 const FLAG: &str = "--trials";
 const REFERENCE: &str = "reference.json";
 const SETTINGS: &str = "settings.json";
-/// A run has this file until it is over.
+/// A run has this file until it is over. It lists the tests that have been asked of it.
 const UNFINISHED: &str = "unfinished";
 
 /// It is this process's alone until it is dropped.
@@ -154,6 +155,17 @@ impl Run {
 
     pub fn write(&self, report: &Saved) -> Result<()> {
         Files::in_folder(FLAG, &self.path)?.write(report)
+    }
+
+    /// Adds to the tests that have been asked of it, and returns them all.
+    pub fn ask(&self, tests: impl Iterator<Item = Test>) -> Result<BTreeSet<Test>> {
+        let path = self.path.join(UNFINISHED);
+        let known = fs::read_to_string(&path).unwrap_or_default();
+        let known = known.lines().filter_map(|it| Test::parse(it).ok());
+        let all = BTreeSet::from_iter(known.chain(tests));
+        let text = String::from_iter(all.iter().map(|it| it.section() + "\n"));
+        Output::open(FLAG, &path, &[])?.write(text.as_bytes())?;
+        Ok(all)
     }
 
     /// The next command begins another run.

@@ -27,7 +27,7 @@ use super::{report, signals};
 const AFTER_HELP: &str = "\
 Each trial is saved as it ends. The same command goes on with a run that was cut short.
 
-Exit status: 0 every case has a result that meets its target; 1 one has not, or the run is
+Exit status: 0 every case met the criteria and its target; 1 one did not, or the run is
 unfinished; 2 bad flags or test bed; 3 the device or the machine is not usable.
 
 Example:
@@ -98,6 +98,7 @@ pub fn rfc9411(matches: &ArgMatches) -> Result<bool> {
         return reference::through_ports(&plan, &folder, console, interrupt);
     }
     let (mut run, saved) = folder.run(&plan.settings(), matches.get_flag("restart"))?;
+    let asked = run.ask(tests.iter().copied())?;
     let place = run.path().display().to_string();
     console.line(match saved.len() {
         0 => format!("The trials are saved in {place}."),
@@ -124,7 +125,11 @@ pub fn rfc9411(matches: &ArgMatches) -> Result<bool> {
     console.line(format!("\n{}", report.summary()));
     let written = written.into_iter().collect::<Result<()>>();
     match is_finished && written.is_ok() {
-        true => run.finish()?,
+        true if asked.iter().all(|it| tests.contains(it)) => run.finish()?,
+        true => console.line(format!(
+            "\nThis run was begun with more tests, and goes on with --tests {}.",
+            Vec::from_iter(asked.iter().map(|it| it.section())).join(",")
+        )),
         false => console.line("\nThe same command goes on from here."),
     }
     console.line(format!(

@@ -2,10 +2,11 @@
 
 use std::process::{Command, Stdio};
 use std::sync::atomic::AtomicUsize;
-use std::time::Duration;
+use std::time::{Duration, SystemTime};
 
 use freshet_base::error::{Error, Result};
 use freshet_report::console::Console;
+use freshet_report::origin::Origin;
 use freshet_report::rfc9411::{Plan, Reference};
 use freshet_report::{Saved, read};
 use freshet_scenario::Role;
@@ -36,13 +37,23 @@ pub fn through_ports(
     Ok(true)
 }
 
-/// The one that was saved, or else a new one in memory.
+/// The one that was saved with this equipment, or else a new one in memory.
 pub fn of(plan: &Plan, folder: &Folder, console: Console) -> Result<Option<Reference>> {
     if plan.testbed.is_simulated() {
         return Ok(None);
     }
+    let present = Origin::new(&plan.sample, Some(SystemTime::now()), freshet_dpdk::VERSION);
     let found = match folder.reference()? {
-        Some(result) => Reference::of(&result, true).ok_or("the saved one did no work".into()),
+        Some(saved) if is_same_equipment(&saved.origin, &present) => {
+            Reference::of(&saved, true).ok_or("the saved one did no work".into())
+        }
+        Some(_) => {
+            Console::Stderr.line(
+                "note: the saved reference test had other ports, cores or versions, or another \
+                 machine: run --reference again",
+            );
+            in_memory(plan)
+        }
         None => in_memory(plan),
     };
     match &found {
@@ -50,6 +61,11 @@ pub fn of(plan: &Plan, folder: &Folder, console: Console) -> Result<Option<Refer
         Err(cause) => Console::Stderr.line(format!("note: there is no reference test: {cause}")),
     }
     Ok(found.ok())
+}
+
+fn is_same_equipment(a: &Origin, b: &Origin) -> bool {
+    let cpu = |it: &Origin| it.machine.clone().map(|it| (it.hostname, it.cpu));
+    a.versions == b.versions && cpu(a) == cpu(b) && a.scenario["device"] == b.scenario["device"]
 }
 
 /// DPDK opens one set of devices in a process, so this takes another.

@@ -3,16 +3,19 @@
 use std::time::Duration;
 
 use freshet_base::error::Result;
-use freshet_scenario::testbed::{Objects, Profile};
+use freshet_scenario::testbed::Profile;
 use freshet_scenario::{Experiment, Metric, Protocol, Variable};
 use serde_json::Value;
 
 use super::case::{Case, Kind};
+use super::criteria::Judgement;
+use super::indicators::{self, Figures, Share};
 use super::outcome::{self, Standing};
 use super::plan::{Plan, clients};
 use super::procedure::{Goal, Next, Procedure};
 use super::qualification::{Qualification, Reference};
-use super::trial::{self, Figures, Judgement, Share, Trial};
+use super::sizing::defaults;
+use super::trial::Trial;
 use crate::Report;
 use crate::origin::Origin;
 
@@ -51,33 +54,6 @@ pub struct Circumstances {
     pub equipment: Origin,
     pub devices: Vec<Value>,
     pub reference: Option<Reference>,
-}
-
-/// With no target: the load of step 1, and that at which a test's first search starts.
-fn defaults(vary: Variable) -> (u64, u64) {
-    match vary {
-        Variable::Bandwidth => (5_000_000, 100_000_000),
-        _ => (50, 1000),
-    }
-}
-
-/// The load of step 1, which is a tenth of the target. For a second's traffic to be steady, it has
-/// at least a few transactions.
-fn initial(case: &Case, goal: Goal) -> u64 {
-    const FEW: u64 = 5;
-    let least = match (case.variable(), case.traffic.objects, goal) {
-        (Variable::Bandwidth, Objects::Size(size), Goal::Hold(_)) => FEW * size * 8,
-        _ => FEW,
-    };
-    match goal {
-        Goal::None(_) => match (case.variable(), case.traffic.objects) {
-            (Variable::Rate, Objects::Size(size)) => {
-                (defaults(Variable::Bandwidth).0 / 8 / size).clamp(FEW, defaults(Variable::Rate).0)
-            }
-            (vary, _) => defaults(vary).0,
-        },
-        Goal::Load(it) | Goal::Throughput(it) | Goal::Hold(it) => (it / 10).max(least).min(it),
-    }
 }
 
 impl Campaign {
@@ -123,7 +99,7 @@ impl Campaign {
                 let procedure = Procedure {
                     vary,
                     goal,
-                    initial: initial(case, goal),
+                    initial: self.plan.initial(case, goal),
                     ceiling,
                     timing,
                     is_simulated,
@@ -219,7 +195,7 @@ impl Campaign {
                 (Kind::Mix, Some(step)) => self.shares(&step.side),
                 _ => Vec::new(),
             },
-            samples: trial::samples(report),
+            samples: indicators::samples(report),
         });
         &self.trials[self.trials.len() - 1]
     }

@@ -5,7 +5,7 @@ use freshet_scenario::testbed::{Objects, Suite, Traffic};
 use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 
-use super::trial::Check;
+use super::criteria::Check;
 use crate::figures::bytes;
 
 /// What a test measures.

@@ -7,20 +7,25 @@
 
 mod campaign;
 mod case;
+mod criteria;
 mod deviations;
+mod indicators;
 mod outcome;
 mod plan;
 mod procedure;
 mod qualification;
 mod set_up;
+mod sizing;
 mod trial;
 
 pub use self::campaign::{Campaign, Circumstances, Due};
 pub use self::case::{Kind, Test};
+pub use self::criteria::Limiter;
+pub use self::indicators::{Figures, Sample, Times};
 pub use self::outcome::{CaseResult, Outcome};
 pub use self::plan::Plan;
 pub use self::qualification::{Qualification, Reference, TestResult, throughput};
-pub use self::trial::{Figures, Limiter, Sample, Times, Trial};
+pub use self::trial::Trial;
 
 #[cfg(test)]
 mod tests;

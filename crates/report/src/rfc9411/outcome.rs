@@ -1,15 +1,19 @@
 //! What each case found. Scripts depend on every key here.
 
+use freshet_scenario::Variable;
 use freshet_scenario::testbed::Objects;
 use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 
 use super::case::{Case, Kind};
+use super::criteria::Limiter;
+use super::indicators::Figures;
 use super::procedure::{Next, Progress};
 use super::qualification::TestResult;
-use super::trial::{Figures, Limiter, Trial};
+use super::trial::Trial;
 use crate::bisection::Obstacle;
 use crate::figures::bit_rate;
+use crate::load::BANDWIDTH_SLACK;
 
 /// A throughput of this share of the device's highest has reached it, as nearly as a search can tell.
 const AT_THE_MAXIMUM: f64 = 0.9;
@@ -31,6 +35,20 @@ impl<'a> Standing<'a> {
 
     pub fn result(&self) -> Option<&'a Trial> {
         self.progress.as_ref().filter(|it| it.next.is_none())?.best
+    }
+
+    fn misses_target(&self) -> bool {
+        let (Some(best), Some(target)) = (self.result(), self.case.target) else {
+            return false;
+        };
+        match self.case.variable() {
+            // If nothing failed, it is a rehearsal that went only as high as was thought to be enough.
+            Variable::Bandwidth => {
+                self.limiter().is_some()
+                    && best.figures.throughput_bps < target as f64 * (1.0 - BANDWIDTH_SLACK)
+            }
+            _ => best.load < target,
+        }
     }
 
     fn limiter(&self) -> Option<Limiter> {
@@ -81,7 +99,7 @@ pub struct CaseResult {
     /// In the unit of the test's main figure.
     pub target: Option<u64>,
     pub outcome: Outcome,
-    /// Null unless the outcome is `passed` or `target_missed`.
+    /// Null unless a load met the criteria, and RFC 9411 allows it to be reported.
     pub result: Option<Figures>,
     /// What kept the result from being higher, or made the case fail. For latency, what set the load.
     pub limited_by: Option<Limiter>,
@@ -136,7 +154,7 @@ fn case(standing: &Standing, outcome: Outcome, text: String, all: &[Standing]) -
         copy.samples.retain(|_| shown_trial == Some(trial.number));
         copy
     };
-    let has_result = matches!(outcome, Outcome::Passed | Outcome::TargetMissed);
+    let is_valid = throughput_limit(standing, all).is_none();
     CaseResult {
         id: case.id(),
         label: case.label(),
@@ -147,10 +165,10 @@ fn case(standing: &Standing, outcome: Outcome, text: String, all: &[Standing]) -
         suite: case.traffic.suite.map(|it| it.name().into()),
         target: case.target,
         outcome,
-        result: progress.best.filter(|_| has_result).map(|it| it.figures),
+        result: standing.result().filter(|_| is_valid).map(|it| it.figures),
         limited_by: match outcome {
             Outcome::Unfinished => None,
-            Outcome::NotValid => Some(Limiter::Dut),
+            _ if !is_valid => Some(Limiter::Dut),
             _ => limiter(standing, all),
         },
         text,
@@ -200,15 +218,17 @@ fn conclude(
             format!("{what} {}", failure.unwrap_or_default()),
         );
     };
-    if let Some(most) = highest_throughput(standing.case, all)
-        && best.figures.throughput_bps >= most * AT_THE_MAXIMUM
-    {
+    let or_missed = |outcome| match standing.misses_target() {
+        true => Outcome::TargetMissed,
+        false => outcome,
+    };
+    if let Some(most) = throughput_limit(standing, all) {
         let text = format!(
             "The device carried {}, which is at its limit of {}, so RFC 9411 allows no result here.",
             bit_rate(best.figures.throughput_bps),
             bit_rate(most)
         );
-        return (Outcome::NotValid, text);
+        return (or_missed(Outcome::NotValid), text);
     }
     let limit = match (limiter(standing, all), &failure) {
         (Some(Limiter::Dut), None) => "The load was half of the device's limit.",
@@ -226,14 +246,13 @@ fn conclude(
         (_, _) => "The evidence does not say whether the device or the generator set the limit.",
     };
     let text = Vec::from_iter([limit.into()].into_iter().chain(failure)).join(" ");
-    match progress.target.is_some_and(|target| best.load < target) {
-        true => (Outcome::TargetMissed, text),
-        false => (Outcome::Passed, text),
-    }
+    (or_missed(Outcome::Passed), text)
 }
 
-/// For a test of connections, the throughput at which the device was seen to fail with its suite.
-fn highest_throughput(case: &Case, all: &[Standing]) -> Option<f64> {
+/// The throughput at which the device was seen to fail with this suite, if a test of connections has
+/// reached it.
+fn throughput_limit(standing: &Standing, all: &[Standing]) -> Option<f64> {
+    let (case, carried) = (standing.case, standing.result()?.figures.throughput_bps);
     let is_alike = |it: &&Standing| {
         it.case.test.kind() == Kind::Throughput && it.case.traffic.suite == case.traffic.suite
     };
@@ -243,5 +262,6 @@ fn highest_throughput(case: &Case, all: &[Standing]) -> Option<f64> {
         .filter_map(|it| Some((it.result()?.figures.throughput_bps, it.limiter())));
     let (most, limiter) = found.max_by(|a, b| a.0.total_cmp(&b.0))?;
     let is_about_connections = matches!(case.test.kind(), Kind::Rate | Kind::Concurrency);
-    (is_about_connections && limiter == Some(Limiter::Dut)).then_some(most)
+    (is_about_connections && limiter == Some(Limiter::Dut) && carried >= most * AT_THE_MAXIMUM)
+        .then_some(most)
 }

@@ -3,21 +3,17 @@
 use std::time::Duration;
 
 use freshet_base::error::Result;
-use freshet_engine::memory::{self, Tables};
 use freshet_scenario::testbed::{Objects, Profile, Suite, Testbed, Traffic};
-use freshet_scenario::{Experiment, Level, Population, Protocol, Role, Scenario, Variable};
+use freshet_scenario::{Experiment, Level, Population, Role, Scenario, Variable};
 use serde_json::{Value, json};
 
 use super::case::{Case, GETS, Kind, Test};
 use crate::figures::{counted, long_time};
 
-const KB: u64 = 1000;
+pub const KB: u64 = 1000;
 /// RFC 9411 4.3.4.
 pub const LEAST_INIT: Duration = Duration::from_secs(5);
 pub const LEAST_SUSTAIN: Duration = Duration::from_secs(300);
-/// A test of throughput has connections enough for a path with this round trip, in seconds.
-const ROUND_TRIP: f64 = 0.025;
-const MOST_KEPT: f64 = 1e6;
 
 #[derive(Debug, Clone, Copy, PartialEq)]
 pub struct Timing {
@@ -37,11 +33,8 @@ impl Timing {
         let or = |given: Option<Duration>, full, quick| {
             given.unwrap_or(Duration::from_secs(if is_quick { quick } else { full }))
         };
-        let (ramp, duration, settle) = (
-            or(own.ramp, 10, 1),
-            or(own.duration, 300, 5),
-            or(own.settle, 5, 1),
-        );
+        let (ramp, duration) = (or(own.ramp, 10, 1), or(own.duration, 300, 5));
+        let settle = or(own.settle, 5, 1).min(own.max_settle.unwrap_or(Duration::MAX));
         Self {
             init: or(own.init, 5, 0),
             ramp: Duration::from_secs_f64(ramp.as_secs_f64().ceil()),
@@ -107,16 +100,24 @@ impl Plan {
 
     /// All that must be the same for a saved trial to count in this plan.
     pub fn settings(&self) -> Value {
-        let scenarios = [&self.sample, &self.mix].map(|it| {
+        let encrypted = Traffic {
+            suite: Some(self.suites[0]),
+            ..smallest_objects()
+        };
+        // The test bed need not be fit for TLS unless a case has it.
+        let encrypted = (self.testbed.experiment(&encrypted, &light(&self.timing))).ok();
+        let scenarios = [&self.sample, &self.mix].into_iter().chain(&encrypted);
+        let scenarios = Vec::from_iter(scenarios.map(|it| {
             let mut keys = it.written();
             keys["seed"].take();
             keys
-        });
-        let (targets, kept) = (self.testbed.targets, self.testbed.choices.connections);
+        }));
+        let (targets, choices) = (self.testbed.targets, &self.testbed.choices);
+        let (kept, sizes) = (choices.connections, &choices.objects);
         json!({
             "quick": self.is_quick,
             "simulated": self.testbed.is_simulated(),
-            "plan": format!("{:?} {targets:?} {kept:?}", self.timing),
+            "plan": format!("{:?} {targets:?} {kept:?} {sizes:?}", self.timing),
             "scenarios": scenarios,
         })
     }
@@ -146,49 +147,6 @@ impl Plan {
             _ => {}
         }
         profile
-    }
-
-    /// The connections that carry a bandwidth.
-    fn kept(&self, case: &Case, bits: u64) -> f64 {
-        let (scenario, size) = match case.traffic.objects {
-            Objects::Size(size) => (&self.sample.scenario, size as f64),
-            Objects::Mixed => (
-                &self.sample.scenario,
-                mean(Objects::MIXED.map(|it| (it, 1))),
-            ),
-            Objects::Applications => (&self.mix.scenario, least_size(&self.mix.scenario)),
-        };
-        let trips = 2.0 + size / 32e3;
-        let enough = (bits as f64 / 8.0 / size * trips * ROUND_TRIP).min(MOST_KEPT);
-        // They are shared by weight, and the lightest population needs a few too.
-        let weights = || clients(scenario).map(|it| u64::from(it.weight));
-        let least = (8 * weights().sum::<u64>() / weights().min().unwrap_or(1)).min(4096);
-        let given = self.testbed.choices.connections.map(|it| it as f64);
-        let count = given.unwrap_or(enough.max(least as f64));
-        let count = count.min(tuples(scenario) as f64 / 2.0).ceil();
-        count.max(clients(scenario).count() as f64)
-    }
-
-    /// The highest load that a search may try.
-    pub(super) fn ceiling(&self, case: &Case) -> u64 {
-        match case.variable() {
-            Variable::Connections => {
-                let first = tuples(&self.sample.scenario).min(Scenario::MAX_CONNECTIONS);
-                let mut counts = std::iter::successors(Some(first), |it| Some(it / 8 * 7));
-                counts
-                    .find(|&it| it == 0 || self.fits(case, it))
-                    .unwrap_or(0)
-            }
-            Variable::Bandwidth => 10_000_000_000_000,
-            _ => 100_000_000,
-        }
-    }
-
-    fn fits(&self, case: &Case, connections: u64) -> bool {
-        let profile = self.profile(case, connections, true, f64::MAX);
-        let planned = (self.testbed.experiment(&case.traffic, &profile))
-            .and_then(|it| freshet_engine::Plan::new(&it.scenario));
-        (planned.and_then(|it| memory::check(Tables::exactly(it.memory().at_most), 0, 0))).is_ok()
     }
 
     /// How long these of its cases take on a steady device, in words.
@@ -300,11 +258,12 @@ fn light(timing: &Timing) -> Profile {
 
 /// The pause between GETs is a tenth of the ramp-up and the sustain phase (7.5.3.2). They come at a
 /// constant rate only if the ramp is a whole number of pauses, so it is the shortest such ramp of at
-/// least `seconds`. Beyond nine, the sustain phase grows.
+/// least `seconds` and the plan's own. Beyond nine, the sustain phase grows.
 fn spread_gets(profile: &mut Profile, seconds: f64) {
     // Two whole samples must fit, wherever it begins.
     let sustain = profile.duration.as_secs_f64().max(3.0);
     let pause = |count: u32| sustain / f64::from(GETS - count);
+    let seconds = seconds.max(profile.ramp.as_secs_f64());
     let count = (1..GETS).find(|&it| f64::from(it) * pause(it) >= seconds);
     let count = count.unwrap_or(GETS - 1);
     let pause = pause(count).max(seconds / f64::from(count));
@@ -314,25 +273,4 @@ fn spread_gets(profile: &mut Profile, seconds: f64) {
 
 pub fn clients(scenario: &Scenario) -> impl Iterator<Item = &Population> {
     (scenario.populations.iter()).filter(|it| it.role() == Role::Client)
-}
-
-fn tuples(scenario: &Scenario) -> u64 {
-    let each = clients(scenario).map(freshet_engine::tuples_of);
-    each.fold(0, u64::saturating_add)
-}
-
-fn mean(sizes: impl IntoIterator<Item = (u64, u32)>) -> f64 {
-    let weighed = sizes.into_iter().map(|it| (it.0 as f64, f64::from(it.1)));
-    let (sum, weight) = weighed.fold((0.0, 0.0), |all, it| (all.0 + it.0 * it.1, all.1 + it.1));
-    sum / weight
-}
-
-/// The mean response of the application with the shortest, taken as at least 1 kB.
-fn least_size(scenario: &Scenario) -> f64 {
-    let servers = (scenario.populations.iter()).filter(|it| it.role() == Role::Server);
-    let sizes = servers.map(|it| match &it.workload.protocol {
-        Protocol::Rr(own) | Protocol::Http(own, _) => mean(own.response_size.0.iter().copied()),
-        _ => 0.0,
-    });
-    sizes.fold(f64::MAX, f64::min).max(KB as f64)
 }

@@ -54,8 +54,6 @@ pub struct Progress<'a> {
     pub best: Option<&'a Trial>,
     pub deciding: Option<&'a Trial>,
     pub gave_up: Option<Obstacle>,
-    /// The load that meets the target.
-    pub target: Option<u64>,
     /// By their numbers.
     pub set_aside: Vec<u64>,
     pub pause: Duration,
@@ -132,10 +130,14 @@ impl<'a> Procedure<'a, '_> {
             true => start.min(self.ceiling),
             false => self.ceiling,
         };
+        let least = match is_target {
+            true => self.initial.min(start).max(1),
+            false => self.initial,
+        };
         let range = Search {
             vary: self.vary,
-            min: self.initial,
-            max: most.max(self.initial + 1),
+            min: least,
+            max: most.max(least + 1),
             precision: timing.precision,
             settle: timing.settle,
             max_settle: timing.max_settle,
@@ -181,7 +183,6 @@ impl<'a> Procedure<'a, '_> {
             best: at(bracket.passed, true).filter(|_| bisection.gave_up().is_none()),
             deciding: at(bracket.failed, false).or(trials.last().copied().filter(|it| !it.passed)),
             gave_up: bisection.gave_up(),
-            target: is_target.then_some(start),
             set_aside: aside.chain(&doubted).map(|it| it.number).collect(),
             pause: bisection.pause(),
         }

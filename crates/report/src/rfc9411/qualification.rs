@@ -9,11 +9,12 @@ use serde_json::Value;
 
 use super::campaign::Circumstances;
 use super::case::{Kind, Test};
+use super::criteria::Limiter;
 use super::deviations::{self, Deviation};
+use super::indicators::{Figures, Times};
 use super::outcome::{CaseResult, Outcome};
 use super::plan::Plan;
 use super::set_up::{self, Application};
-use super::trial::{Figures, Limiter, Times};
 use crate::Report;
 use crate::figures::{self, bit_rate, counted, exact, micros, percent, rounded};
 use crate::json::FORMAT;

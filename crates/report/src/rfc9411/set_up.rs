@@ -142,9 +142,19 @@ pub fn applications(plan: &Plan) -> Vec<Application> {
         } else {
             "UDP"
         };
+        let is_unchecked = |it: &Population| {
+            matches!(it.workload.protocol, Protocol::Http(..)) && !it.workload.verify
+        };
+        let caveat = match members.iter().any(is_unchecked) {
+            true => ", with bodies that are not checked",
+            false => "",
+        };
         Some(Application {
             name: it.name.clone(),
-            protocol: format!("{protocol} on {transport} port {}", server.local.ports),
+            protocol: format!(
+                "{protocol} on {transport} port {}{caveat}",
+                server.local.ports
+            ),
             share: ratio(it.weight as f64, all as f64),
             suite: it.is_encrypted.then(|| plan.suites[0].name().into()),
             objects,

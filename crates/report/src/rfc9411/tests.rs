@@ -68,6 +68,10 @@ fn qualify(tests: &str, assignments: &[&str], device: Device) -> Qualification {
         assert!(due.number < 500, "it never ends");
         campaign.trials.push(trial(&due, device(&due)));
     }
+    report_of(&campaign)
+}
+
+fn report_of(campaign: &Campaign) -> Qualification {
     let figures = Figures {
         transactions_per_second: 1e7,
         ..Figures::default()
@@ -238,6 +242,55 @@ fn rfc9411_7_2_4_2_a_rate_that_the_throughput_limits_is_not_reported() {
         (Outcome::NotValid, None)
     );
     assert_eq!(report.tests[1].outcome, Outcome::Passed);
+    assert!(report.passed);
+
+    let report = qualify("7.2,7.3", &[ONE_SIZE, "target.rate=2M"], &mut device);
+    assert_eq!(
+        (first(&report).outcome, first(&report).result, report.passed),
+        (Outcome::TargetMissed, None, false)
+    );
+}
+
+#[test]
+fn a_target_of_throughput_is_judged_by_the_frames_that_were_carried() {
+    // Step 1 has another share of payload than the others.
+    for (overhead, limit, outcome) in [
+        (1.5, 7_500_000_000, Outcome::TargetMissed),
+        (1.1, 8_500_000_000, Outcome::Passed),
+    ] {
+        let mut campaign = Campaign::new(plan("7.3", &[ONE_SIZE]), Vec::new());
+        while let Some(due) = campaign.next() {
+            let mut trial = trial(&due, above(limit, &due));
+            if trial.step == 1 {
+                trial.figures.throughput_bps = trial.figures.goodput_bps * overhead;
+            }
+            campaign.trials.push(trial);
+        }
+        assert_eq!(first(&report_of(&campaign)).outcome, outcome);
+    }
+}
+
+#[test]
+fn saved_trials_count_only_with_the_same_sizes_and_tls() {
+    let plain = "application=[{name='web'}]";
+    let settings = |other| plan("7.2", &[plain, other]).settings();
+    assert_eq!(settings("seed=1"), settings("dut.model=other"));
+    assert_ne!(settings("seed=1"), settings(ONE_SIZE));
+    assert_ne!(settings("seed=1"), settings("tls.server_name=other.test"));
+}
+
+#[test]
+fn the_plans_ramp_and_longest_pause_hold_in_every_test() {
+    let mut device = |due: &Due| {
+        assert!(due.profile.ramp.as_secs() >= 100 && due.pause().as_secs() <= 2);
+        above(3_000_000, due)
+    };
+    let report = qualify(
+        "7.5",
+        &["plan.ramp=100s", "plan.max_settle=2s"],
+        &mut device,
+    );
+    assert!(report.tests[1].cases[0].result.is_some());
 }
 
 #[test]

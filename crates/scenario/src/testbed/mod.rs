@@ -19,9 +19,9 @@ use crate::{Node, Options};
 
 /// Seven tenths of it are encrypted.
 const DEFAULT_MIX: &str = "application = [
-    { name = 'web in TLS', weight = 65, tls = true, workload = { verify = true, requests = 10, response_size = ['1k', '16k', '64k'] } },
-    { name = 'API in TLS', weight = 5, tls = true, port = 8443, workload = { verify = true, requests = 20, request_size = 500, response_size = '4k' } },
-    { name = 'web', weight = 30, workload = { verify = true, requests = 10, response_size = ['1k', '16k', '64k'] } },
+    { name = 'web in TLS', weight = 65, tls = true, workload = { requests = 10, response_size = ['1k', '16k', '64k'] } },
+    { name = 'API in TLS', weight = 5, tls = true, port = 8443, workload = { requests = 20, request_size = 500, response_size = '4k' } },
+    { name = 'web', weight = 30, workload = { requests = 10, response_size = ['1k', '16k', '64k'] } },
 ]";
 
 pub struct Testbed {

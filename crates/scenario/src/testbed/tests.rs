@@ -107,6 +107,24 @@ fn each_application_has_its_own_populations_port_and_weight() {
 }
 
 #[test]
+fn an_applications_bodies_are_checked_wherever_they_can_be() {
+    for (workload, is_checked) in [
+        ("requests = 2", true),
+        ("verify = false", false),
+        ("filler = 'random'", false),
+        ("body = 'text'", false),
+    ] {
+        let mix = format!("application = [{{ name = 'a', workload = {{ {workload} }} }}]");
+        let experiment = experiment(&[&mix], Objects::Applications, None).unwrap();
+        let mut populations = experiment.scenario.populations.iter();
+        assert!(
+            populations.all(|it| it.workload.verify == is_checked),
+            "{workload}"
+        );
+    }
+}
+
+#[test]
 fn what_the_tests_choose_themselves_is_refused_with_its_cause() {
     for (assignment, cause) in [
         ("dut.model=", "give [dut] its `model`"),

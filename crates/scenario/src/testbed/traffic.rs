@@ -10,7 +10,7 @@ use crate::document::{self, Document, Population};
 use crate::kinds::WorkloadKind;
 use crate::section::{Field, Several};
 use crate::syntax::url::{PortGiven, Service};
-use crate::{Experiment, Level, Node, Ports, Scenario, Variable};
+use crate::{Experiment, Filler, Level, Node, Ports, Scenario, Variable};
 
 /// The origin of the keys that a trial sets, in messages.
 const OURS: &str = "the test's";
@@ -110,6 +110,8 @@ impl Testbed {
         }
         document.seed.default_to(OURS, self.seed);
         (document.tcp.preset).default_to(OURS, freshet_tcp::config::Preset::Rfc9411);
+        // A mix may be all UDP.
+        document.tcp.preset.get();
         set(&mut document, &steps(profile))?;
         let closing = profile.closing.as_micros();
         set(&mut document, &format!("phases.ramp_down = {closing}us"))?;
@@ -223,7 +225,17 @@ fn complete(keys: &mut document::Workload, is_client: bool) -> Result<()> {
     if !keys.steps.key.is_set() && !keys.conversation.key.is_set() && !keys.replay.is_set() {
         keys.kind.default_to(OURS, WorkloadKind::Http);
     }
-    if !is_client || keys.kind.peek() != Some(WorkloadKind::Http) {
+    if keys.kind.peek() != Some(WorkloadKind::Http) {
+        return Ok(());
+    }
+    let may_have_text = keys.request.key.is_set()
+        || keys.route.key.is_set()
+        || keys.body.is_set()
+        || keys.body_file.is_set();
+    if !may_have_text && keys.filler.peek() != Some(Filler::Random) {
+        keys.verify.default_to(OURS, true);
+    }
+    if !is_client {
         return Ok(());
     }
     if !keys.headers.is_set() {
