@@ -28,19 +28,32 @@ group_tls() {
 }
 
 group_tls_memory() {
-    local flags="$TLS $RR" side
-    freshet_pair memif "$flags" "$flags --connections 1M --think 1000s --duration 200s --ramp-down 10s"
-    (($(result .totals.tls_handshakes) == 1000000)) || fail "a million were not held"
+    local side
+    hold_with_tls one 1 '--duration 1s'
+    hold_with_tls idle 1000000 '--ramp-up 200s --duration 10s'
+    hold_with_tls storm 1000000 '--duration 200s'
     for side in client server; do
-        mv "$work/$side.rss" "$work/$side.held"
+        sample "tls-idle-$side" bytes_for_each "$work/$side".{idle,one}
+        sample "tls-storm-$side" bytes_for_each "$work/$side".{storm,one}
+        row "Peak RSS for each of a million idle TLS connections, $side, bytes" 1 "tls-idle-$side" '<= 512'
+        row "The same if they are opened as fast as the client can" 1 "tls-storm-$side"
     done
-    freshet_pair memif "$flags" "$flags --connections 1 --think 1000s --duration 1s"
+}
+
+# hold_with_tls NAME CONNECTIONS PHASES: leaves each side's peak RSS in SIDE.NAME.
+hold_with_tls() {
+    # A server makes its flow table at once, so the baseline's must be small.
+    local flags="$TLS $RR --connections $2" side
+    freshet_pair memif "$flags" "$flags --think 1000s $3 --ramp-down 10s"
+    (($(result .totals.tls_handshakes) == $2)) || fail "$2 connections were not held"
     for side in client server; do
-        # shellcheck disable=SC2016
-        sample "tls-memory-$side" awk 'NR == 1 { held = $1 } END { printf "%.0f\n", (held - $1) * 1024 / 1e6 }' \
-            "$work/$side".{held,rss}
-        row "Peak RSS for each of a million idle TLS connections, $side, bytes" 1 "tls-memory-$side" '<= 512'
+        mv "$work/$side.rss" "$work/$side.$1"
     done
+}
+
+# bytes_for_each RSS_OF_A_MILLION RSS_OF_ONE
+bytes_for_each() {
+    echo $((($(<"$1") - $(<"$2")) * 1024 / 1000000))
 }
 
 # An authority, and from it a certificate for the server's address.
