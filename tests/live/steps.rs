@@ -50,3 +50,12 @@ fn a_server_that_hangs_or_refuses_is_blamed_for_the_request_rate() {
         hung.assert_says("4 requests were never answered in full");
     });
 }
+
+#[test]
+fn a_request_rate_beyond_the_generator_still_opens_every_connection() {
+    let lab = Lab::new();
+    let flags = "--workload rr --connections 500 --request-rate 1G --duration 1s";
+    let ended = lab.run(&format!("freshet loopback {flags}"));
+    assert_eq!(ended.total("connections_established"), 500);
+    assert_eq!(ended.get("load.request_rate.reached"), false);
+}

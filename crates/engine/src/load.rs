@@ -22,6 +22,8 @@ pub(crate) struct Load {
     /// In nanoseconds.
     pub held_back: Limits,
     has_request_rate: bool,
+    /// Requests or connections could take all of a turn's frames, so they take turns to go first.
+    requests_go_last: bool,
     /// What the schedules that have ended called for.
     ended: Scheduled,
 }
@@ -49,6 +51,7 @@ impl Load {
         let now = stack.now();
         Self {
             has_request_rate: (stack.populations.iter()).any(|it| it.workload.has_request_rate),
+            requests_go_last: false,
             ended: Scheduled::default(),
             last_turn: now,
             quiet_until: now,
@@ -63,13 +66,16 @@ impl Load {
         if now.0 > self.last_turn.0 + STALL_NANOS {
             self.note_stall(stack, now);
         }
-        let has_asked = self.has_request_rate && self.request_each(stack, now);
+        let has_asked = self.has_request_rate && {
+            self.requests_go_last ^= true;
+            !self.requests_go_last && self.request_each(stack, now)
+        };
         let has_opened = now >= self.quiet_until
             && stack.resources.cpu.run(
                 #[inline(always)]
                 || self.open_each(stack, now),
             );
-        has_asked | has_opened
+        has_asked | has_opened | (self.requests_go_last && self.request_each(stack, now))
     }
 
     #[inline(never)]
