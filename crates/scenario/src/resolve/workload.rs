@@ -43,7 +43,7 @@ pub fn resolve(
     let transport = own.transport.or(&shared.transport);
     let is_capture = [own, shared]
         .into_iter()
-        .find(|it| gives_script(it))
+        .find(|it| it.gives_script())
         .is_some_and(|it| it.replay.is_set());
     let transport = transport
         .get_if(!is_capture, "a capture's sessions have their own")
@@ -119,19 +119,23 @@ fn sends_filler(protocol: &Protocol, role: Role) -> bool {
     }
 }
 
-fn gives_script(keys: &Keys) -> bool {
-    keys.steps.key.is_set() || keys.conversation.key.is_set() || keys.replay.is_set()
+impl Keys {
+    pub(crate) fn gives_script(&self) -> bool {
+        self.steps.key.is_set() || self.conversation.key.is_set() || self.replay.is_set()
+    }
+
+    /// Whether it has requests, routes or a body of its own.
+    pub(crate) fn gives_http(&self) -> bool {
+        self.request.key.is_set()
+            || self.route.key.is_set()
+            || self.body.is_set()
+            || self.body_file.is_set()
+    }
 }
 
 fn implied_kind(keys: &Keys) -> Option<WorkloadKind> {
-    let http = [
-        keys.request.key.is_set(),
-        keys.route.key.is_set(),
-        keys.body.is_set(),
-        keys.body_file.is_set(),
-    ];
-    (gives_script(keys).then_some(WorkloadKind::Script))
-        .or(http.contains(&true).then_some(WorkloadKind::Http))
+    (keys.gives_script().then_some(WorkloadKind::Script))
+        .or(keys.gives_http().then_some(WorkloadKind::Http))
 }
 
 fn skip_other_kinds(keys: &Keys, kind: WorkloadKind) {
@@ -173,7 +177,7 @@ fn script(
     files: &mut Files,
 ) -> Result<(Protocol, Vec<Named>)> {
     let own = &population.workload;
-    let keys = if gives_script(own) { own } else { shared };
+    let keys = if own.gives_script() { own } else { shared };
     keys.steps.key.exclude(&keys.conversation.key)?;
     keys.replay
         .exclude(&keys.steps.key)

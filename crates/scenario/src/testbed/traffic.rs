@@ -222,17 +222,13 @@ fn workload(traffic: &Traffic, profile: &Profile) -> String {
 
 /// An application speaks HTTP as the other tests do, unless it says otherwise.
 fn complete(keys: &mut document::Workload, is_client: bool) -> Result<()> {
-    if !keys.steps.key.is_set() && !keys.conversation.key.is_set() && !keys.replay.is_set() {
+    if !keys.gives_script() {
         keys.kind.default_to(OURS, WorkloadKind::Http);
     }
     if keys.kind.peek() != Some(WorkloadKind::Http) {
         return Ok(());
     }
-    let may_have_text = keys.request.key.is_set()
-        || keys.route.key.is_set()
-        || keys.body.is_set()
-        || keys.body_file.is_set();
-    if !may_have_text && keys.filler.peek() != Some(Filler::Random) {
+    if !keys.gives_http() && keys.filler.peek() != Some(Filler::Random) {
         keys.verify.default_to(OURS, true);
     }
     if !is_client {
