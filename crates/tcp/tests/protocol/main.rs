@@ -1,5 +1,5 @@
 //! Protocol tests: scripts in packetdrill's syntax, run against one connection in virtual time.
-//! docs/tcp.md describes the syntax, and how to run scripts from elsewhere.
+//! docs/conformance.md describes the syntax, and how to run scripts from elsewhere.
 
 mod runner;
 mod runner_tests;
@@ -41,7 +41,7 @@ fn own_trials() -> Vec<Trial> {
 fn manual_trial(trials: &[Trial]) -> Trial {
     let names: Vec<_> = trials.iter().map(|trial| trial.name().to_owned()).collect();
     Trial::test("manual/names-only-tests-that-exist", move || {
-        let rows = include_str!("../../../../docs/tcp.md")
+        let rows = include_str!("../../../../docs/conformance.md")
             .lines()
             .filter(|line| line.starts_with('|'));
         let code = rows.flat_map(|row| row.split('`').skip(1).step_by(2));
