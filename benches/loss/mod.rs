@@ -85,12 +85,12 @@ fn strike_side(pair: &mut Pair, side: usize, flows: u64) {
             pair.workers[sender].poll(pair.now);
             let mut frames = Vec::new();
             loop {
-                let before = frames.len();
-                frames.reserve(BURST);
-                (pair.workers[1 - sender].device_mut()).receive(pair.now, &mut frames);
-                if frames.len() == before {
+                let mut burst = Vec::with_capacity(BURST);
+                (pair.workers[1 - sender].device_mut()).receive(pair.now, &mut burst);
+                if burst.is_empty() {
                     break;
                 }
+                frames.append(&mut burst);
             }
             frames.retain(|frame| losses.lets_through(frame.bytes(), sender == side));
             (pair.workers[sender].device_mut()).transmit(pair.now, &mut frames);

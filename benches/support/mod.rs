@@ -87,11 +87,11 @@ impl Pair {
 impl Drop for Pair {
     /// Empties the rings for the next pair.
     fn drop(&mut self) {
-        use freshet_engine::device::Device;
-        let mut frames = Vec::with_capacity(1024);
+        use freshet_engine::device::{BURST, Device};
         for worker in &mut self.workers {
-            (0..16).for_each(|_| worker.device_mut().receive(self.now, &mut frames));
-            frames.clear();
+            for _ in 0..16 {
+                (worker.device_mut()).receive(self.now, &mut Vec::with_capacity(BURST));
+            }
         }
     }
 }

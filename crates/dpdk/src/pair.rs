@@ -43,11 +43,11 @@ impl QueuePair {
         }
     }
 
-    /// Appends a burst, or as much of one as `frames` has room for, and returns its length.
+    /// Fills `frames` up to a burst, or as far as it has room, and returns how many it added.
     #[inline]
     pub fn receive(&mut self, frames: &mut Vec<Mbuf>) -> usize {
         let len = frames.len();
-        let room = BURST.min(frames.capacity() - len) as u16;
+        let room = BURST.min(frames.capacity()).saturating_sub(len) as u16;
         // SAFETY: the queue is running and is ours alone. The vector has room, and the shim fills
         // the slots that it reports with plain mbufs that are now ours.
         unsafe {

@@ -76,9 +76,11 @@ fn mirror(eal: &Eal, name: &str, pool: Pool) -> Started {
 }
 
 fn receive_all(pair: &mut QueuePair) -> Vec<Mbuf> {
-    let mut frames = Vec::with_capacity(2048);
-    while pair.receive(&mut frames) > 0 {}
-    frames
+    let (mut all, mut burst) = (Vec::new(), Vec::with_capacity(2000));
+    while pair.receive(&mut burst) > 0 {
+        all.append(&mut burst);
+    }
+    all
 }
 
 fn panics<T>(work: impl FnOnce() -> T) -> bool {

@@ -7,8 +7,11 @@ use freshet_base::timer::Time;
 use freshet_wire::Mac;
 pub use freshet_wire::{HeaderLens, Room, RxChecksum};
 
-/// The most frames that one call of [`Device::receive`] returns.
+/// The most frames that a worker takes from its device in one turn.
 pub const BURST: usize = 64;
+
+/// Intel's vector paths return, or replace, no more frames than this in one call.
+pub const DRIVER_BURST: usize = 32;
 
 /// The most frames that a worker holds for a device whose transmit ring is full.
 pub const MAX_STAGED: usize = 512;
@@ -63,7 +66,7 @@ pub trait Device {
 
     fn mac(&self) -> Mac;
 
-    /// Appends up to [`BURST`] frames to `frames`, which has room for them.
+    /// Appends frames to `frames`, until that has [`BURST`] at most. It has room for them.
     fn receive(&mut self, now: Time, frames: &mut Vec<Self::Frame>);
 
     /// Takes back every frame in `frames`, to be freed in bulk or handed out again.

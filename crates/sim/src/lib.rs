@@ -6,6 +6,7 @@
 //! model in front of a real device, for `--impair`.
 #![doc(hidden)]
 
+mod card;
 mod damage;
 mod impaired;
 mod link;
@@ -14,6 +15,7 @@ mod options;
 mod port;
 mod runner;
 
+pub use card::Card;
 pub use impaired::{Impaired, MOST_DELAYED, frames_held};
 pub use link::{last_crossing, share, stream};
 pub use options::{Injection, Options, Tap};

@@ -5,7 +5,7 @@ use std::time::Duration;
 
 use freshet_base::error::Result;
 use freshet_base::timer::Time;
-use freshet_engine::device::{BURST, Frame};
+use freshet_engine::device::{BURST, DRIVER_BURST, Frame};
 use freshet_engine::{Run, Steering, Worker};
 use freshet_monitor::capture;
 use freshet_monitor::capture::{Direction, Recorder};
@@ -76,7 +76,7 @@ impl<'a> Network<'a> {
                 false => Steering::QueueToQueue,
             };
             let mut settings = link::share(&device.impair.unwrap_or_default(), device.workers());
-            let hardware = hardware(options, gather, settings.rate);
+            let hardware = hardware(options, device.role, gather, settings.rate);
             settings.delay += options.delay;
             for (queue, assignment) in run.assignments(index, steering).into_iter().enumerate() {
                 let mut port = Port::new(mac(device), hardware);
@@ -265,7 +265,7 @@ impl<'a> Network<'a> {
         if let Some(recorder) = self.recorder.as_mut().filter(|it| it.side() == to) {
             recorder.record(self.now, node.device, Direction::In, frame.bytes());
         }
-        node.worker.device_mut().arrived.push_back(frame);
+        node.worker.device_mut().arrive(frame);
         node.wake = self.now;
     }
 
@@ -277,6 +277,10 @@ impl<'a> Network<'a> {
             && pause.contains(&elapsed)
         {
             node.wake = self.start + pause.end;
+            return;
+        }
+        if now < node.worker.device().busy_until {
+            node.wake = node.worker.device().busy_until;
             return;
         }
         let worked = node.worker.poll(now);
@@ -321,14 +325,20 @@ impl<'a> Network<'a> {
     }
 }
 
-fn hardware(options: &Options, gather: Duration, bottleneck: Option<u64>) -> Hardware {
+fn hardware(options: &Options, role: Role, gather: Duration, bottleneck: Option<u64>) -> Hardware {
     // A queue builds at a bottleneck only if the port can outrun it.
     let needed = bottleneck.map_or(0, |rate| rate.saturating_mul(2));
+    let card = options.card.filter(|it| it.0 == role).map(|it| it.1);
     Hardware {
         line_rate: options.line_rate.max(needed),
-        ring: options.ring,
+        ring: card.map_or(options.ring, |it| it.descriptors),
         pool: options.pool,
-        burst: if gather.is_zero() { 1 } else { BURST },
+        burst: match card {
+            Some(_) => DRIVER_BURST,
+            None if gather.is_zero() => 1,
+            None => BURST,
+        },
+        card,
     }
 }
 

@@ -6,6 +6,8 @@ use std::time::Duration;
 use freshet_base::timer::Time;
 use freshet_scenario::{Level, Role};
 
+use super::card::Card;
+
 /// The default is what `freshet sim` uses. Other times here count from the start of the load.
 #[derive(Debug, Clone)]
 pub struct Options {
@@ -19,6 +21,8 @@ pub struct Options {
     pub ring: usize,
     /// The buffers that each worker has to send in.
     pub pool: usize,
+    /// One side's ports are such cards, whose ring takes the place of `ring`.
+    pub card: Option<(Role, Card)>,
     /// Frames arrive in bursts this far apart. With zero, the scenario's `gather` decides.
     pub gather: Duration,
     /// Each frame arrives at a random worker, and is steered in software.
@@ -37,6 +41,7 @@ impl Default for Options {
             delay: Duration::from_micros(25),
             ring: 256,
             pool: usize::MAX,
+            card: None,
             gather: Duration::ZERO,
             scatter: false,
             pause: None,

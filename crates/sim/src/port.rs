@@ -4,11 +4,13 @@ use std::cell::RefCell;
 use std::collections::VecDeque;
 use std::sync::Arc;
 
+use freshet_base::stats::{DropReason, Drops};
 use freshet_base::timer::Time;
-use freshet_engine::device::{Device, Frame, HeaderLens, Room, RxChecksum};
+use freshet_engine::device::{BURST, Device, Frame, HeaderLens, Room, RxChecksum};
 use freshet_monitor::capture::Tracer;
 use freshet_wire::Mac;
 
+use super::card::{Card, Descriptors};
 use super::link::Line;
 
 /// What a buffer holds before it is written, so that a byte left unwritten shows.
@@ -72,12 +74,19 @@ pub struct Hardware {
     pub pool: usize,
     /// The most frames that one call receives.
     pub burst: usize,
+    pub card: Option<Card>,
 }
 
 pub struct Port {
     mac: Mac,
     hardware: Hardware,
     line: Line,
+    /// A card's.
+    descriptors: Option<Descriptors>,
+    /// Frames that found its receive ring full.
+    missed: u64,
+    /// When the worker has finished with the frames that it has handled.
+    pub busy_until: Time,
     /// Has one more reference for each buffer that is allocated and not yet in the ring.
     pool: Arc<()>,
     /// It has refused a frame or a buffer since the last receive.
@@ -98,12 +107,28 @@ impl Port {
             mac,
             hardware,
             line: Line::new(hardware.line_rate, hardware.ring),
+            descriptors: hardware.card.map(|it| Descriptors::new(it.descriptors)),
+            missed: 0,
+            busy_until: Time(0),
             pool: Arc::new(()),
             refused: false,
             left: 0,
             arrived: VecDeque::new(),
             departing: Vec::new(),
             tracer: None,
+        }
+    }
+
+    pub fn arrive(&mut self, frame: Buffer) {
+        match self.hardware.card {
+            Some(card) if self.arrived.len() >= card.descriptors => self.missed += 1,
+            _ => self.arrived.push_back(frame),
+        }
+    }
+
+    fn spend_time_on(&mut self, frames: usize, now: Time) {
+        if let Some(card) = self.hardware.card {
+            self.busy_until = self.busy_until.max(now) + card.cost * frames as u32;
         }
     }
 
@@ -129,6 +154,8 @@ impl Device for Port {
         self.line.advance(now);
         self.refused = false;
         let count = self.arrived.len().min(self.hardware.burst);
+        let count = count.min(BURST - frames.len());
+        self.spend_time_on(count, now);
         frames.extend(self.arrived.drain(..count));
     }
 
@@ -140,7 +167,8 @@ impl Device for Port {
     }
 
     fn reserve(&mut self, wanted: usize) -> usize {
-        let free = (self.hardware.pool).saturating_sub(self.lent() + self.line.waiting());
+        let in_ring = (self.descriptors.as_ref()).map_or(self.line.waiting(), |it| it.in_use);
+        let free = (self.hardware.pool).saturating_sub(self.lent() + in_ring);
         self.refused |= free < wanted;
         free.min(wanted)
     }
@@ -158,7 +186,11 @@ impl Device for Port {
         }
         let mut taken = 0;
         for frame in frames.iter_mut() {
-            let Some(gone) = self.line.admit(now, frame.bytes.len()) else {
+            let fits = (self.descriptors.as_mut()).is_none_or(|it| it.take(self.line.waiting()));
+            let Some(gone) = fits
+                .then(|| self.line.admit(now, frame.bytes.len()))
+                .flatten()
+            else {
                 self.refused = true;
                 break;
             };
@@ -168,5 +200,12 @@ impl Device for Port {
         }
         frames.drain(..taken);
         self.left = frames.len();
+        self.spend_time_on(taken, now);
+    }
+
+    fn drops(&self) -> Drops {
+        let mut drops = Drops::default();
+        drops[DropReason::DeviceReceive] = self.missed;
+        drops
     }
 }

@@ -82,7 +82,10 @@ impl Device for Port {
     }
 
     fn receive(&mut self, _: Time, frames: &mut Vec<Buffer>) {
-        let count = self.arrived.len().min(freshet_engine::device::BURST);
+        let count = self
+            .arrived
+            .len()
+            .min(freshet_engine::device::BURST - frames.len());
         let buffer = |bytes| Buffer {
             bytes,
             lens: None,

@@ -5,7 +5,7 @@ use std::mem::MaybeUninit;
 use freshet_base::machine::{self, detour};
 use freshet_wire::{Filter, Packet};
 
-use crate::device::{BURST, Device, Frame};
+use crate::device::{BURST, DRIVER_BURST, Device, Frame};
 use crate::flow::NONE;
 use crate::flows::Flows;
 use crate::hand_off::HandOff;
@@ -69,7 +69,13 @@ impl<F: Frame> Ingress<F> {
     pub fn receive<D: Device<Frame = F>>(&mut self, stack: &mut Stack<D>) -> usize {
         let it = &mut stack.resources;
         if self.hand_off.is_clear() {
-            it.egress.device.receive(it.now.time(), &mut self.frames);
+            // A backlog shows as a full burst, for which some drivers have to be asked twice.
+            for _ in 0..BURST / DRIVER_BURST {
+                it.egress.device.receive(it.now.time(), &mut self.frames);
+                if self.frames.len() != DRIVER_BURST {
+                    break;
+                }
+            }
             it.counters.packets_received += self.frames.len() as u64;
             let lengths = self.frames.iter().map(|it| it.bytes().len() as u64);
             it.counters.packets_received_bytes += lengths.sum::<u64>();

@@ -17,6 +17,7 @@ fn port(line_rate: u64, ring: usize) -> Port {
         ring,
         pool: usize::MAX,
         burst: BURST,
+        card: None,
     };
     Port::new(Mac::default(), hardware)
 }

@@ -7,7 +7,7 @@ use freshet_stats::Phase;
 use crate::harness::{Action, MILLISECOND, Ran, SECOND, assert_near, millis_at, sim, sim_file};
 use crate::packet::{damage_unseen, syn_times};
 
-fn main_limit(ran: &Ran) -> Option<Limit> {
+pub fn main_limit(ran: &Ran) -> Option<Limit> {
     let limits = ran.client.held_back.iter().filter(|it| it.1 > 0);
     limits.max_by_key(|it| it.1).map(|it| it.0)
 }

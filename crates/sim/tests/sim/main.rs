@@ -2,6 +2,7 @@
 
 mod bandwidth;
 mod bursts;
+mod cards;
 mod changes;
 mod clock;
 mod closing;
