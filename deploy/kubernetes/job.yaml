@@ -13,6 +13,11 @@ spec:
   backoffLimitPerIndex: 0
   activeDeadlineSeconds: 3600
   template:
+    metadata:
+      annotations:
+        # Multus moves a VF that stays on its kernel driver, such as mlx5's, into the pod only for a
+        # NetworkAttachmentDefinition of the resource below. A VF on vfio-pci can do without this.
+        k8s.v1.cni.cncf.io/networks: dpdk-nic
     spec:
       restartPolicy: Never
       automountServiceAccountToken: false

@@ -138,6 +138,10 @@ check_e1000e() {
         "$NIC.link_bps == 1e9" "$NIC.rx_descriptors == 4096"
     expect_note "cannot have 8192 descriptors"
     expect_note "has queues for only 1 of 2 workers"
+    expect "$NIC.pause_frames | .rx and .tx"
+    expect_note "has pause frames on"
+    exchange e1000e "$E1000E" --set device.pause_frames=false
+    expect "$NIC.pause_frames | .rx or .tx | not" '.notes | all(contains("pause") | not)'
 }
 
 check_vmxnet3() {

@@ -61,7 +61,7 @@ fn physical_memory(host: &Host, nics: &[Nic]) -> Option<Finding> {
     let is_physical = |nic: &Nic| match nic.route() {
         Route::Uio => true,
         Route::Vfio => nic.is_bound() && !has_iommu(host),
-        Route::Bifurcated(_) => false,
+        Route::Bifurcated(_) | Route::Netvsc => false,
     };
     let nics = pci::addresses(nics, is_physical);
     (!nics.is_empty() && !host.grants(CapabilitySet::SYS_ADMIN)).then(|| {
@@ -84,6 +84,7 @@ fn device_node(host: &Host, nic: &Nic) -> Option<Finding> {
         Route::Vfio if has_iommu(host) => format!("/dev/vfio/{}", nic.iommu_group.as_ref()?),
         Route::Vfio => format!("/dev/vfio/noiommu-{}", nic.iommu_group.as_ref()?),
         Route::Uio => format!("/dev/{}", host.names(&nic.file("uio")).first()?),
+        Route::Netvsc => return None,
         Route::Bifurcated(_) => {
             let verbs = host.names(&nic.file("infiniband_verbs"));
             format!("/dev/infiniband/{}", verbs.first()?)

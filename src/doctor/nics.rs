@@ -50,7 +50,14 @@ pub fn findings(host: &Host, nics: &[Nic], drivers: &Drivers) -> Vec<Finding> {
                 .cured_by("sudo apt-get install librte-meta-net")
         });
         let binding = binding(host, nic, claim.flatten());
-        [Some(binding), unclaimed, group(host, nic), verbs(host, nic)]
+        let package = (claim.flatten() == Some("net_ice")).then(|| ddp_package(host, nic));
+        [
+            Some(binding),
+            unclaimed,
+            package.flatten(),
+            group(host, nic),
+            verbs(host, nic),
+        ]
     };
     nics.iter().flat_map(of_nic).flatten().collect()
 }
@@ -82,6 +89,9 @@ fn binding(host: &Host, nic: &Nic, dpdk_driver: Option<&str>) -> Finding {
     let facts = facts.join(", ");
     if nic.is_bound() {
         return Finding::new(TOPIC, format!("{}: {facts}", nic.address));
+    }
+    if nic.route() == Route::Netvsc {
+        return fault(nic, &format!("{facts}; it {}", freshet_dpdk::MANA));
     }
     if nic.route() != Route::Vfio {
         return fault(nic, &format!("{facts}; DPDK needs it on its kernel driver"))
@@ -119,6 +129,35 @@ fn group(host: &Host, nic: &Nic) -> Option<Finding> {
          bind the whole group if it is all NICs, or else move the card to another slot"
     );
     Some(fault(nic, &text).cured_by(script(host, &format!("bind {others}"))))
+}
+
+/// The ice driver loads this into the NIC as it probes it. Debian's DPDK cannot read a compressed one.
+fn ddp_package(host: &Host, nic: &Nic) -> Option<Finding> {
+    const FOLDERS: [&str; 2] = [
+        "/lib/firmware/updates/intel/ice/ddp",
+        "/lib/firmware/intel/ice/ddp",
+    ];
+    let find = |suffix: &str| {
+        let mut files = FOLDERS
+            .iter()
+            .map(|folder| format!("{folder}/ice.pkg{suffix}"));
+        files.find(|file| host.has(file))
+    };
+    if find("").is_some() {
+        return None;
+    }
+    let unpack = |(suffix, tool)| {
+        let (file, folder) = (find(suffix)?, FOLDERS[0]);
+        Some(format!(
+            "sudo mkdir -p {folder} && {tool} {file} | sudo tee {folder}/ice.pkg >/dev/null"
+        ))
+    };
+    let text = "DPDK's ice driver needs the firmware file ice.pkg";
+    Some(match [(".zst", "zstdcat"), (".xz", "xzcat")].into_iter().find_map(unpack) {
+        Some(command) => fault(nic, &format!("{text}, which is compressed here")).cured_by(command),
+        None => fault(nic, &format!("{text}, from Debian's non-free-firmware or Ubuntu's linux-firmware"))
+            .cured_by("sudo apt-get install firmware-intel-misc || sudo apt-get install firmware-misc-nonfree"),
+    })
 }
 
 fn verbs(host: &Host, nic: &Nic) -> Option<Finding> {

@@ -12,6 +12,8 @@ pub enum Route {
     Uio,
     /// Through the kernel's own driver, with the module that opens it to DPDK.
     Bifurcated(&'static str),
+    /// Through Hyper-V's synthetic NIC, which freshet does not drive.
+    Netvsc,
 }
 
 #[derive(Debug)]
@@ -55,7 +57,7 @@ impl Nic {
         match self.driver.as_deref() {
             Some("mlx4_core") => Route::Bifurcated("mlx4_ib"),
             Some("mlx5_core") => Route::Bifurcated("mlx5_ib"),
-            Some("mana") => Route::Bifurcated("mana_ib"),
+            Some("mana") => Route::Netvsc,
             _ if self.id[0] == MELLANOX => Route::Bifurcated("mlx5_ib"),
             Some("igb_uio" | "uio_pci_generic") => Route::Uio,
             _ => Route::Vfio,
@@ -71,6 +73,7 @@ impl Nic {
         match self.route() {
             Route::Bifurcated(_) => self.driver.is_some() && !is_taken,
             Route::Vfio | Route::Uio => is_taken,
+            Route::Netvsc => false,
         }
     }
 

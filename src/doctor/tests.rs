@@ -11,6 +11,7 @@ use super::*;
 const NIC: &str = "0000:3b:00.0";
 const DEVICE: &str = "sys/bus/pci/devices/0000:3b:00.0";
 const DRIVERS: &str = "usr/lib/dpdk/pmds-23.0";
+const PACKAGE: &str = "lib/firmware/intel/ice/ddp/ice.pkg";
 const PAGES: &str = "sys/kernel/mm/hugepages/hugepages-2048kB";
 
 struct Machine(TempDir);
@@ -48,6 +49,7 @@ impl Machine {
             (&format!("sys/kernel/iommu_groups/40/devices/{NIC}"), ""),
             ("sys/devices/system/cpu/online", "0-15"),
             ("sys/devices/system/cpu/isolated", "12-15"),
+            (PACKAGE, ""),
             ("dev/vfio/40", ""),
             ("dev/net/tun", ""),
         ] {
@@ -228,6 +230,25 @@ fn a_bifurcated_nic_needs_verbs_and_neither_binding_nor_an_iommu() {
     machine.write(&format!("{DEVICE}/infiniband_verbs/uverbs0"), "");
     machine.write("dev/infiniband/uverbs0", "");
     machine.needs(&["intel_iommu=on"], &[]);
+}
+
+#[test]
+fn an_e810_needs_its_ddp_package_uncompressed() {
+    let machine = Machine::ready();
+    machine.remove(PACKAGE);
+    machine.needs(&["firmware-misc-nonfree"], &[NIC]);
+    machine.write(&format!("{PACKAGE}.zst"), "");
+    machine.needs(&["zstdcat /lib/firmware/intel/ice/ddp/ice.pkg.zst"], &[NIC]);
+    machine.write("lib/firmware/updates/intel/ice/ddp/ice.pkg", "");
+    machine.needs(&[], &[]);
+}
+
+#[test]
+fn azures_nic_is_not_offered() {
+    let machine = Machine::ready();
+    machine.bind("mana");
+    machine.needs(&[], &[NIC]);
+    machine.says("use af_xdp or af_packet");
 }
 
 #[test]

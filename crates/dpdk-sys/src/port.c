@@ -35,13 +35,17 @@ int fr_port_get_info(uint16_t port, struct fr_port_info *out)
 
 	if (status < 0)
 		return status;
-	uint32_t longest = info.max_rx_pktlen - RTE_ETHER_HDR_LEN - RTE_ETHER_CRC_LEN;
+	/* As ethdev reckons: a driver's own MTU holds whatever it counts as framing. gve counts no CRC. */
+	bool has_mtu = info.max_mtu != UINT16_MAX && info.max_rx_pktlen > info.max_mtu;
+	uint32_t longest = has_mtu ? info.max_mtu
+				   : info.max_rx_pktlen - RTE_ETHER_HDR_LEN - RTE_ETHER_CRC_LEN;
 	snprintf((char *)out->driver, sizeof(out->driver), "%s",
 		 info.driver_name == NULL ? "" : info.driver_name);
 	out->max_queues = RTE_MIN(info.max_rx_queues, info.max_tx_queues);
 	out->max_mtu = RTE_MIN((uint32_t)info.max_mtu, longest);
 	out->max_chain = info.tx_desc_lim.nb_seg_max == 0 ? UINT16_MAX : info.tx_desc_lim.nb_seg_max;
 	out->socket = rte_eth_dev_socket_id(port);
+	out->interface = info.if_index;
 	out->offloads = (info.flow_type_rss_offloads & RSS_TCP) != 0 ? FR_OFFLOAD_RSS : 0;
 	for (size_t i = 0; i < RTE_DIM(OFFLOADS); i++) {
 		if ((OFFLOADS[i].rx & ~info.rx_offload_capa) == 0 &&
@@ -103,6 +107,20 @@ int fr_port_accept_multicast(uint16_t port)
 	return rte_eth_allmulticast_enable(port);
 }
 
+int fr_port_join_groups(uint16_t port, const uint8_t *groups, uint32_t count)
+{
+	/* A copy has the alignment that drivers count on. */
+	struct rte_ether_addr *list = calloc(count, sizeof(*list));
+	int status = -ENOMEM;
+
+	if (list != NULL) {
+		memcpy(list, groups, count * sizeof(*list));
+		status = rte_eth_dev_set_mc_addr_list(port, list, count);
+	}
+	free(list);
+	return status;
+}
+
 int fr_port_accept_vlan(uint16_t port, uint16_t vlan)
 {
 	return rte_eth_dev_vlan_filter(port, vlan, 1);
@@ -111,6 +129,33 @@ int fr_port_accept_vlan(uint16_t port, uint16_t vlan)
 int fr_port_accept_all(uint16_t port)
 {
 	return rte_eth_promiscuous_enable(port);
+}
+
+int fr_port_get_pause(uint16_t port, struct fr_pause *pause)
+{
+	struct rte_eth_fc_conf conf = {0};
+	int status = rte_eth_dev_flow_ctrl_get(port, &conf);
+
+	pause->rx = conf.mode == RTE_ETH_FC_RX_PAUSE || conf.mode == RTE_ETH_FC_FULL;
+	pause->tx = conf.mode == RTE_ETH_FC_TX_PAUSE || conf.mode == RTE_ETH_FC_FULL;
+	pause->autoneg = conf.autoneg;
+	return status;
+}
+
+int fr_port_set_pause(uint16_t port, const struct fr_pause *pause)
+{
+	/* The watermarks stay as the driver has them. */
+	struct rte_eth_fc_conf conf = {0};
+	int status = rte_eth_dev_flow_ctrl_get(port, &conf);
+
+	if (status < 0)
+		return status;
+	if (pause->rx)
+		conf.mode = pause->tx ? RTE_ETH_FC_FULL : RTE_ETH_FC_RX_PAUSE;
+	else
+		conf.mode = pause->tx ? RTE_ETH_FC_TX_PAUSE : RTE_ETH_FC_NONE;
+	conf.autoneg = pause->autoneg;
+	return rte_eth_dev_flow_ctrl_set(port, &conf);
 }
 
 void fr_port_close(uint16_t port)

@@ -75,6 +75,8 @@ struct fr_port_info {
 	uint32_t offloads;
 	/* The NUMA node, or -1. */
 	int socket;
+	/* The kernel's interface, where the driver shares the NIC with it. Otherwise zero. */
+	uint32_t interface;
 };
 
 struct fr_port_config {
@@ -83,6 +85,15 @@ struct fr_port_config {
 	uint16_t rx_descriptors;
 	uint16_t tx_descriptors;
 	uint32_t offloads;
+};
+
+/* IEEE 802.3x flow control. */
+struct fr_pause {
+	/* It stops sending when the peer asks. */
+	bool rx;
+	/* It asks the peer to stop. */
+	bool tx;
+	bool autoneg;
 };
 
 /* One of a driver's own counters. */
@@ -160,8 +171,12 @@ int fr_port_setup_queue(uint16_t port, uint16_t queue, const struct fr_port_conf
 int fr_port_start(uint16_t port);
 int fr_port_set_mtu(uint16_t port, uint16_t mtu);
 int fr_port_accept_multicast(uint16_t port);
+/* `groups` holds `count` MAC addresses, which replace any that were joined before. */
+int fr_port_join_groups(uint16_t port, const uint8_t *groups, uint32_t count);
 int fr_port_accept_vlan(uint16_t port, uint16_t vlan);
 int fr_port_accept_all(uint16_t port);
+int fr_port_get_pause(uint16_t port, struct fr_pause *pause);
+int fr_port_set_pause(uint16_t port, const struct fr_pause *pause);
 void fr_port_close(uint16_t port);
 int fr_port_get_mac(uint16_t port, uint8_t mac[6]);
 /* The key and table that the device says it uses. Both return a length. */

@@ -3,6 +3,7 @@
 use std::collections::BTreeSet;
 use std::os::fd::RawFd;
 
+use rustix::param::page_size;
 use rustix::process::{Resource, getrlimit};
 use rustix::thread::CapabilitySet;
 
@@ -11,8 +12,12 @@ use super::interface::has_capability;
 /// A slot holds Linux's largest super-frame, of 65,329 bytes, after its own 66-byte header. The
 /// driver copies a slot into one mbuf unchecked, so it can be little larger.
 const SLOT: usize = 65408;
-/// The driver takes slots to lie back to back, so a block is whole slots and whole pages.
-const SLOTS_IN_BLOCK: usize = 32;
+
+/// The driver takes slots to lie back to back, so a block is whole slots and whole pages. Those have
+/// 4, 16 or 64 KiB on arm64.
+fn slots_in_block(page: usize) -> usize {
+    page >> SLOT.trailing_zeros()
+}
 
 /// The driver makes a receive ring and a transmit ring of one size for each queue, and locks them
 /// in memory.
@@ -30,9 +35,10 @@ impl Rings {
         let limit = getrlimit(Resource::Memlock).current;
         let limit = limit.filter(|_| !has_capability(CapabilitySet::IPC_LOCK));
         let allowed = limit.map_or(wanted, |bytes| bytes as usize / (2 * queues * SLOT));
+        let in_block = slots_in_block(page_size());
         Self {
             queues,
-            slots: wanted.min(allowed) / SLOTS_IN_BLOCK * SLOTS_IN_BLOCK,
+            slots: wanted.min(allowed) / in_block * in_block,
             cramped: allowed < wanted,
         }
     }
@@ -47,7 +53,7 @@ impl Rings {
 
     pub fn devargs(self) -> String {
         let Self { queues, slots, .. } = self;
-        let block = SLOT * SLOTS_IN_BLOCK;
+        let block = SLOT * slots_in_block(page_size());
         format!("qpairs={queues},framesz={SLOT},blocksz={block},framecnt={slots}")
     }
 }
@@ -103,3 +109,6 @@ fn option<const WORDS: usize>(fd: RawFd, level: i32, name: i32) -> Option<[u32; 
     let status = unsafe { libc::getsockopt(fd, level, name, value.as_mut_ptr().cast(), &mut len) };
     (status == 0).then_some(value)
 }
+
+#[cfg(test)]
+mod tests;

@@ -12,7 +12,7 @@ use super::interface::{self, Interface, has_capability};
 use super::layout::{Driver, Layout};
 use super::memif::{Memif, Settings};
 use super::port::Port;
-use super::{Eal, pci, socket};
+use super::{Eal, pci, quirks, socket};
 
 /// A port that has not started yet, and what belongs with it.
 pub(super) struct Attached {
@@ -206,9 +206,9 @@ impl Layout {
             DeviceKind::Vdev(_) => "Check the driver's name and arguments; ",
             DeviceKind::Tap(_) => "Choose a name that no other interface has; ",
             DeviceKind::AfXdp(_) => "Check that no other XDP program is on it, or use af_packet; ",
-            DeviceKind::Pci(_) => {
-                "Check that DPDK's driver for it is installed, and that no other process has it; "
-            }
+            DeviceKind::Pci(_) => quirks::cure(cause).unwrap_or(
+                "Check that DPDK's driver for it is installed, and that no other process has it; ",
+            ),
             _ => "",
         };
         Error::Machine(format!(

@@ -18,6 +18,10 @@ pub(super) fn names() -> Vec<String> {
     rows.map(|(name, _)| name.trim().to_owned()).collect()
 }
 
+pub(super) fn name_of(index: u32) -> Option<String> {
+    rustix::net::netdevice::index_to_name(UnixDatagram::unbound().ok()?, index).ok()
+}
+
 #[derive(Debug, Clone, Copy)]
 pub(super) struct Interface {
     pub index: u32,

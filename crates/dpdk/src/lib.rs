@@ -11,6 +11,7 @@ mod af_packet;
 mod attach;
 mod counters;
 mod eal;
+mod filters;
 mod interface;
 mod layout;
 mod log;
@@ -23,8 +24,10 @@ mod pci;
 mod pools;
 mod port;
 mod queue;
+mod quirks;
 mod rss;
 mod setup;
+mod shared_mtu;
 mod socket;
 mod tso;
 mod window;
@@ -36,7 +39,7 @@ pub use eal::Eal;
 pub use layout::Layout;
 pub use mbuf::Mbuf;
 pub use nic::Nic;
-pub use pci::cpus_near;
+pub use pci::{MANA, cpus_near};
 pub use queue::Queue;
 
 /// The DPDK that this was built with.

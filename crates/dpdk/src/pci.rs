@@ -17,7 +17,11 @@ type Verdict = std::result::Result<(), String>;
 
 const USERSPACE_DRIVERS: [&str; 3] = ["vfio-pci", "igb_uio", "uio_pci_generic"];
 /// Kernel drivers that DPDK works through, rather than replaces.
-const SHARED_DRIVERS: [&str; 3] = ["mlx4_core", "mlx5_core", "mana"];
+const SHARED_DRIVERS: [&str; 2] = ["mlx4_core", "mlx5_core"];
+
+/// What to say of a NIC on the kernel's `mana` driver.
+pub const MANA: &str = "is Azure's MANA, which DPDK reaches only through netvsc, and freshet does \
+                        not drive that: use af_xdp or af_packet on the synthetic interface";
 
 const VIRTIO: &str = "0x1af4";
 const MELLANOX: &str = "0x15b3";
@@ -98,6 +102,7 @@ fn check_device_under(devices: &Path, device: &str) -> Verdict {
     let vendor = fs::read_to_string(folder.join("vendor")).unwrap_or_default();
     match link_name(&folder.join("driver")).as_deref() {
         Some(driver) if SHARED_DRIVERS.contains(&driver) => check_verbs(address, &folder, driver),
+        Some("mana") => Err(format!("PCI device {address} {MANA}")),
         _ if vendor.trim() == MELLANOX => Err(format!(
             "PCI device {address} is a Mellanox NIC, which DPDK uses through its kernel driver: \
              run {}",

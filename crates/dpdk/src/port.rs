@@ -21,6 +21,14 @@ static OWNED: Mutex<BTreeSet<u16>> = Mutex::new(BTreeSet::new());
 pub(super) struct Port {
     /// Locked through each call, because DPDK's control calls on one port must not overlap.
     id: Mutex<u16>,
+    former: Mutex<Former>,
+}
+
+/// Settings to put back, since a kernel driver that shares the NIC would keep freshet's.
+#[derive(Debug, Default)]
+struct Former {
+    mtu: Option<u16>,
+    pause: Option<sys::fr_pause>,
 }
 
 fn lock<T>(mutex: &Mutex<T>) -> MutexGuard<'_, T> {
@@ -30,7 +38,10 @@ fn lock<T>(mutex: &Mutex<T>) -> MutexGuard<'_, T> {
 impl Port {
     fn own(id: u16) -> io::Result<Self> {
         match lock(&OWNED).insert(id) {
-            true => Ok(Self { id: id.into() }),
+            true => Ok(Self {
+                id: id.into(),
+                former: Mutex::default(),
+            }),
             false => Err(io::Error::other(
                 "another device of this run is the same port",
             )),
@@ -108,6 +119,41 @@ impl Port {
     pub fn set_mtu(&self, mtu: u16) -> io::Result<()> {
         // SAFETY: the port is open.
         check(unsafe { sys::fr_port_set_mtu(*self.id(), mtu) }).map(drop)
+    }
+
+    /// Has this MTU set again when the port closes, or fails to start.
+    pub fn restore_mtu_later(&self, mtu: u16) {
+        lock(&self.former).mtu = Some(mtu);
+    }
+
+    pub fn pause(&self) -> io::Result<sys::fr_pause> {
+        let mut pause = sys::fr_pause::default();
+        // SAFETY: the port is open, and `pause` outlives the call.
+        check(unsafe { sys::fr_port_get_pause(*self.id(), &mut pause) })?;
+        Ok(pause)
+    }
+
+    /// Turns pause frames on or off, both ways, until the port closes.
+    pub fn switch_pause(&self, is_on: bool) -> io::Result<()> {
+        let former = self.pause()?;
+        if [former.rx, former.tx] != [is_on; 2] {
+            let (rx, tx) = (is_on, is_on);
+            self.set_pause(sys::fr_pause { rx, tx, ..former })?;
+            lock(&self.former).pause = Some(former);
+        }
+        Ok(())
+    }
+
+    fn set_pause(&self, pause: sys::fr_pause) -> io::Result<()> {
+        // SAFETY: the port is open, and `pause` outlives the call.
+        check(unsafe { sys::fr_port_set_pause(*self.id(), &pause) }).map(drop)
+    }
+
+    pub fn join_groups(&self, groups: &[Mac]) -> io::Result<()> {
+        let bytes = Vec::from_iter(groups.iter().flat_map(|it| it.0));
+        // SAFETY: the port is open, and `bytes` has six for each group.
+        check(unsafe { sys::fr_port_join_groups(*self.id(), bytes.as_ptr(), groups.len() as u32) })
+            .map(drop)
     }
 
     pub fn accept_multicast(&self) -> io::Result<()> {
@@ -188,6 +234,12 @@ impl Port {
 
 impl Drop for Port {
     fn drop(&mut self) {
+        let Former { mtu, pause } = std::mem::take(&mut *lock(&self.former));
+        // A NIC that took the new settings takes the old ones, or else has gone.
+        let _ = (
+            mtu.map(|it| self.set_mtu(it)),
+            pause.map(|it| self.set_pause(it)),
+        );
         // Held meanwhile, because the next device may be given the id as soon as it is free.
         let (mut owned, id) = (lock(&OWNED), *self.id());
         // SAFETY: every `QueuePair` keeps its port alive, so none is left.

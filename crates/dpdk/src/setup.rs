@@ -9,11 +9,12 @@ use freshet_scenario::{DeviceKind, Role};
 use freshet_wire::Mac;
 
 use super::af_packet::Sockets;
+use super::filters::{self, Filters};
 use super::interface::Interface;
 use super::layout::{Driver, Layout};
 use super::offloads::Offloads;
 use super::port::{Port, Started};
-use super::{rss, text_of};
+use super::{quirks, rss, text_of};
 
 pub(super) fn port_config(layout: &Layout, info: &fr_port_info) -> Result<fr_port_config> {
     let queues = usable_queues(layout, info);
@@ -48,41 +49,33 @@ pub(super) fn port_config(layout: &Layout, info: &fr_port_info) -> Result<fr_por
 
 fn usable_queues(layout: &Layout, info: &fr_port_info) -> u16 {
     let workers = u16::try_from(layout.config.workers()).unwrap_or(u16::MAX);
-    let queues = workers.min(info.max_queues).max(1);
-    match text_of(&info.driver).as_str() {
-        // It declares two, which share one context for offloads, and receives only on the first.
-        "net_e1000_em" => 1,
-        // Before its version 6 it refuses any other number.
-        "net_vmxnet3" => 1 << queues.ilog2(),
-        _ => queues,
-    }
+    quirks::usable_queues(&text_of(&info.driver), workers.min(info.max_queues).max(1))
 }
 
-/// Settings that only a running port takes. Returns whether they had to make it promiscuous.
-pub(super) fn adjust(layout: &Layout, started: &Started, sockets: &Sockets) -> io::Result<bool> {
+/// Settings that only a running port takes.
+pub(super) fn adjust(
+    layout: &Layout,
+    info: &fr_port_info,
+    started: &Started,
+    sockets: &Sockets,
+) -> io::Result<Filters> {
     match (&layout.config.kind, layout.driver) {
         (DeviceKind::AfPacket(name), _) => sockets.accept_multicast(Interface::named(name)?.index),
         (_, Driver::Tap) => started.port.set_mtu(layout.config.mtu)?,
-        (_, Driver::Pci) => return open_filters(layout, started),
+        (_, Driver::Pci) => return filters::open(&layout.config, &text_of(&info.driver), started),
         // ND needs it. A device that refuses either has no filter, or still serves IPv4.
         (_, Driver::Other) => drop(started.port.accept_multicast()),
         _ => {}
     }
-    Ok(false)
+    Ok(Filters::default())
 }
 
-/// All of freshet's addresses have the NIC's own MAC address, so its filters can stay on.
-fn open_filters(layout: &Layout, started: &Started) -> io::Result<bool> {
-    let (port, config) = (&started.port, &layout.config);
-    let filters_vlans = started.offloads().contains(Offloads::VLAN_FILTER);
-    let vlan = config.vlan.filter(|_| filters_vlans);
-    let needs_met = [
-        port.mac()? != Mac::default(),
-        vlan.is_none_or(|vlan| port.accept_vlan(vlan).is_ok()),
-        !config.nic.multicast || port.accept_multicast().is_ok(),
-    ];
-    // A NIC that refuses this too may have no filters.
-    Ok(needs_met.contains(&false) && port.accept_all().is_ok())
+/// A NIC that cannot say whether it has pause frames is taken to have none.
+pub(super) fn switch_pause(layout: &Layout, port: &Port) -> io::Result<()> {
+    match layout.config.nic.pause_frames {
+        Some(is_on) if is_on || port.pause().is_ok() => port.switch_pause(is_on),
+        _ => Ok(()),
+    }
 }
 
 pub(super) fn choose_mac(layout: &Layout, port: &Port) -> io::Result<Mac> {

@@ -491,5 +491,9 @@ pub(super) fn nic(device: &Value) -> Option<String> {
     let counters = nic["counters"].as_object()?.iter();
     let counters: String = counters.map(|(name, n)| format!("; {name}: {n}")).collect();
     let (dev, driver) = (device["dev"].as_str()?, device["driver"].as_str()?);
-    Some(format!("{dev} ({driver}): {offloads}{counters}"))
+    let pauses = ["rx", "tx"]
+        .iter()
+        .any(|way| nic["pause_frames"][way] == true);
+    let pauses = if pauses { "; pause frames on" } else { "" };
+    Some(format!("{dev} ({driver}): {offloads}{pauses}{counters}"))
 }

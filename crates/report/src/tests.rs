@@ -122,6 +122,7 @@ fn nic() -> NicSummary {
         rx_descriptors: 512,
         tx_descriptors: 512,
         promiscuous: false,
+        pause_frames: None,
         offloads: vec!["rss", "tso"],
         offloaded: Default::default(),
         counters: [("rx_missed".into(), 7)].into(),
@@ -368,4 +369,14 @@ fn only_a_pci_device_gets_a_line() {
     device.nic = Some(nic());
     let line = summary::nic(&json!(device)).unwrap();
     assert_eq!(line, "0000:3b:00.0 (net_ice): rss, tso; rx_missed: 7");
+    let pause_frames = Some(freshet_stats::PauseFrames {
+        rx: true,
+        tx: false,
+    });
+    device.nic = Some(NicSummary {
+        pause_frames,
+        ..nic()
+    });
+    let line = summary::nic(&json!(device)).unwrap();
+    assert!(line.contains("rss, tso; pause frames on;"), "{line}");
 }

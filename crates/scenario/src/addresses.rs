@@ -32,6 +32,11 @@ impl Addresses {
         Some(Self { ranges })
     }
 
+    /// `None` if there are none, or if they mix families.
+    pub fn union(sets: impl IntoIterator<Item = Self>) -> Option<Self> {
+        Self::new(sets.into_iter().flat_map(|set| set.ranges).collect())
+    }
+
     pub fn single(address: Address) -> Self {
         Self {
             ranges: vec![(address, address)],

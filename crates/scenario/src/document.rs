@@ -95,6 +95,8 @@ section! {
         fast_free: Key<Switch>,
         /// PCI: let the NIC spread received frames over the workers. Default: where it can.
         rss: Key<Switch>,
+        /// PCI: send and obey Ethernet pause frames. Default: as the NIC has it.
+        pause_frames: Key<Switch>,
         /// PCI: the slots in each ring, fitted to the NIC's limits. Default: 1024.
         descriptors: Key<Count<128, 32768>>,
     }

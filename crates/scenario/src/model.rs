@@ -8,7 +8,9 @@ use freshet_wire::{Address, Mac};
 use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 
-use super::{Endpoints, InputFile, Named, Op, Protocol, Shard, Step, Transport, Workload};
+use super::{
+    Addresses, Endpoints, InputFile, Named, Op, Protocol, Shard, Step, Transport, Workload,
+};
 
 #[derive(Debug, Clone, PartialEq)]
 pub struct Scenario {
@@ -148,7 +150,7 @@ pub struct DeviceConfig {
 }
 
 /// What to ask of a NIC. Software does whatever the NIC does not offer.
-#[derive(Debug, Clone, Copy, Default, PartialEq, Eq)]
+#[derive(Debug, Clone, Default, PartialEq, Eq)]
 pub struct NicConfig {
     pub rx_checksum: bool,
     /// Never where frames are corrupted on purpose, which it would mend.
@@ -159,8 +161,10 @@ pub struct NicConfig {
     pub fast_free: bool,
     pub rss: bool,
     pub descriptors: Option<u16>,
-    /// A population uses IPv6, whose neighbour discovery is by multicast.
-    pub multicast: bool,
+    /// `None` leaves them as the NIC has them.
+    pub pause_frames: Option<bool>,
+    /// Its addresses that neighbours look for by multicast.
+    pub ipv6_hosts: Option<Addresses>,
 }
 
 impl DeviceConfig {

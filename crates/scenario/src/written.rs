@@ -77,7 +77,8 @@ fn device(scenario: &Scenario, index: usize) -> Value {
         fast_free,
         rss,
         descriptors,
-        multicast: _,
+        pause_frames,
+        ipv6_hosts: _,
     } = *nic;
     // A switch that could have no effect is left out.
     let switch = |is_on, is_free| (is_free && matches!(kind, DeviceKind::Pci(_))).then_some(is_on);
@@ -94,6 +95,7 @@ fn device(scenario: &Scenario, index: usize) -> Value {
         "tso": switch(tso, tx_checksum && impair.is_none() && !pushes_all),
         "fast_free": switch(fast_free, true),
         "rss": switch(rss, true),
+        "pause_frames": pause_frames,
         "descriptors": descriptors,
     })
 }

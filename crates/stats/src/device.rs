@@ -26,11 +26,22 @@ pub struct NicSummary {
     pub rx_descriptors: u16,
     pub tx_descriptors: u16,
     pub promiscuous: bool,
+    /// Null if the driver does not say.
+    pub pause_frames: Option<PauseFrames>,
     /// The device keys of those that were on.
     pub offloads: Vec<&'static str>,
     pub offloaded: Offloaded,
     /// The driver's counters of drops and errors that rose in the run, by its own names.
     pub counters: BTreeMap<String, u64>,
+}
+
+/// IEEE 802.3x flow control.
+#[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize, JsonSchema)]
+pub struct PauseFrames {
+    /// The NIC stops sending when its peer asks.
+    pub rx: bool,
+    /// The NIC asks its peer to stop.
+    pub tx: bool,
 }
 
 /// Packets on the wire that each offload dealt with.

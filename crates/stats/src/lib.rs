@@ -19,7 +19,7 @@ mod trace;
 mod transfers;
 
 pub use datagrams::{counts_datagrams, is_unconfirmed, lost_share};
-pub use device::{DeviceSummary, NicSummary, Offloaded};
+pub use device::{DeviceSummary, NicSummary, Offloaded, PauseFrames};
 pub use measurements::{
     Latencies, Measurements, PopulationMeasurements, Snapshot, Sustain, occurred,
 };

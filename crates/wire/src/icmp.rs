@@ -170,9 +170,8 @@ impl<'a> Outgoing<'a> {
 
     /// Asks `target`'s solicited-node group for its MAC address.
     pub fn solicitation(link: &Link, from: Address, target: Address) -> Self {
-        let group = Address(0xff02 << 112 | 0x1_ff00_0000 | target.0 & 0xff_ffff);
         let body = discovery_body(0, target, SOURCE_MAC_OPTION, link.mac);
-        Self::new(link, multicast(group), from, SOLICITATION, body)
+        Self::new(link, solicited_node(target), from, SOLICITATION, body)
     }
 
     /// Says that `target` is at this host: to the asker, or with none to all nodes.
@@ -180,7 +179,7 @@ impl<'a> Outgoing<'a> {
         const SOLICITED: u8 = 0x40;
         const OVERRIDE: u8 = 0x20;
         let flags = OVERRIDE | asker.map_or(0, |_| SOLICITED);
-        let to = asker.unwrap_or(multicast(Address(0xff02 << 112 | 1)));
+        let to = asker.unwrap_or(all_nodes());
         let body = discovery_body(flags, target, TARGET_MAC_OPTION, link.mac);
         Self::new(link, to, target, ADVERTISEMENT, body)
     }
@@ -234,6 +233,17 @@ impl<'a> Outgoing<'a> {
         let sum = checksum::of(message) + self.template.prefixes().map_or(0, |_| pseudo_header);
         message[2..4].copy_from_slice(&checksum::finish(sum).to_be_bytes());
     }
+}
+
+/// The group in which neighbours ask for `address` (RFC 4291 2.7.1).
+pub fn solicited_node(address: Address) -> (Mac, Address) {
+    multicast(Address(
+        0xff02 << 112 | 0x1_ff00_0000 | address.0 & 0xff_ffff,
+    ))
+}
+
+pub fn all_nodes() -> (Mac, Address) {
+    multicast(Address(0xff02 << 112 | 1))
 }
 
 /// A group with its MAC address (RFC 2464 section 7).

@@ -19,6 +19,7 @@ use freshet_wire::Mac;
 use super::af_packet::Sockets;
 use super::attach::Attached;
 use super::counters::DropCounters;
+use super::filters::Filters;
 use super::interface::Interface;
 use super::layout::{Driver, Layout};
 use super::mbuf::{Pool, PoolSize, Stash};
@@ -29,7 +30,7 @@ use super::port::{Port, Started};
 use super::queue::{FORWARDED_SLOTS, Guests, Path, PortHealth, Queue, Ring};
 use super::tso::Tso;
 use super::window::Windows;
-use super::{Eal, setup, socket};
+use super::{Eal, quirks, setup, shared_mtu, socket, text_of};
 
 /// The ring driver's limit.
 const MAX_LOOPBACK_QUEUES: usize = 16;
@@ -44,7 +45,7 @@ pub struct Nic {
     /// Of its workers.
     cpus: Vec<usize>,
     mac: Mac,
-    is_promiscuous: bool,
+    filters: Filters,
     steering: Steering,
     packet_sockets: Sockets,
     health: Arc<PortHealth>,
@@ -112,15 +113,20 @@ impl Nic {
         let info = eal.log.attempt(|| it.port.info());
         let info = info.map_err(|cause| layout.failure("open", &cause))?;
         let config = setup::port_config(layout, &info)?;
+        let former_mtu = shared_mtu::displaced(layout, &info, config.mtu)?;
+        former_mtu.inspect(|&mtu| it.port.restore_mtu_later(mtu));
         let nic = eal.log.attempt(|| {
             let offloads = Offloads::from_bits_retain(config.offloads);
             let port = (config.queues.into(), offloads, info.socket);
             let pools = Pools::new(eal, layout, port, pools)?;
             let started = it.port.start(config, &pools.receiving)?;
+            if former_mtu.is_some() {
+                started.port.set_mtu(config.mtu)?;
+            }
             Ok(Self {
                 layout: layout.clone(),
                 memif: it.memif,
-                is_promiscuous: setup::adjust(layout, &started, &it.packet_sockets)?,
+                filters: setup::adjust(layout, &info, &started, &it.packet_sockets)?,
                 mac: setup::choose_mac(layout, &started.port)?,
                 steering: setup::choose_steering(layout, &started),
                 started,
@@ -136,7 +142,18 @@ impl Nic {
                 notes: Vec::new(),
             })
         });
-        nic.map_err(|cause| layout.failure("start", &cause))
+        let nic = nic.map_err(|cause| layout.failure("start", &cause))?;
+        let switched = eal
+            .log
+            .attempt(|| setup::switch_pause(layout, &nic.started.port));
+        switched.map_err(|cause| {
+            Error::Machine(format!(
+                "cannot switch the pause frames of {}: {cause}. Leave out device.pause_frames; \
+                 on a NIC that stays on its kernel driver, give freshet the capability cap_net_admin",
+                layout.label()
+            ))
+        })?;
+        Ok(nic)
     }
 
     pub fn label(&self) -> String {
@@ -269,12 +286,17 @@ impl Nic {
         let before = std::mem::replace(&mut self.losses, now);
         let missed = now.receive.saturating_sub(before.receive) + self.packet_sockets.take_drops();
         self.health.lost_receiving.fetch_add(missed, Relaxed);
-        // Other drivers count a full ring as an error, though the frame is sent later.
-        if matches!(self.layout.driver, Driver::Pci | Driver::AfPacket) {
+        if self.are_transmit_errors_losses() {
             let refused = now.transmit.saturating_sub(before.transmit);
             self.health.lost_transmitting.fetch_add(refused, Relaxed);
         }
         self.watch_link();
+    }
+
+    /// Some drivers count a full ring as an error, though the frame is sent later.
+    fn are_transmit_errors_losses(&self) -> bool {
+        matches!(self.layout.driver, Driver::Pci | Driver::AfPacket)
+            && !quirks::counts_full_ring_as_error(&text_of(&self.info.driver))
     }
 
     fn watch_link(&mut self) {

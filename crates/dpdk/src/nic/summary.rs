@@ -4,7 +4,7 @@ use std::sync::atomic::Ordering::Relaxed;
 
 use freshet_engine::Steering;
 use freshet_scenario::DeviceKind;
-use freshet_stats::{DeviceSummary, NicSummary};
+use freshet_stats::{DeviceSummary, NicSummary, PauseFrames};
 
 use super::Nic;
 use crate::af_packet::Rings;
@@ -27,12 +27,15 @@ impl Nic {
     }
 
     fn nic_summary(&self) -> NicSummary {
+        let mut counters = DropCounters::read(&self.started.port).since(&self.drop_counters);
+        counters.retain(|name, _| self.are_transmit_errors_losses() || !name.starts_with("tx_"));
         NicSummary {
             numa_node: self.info.socket.try_into().ok(),
             link_bps: self.link.filter(|&bits| bits > 0),
             rx_descriptors: self.started.config.rx_descriptors,
             tx_descriptors: self.started.config.tx_descriptors,
-            promiscuous: self.is_promiscuous,
+            promiscuous: self.filters.is_promiscuous,
+            pause_frames: self.pause_frames(),
             offloads: self.started.offloads().names(),
             offloaded: self
                 .health
@@ -40,8 +43,16 @@ impl Nic {
                 .lock()
                 .map(|it| *it)
                 .unwrap_or_default(),
-            counters: DropCounters::read(&self.started.port).since(&self.drop_counters),
+            counters,
         }
+    }
+
+    fn pause_frames(&self) -> Option<PauseFrames> {
+        let it = self.started.port.pause().ok()?;
+        Some(PauseFrames {
+            rx: it.rx,
+            tx: it.tx,
+        })
     }
 
     /// What the user should know. `has_unfinished` says whether any connection of its side did not
@@ -54,6 +65,8 @@ impl Nic {
             self.on_hugepages(),
             self.on_descriptors(),
             self.on_packet_rings(),
+            self.on_pause_frames(),
+            self.on_trust(),
             self.on_tso(),
             self.on_stall(),
         ];
@@ -125,6 +138,21 @@ impl Nic {
                 rings.slots()
             )
         })
+    }
+
+    fn on_pause_frames(&self) -> Option<String> {
+        let is_unasked =
+            self.layout.driver == Driver::Pci && self.layout.config.nic.pause_frames.is_none();
+        let note = "has pause frames on, so an overloaded port may slow its peer and hide loss: \
+                    --set device.pause_frames=false turns them off for the run";
+        let pause = is_unasked.then(|| self.pause_frames())??;
+        (pause.rx || pause.tx).then(|| note.into())
+    }
+
+    fn on_trust(&self) -> Option<String> {
+        let note = "is a virtual function, and receives for all of these addresses only if its host \
+                    trusts it: there, run `ip link set PF vf N trust on spoofchk off`";
+        self.filters.needs_trust.then(|| note.into())
     }
 
     fn on_tso(&self) -> Option<String> {

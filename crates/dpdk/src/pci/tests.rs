@@ -50,6 +50,14 @@ fn a_mellanox_nic_needs_its_kernel_driver_and_an_rdma_interface() {
 }
 
 #[test]
+fn azures_nic_is_refused_with_the_devices_that_work_there() {
+    assert_refused(
+        &[ETHERNET, ("driver", "mana"), VERBS],
+        "use af_xdp or af_packet",
+    );
+}
+
+#[test]
 fn a_neighbour_in_the_iommu_group_must_be_out_of_the_kernels_hands() {
     let neighbour = "iommu_group/devices/0000:3b:00.1/driver";
     let beside = |driver| [ETHERNET, ("driver", "vfio-pci"), (neighbour, driver)];

@@ -50,7 +50,7 @@ impl Document {
         let eal = (self.eal).get_if(!options.simulate, "the simulator does not start DPDK");
         let gather =
             (self.gather).get_or_note(options.simulate, "a real device makes its own bursts");
-        let scenario = Scenario {
+        let mut scenario = Scenario {
             seed: self.seed.get().unwrap_or_else(random_seed),
             devices,
             populations,
@@ -63,6 +63,7 @@ impl Document {
             gather: gather.unwrap_or_default(),
             inputs: files.into_inputs(self),
         };
+        nic::find_hosts(&mut scenario);
 
         let thresholds = thresholds::resolve(self, &scenario)?;
         notes.extend(scenario.input_notes());

@@ -3,7 +3,10 @@
 use crate::document::Device;
 use crate::kinds::Switch;
 use crate::section::Key;
-use crate::{Content, DeviceConfig, DeviceKind, Http, NicConfig, Population, Protocol, Role};
+use crate::{
+    Addresses, Content, DeviceConfig, DeviceKind, Http, NicConfig, Population, Protocol, Role,
+    Scenario,
+};
 
 const NOT_PCI: &str = "only a PCI device has this setting";
 
@@ -37,7 +40,20 @@ pub fn resolve(keys: &Device, device: &DeviceConfig, populations: &[&Population]
         fast_free,
         rss: switch(&keys.rss, true, None),
         descriptors: descriptors.filter(|_| is_pci).map(|count| count as u16),
-        multicast: is_pci && populations.iter().any(|it| !it.local.addresses.is_v4()),
+        pause_frames: keys.pause_frames.get_or_note(is_pci, NOT_PCI),
+        ipv6_hosts: None,
+    }
+}
+
+/// Tells each NIC its IPv6 addresses, as the scenario now has them.
+pub fn find_hosts(scenario: &mut Scenario) {
+    for index in 0..scenario.devices.len() {
+        let is_pci = matches!(scenario.devices[index].kind, DeviceKind::Pci(_));
+        let sets = scenario
+            .populations_on(index)
+            .map(|it| it.1.local.addresses.clone());
+        let hosts = Addresses::union(sets.filter(|it| is_pci && !it.is_v4()));
+        scenario.devices[index].nic.ipv6_hosts = hosts;
     }
 }
 

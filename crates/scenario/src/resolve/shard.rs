@@ -17,6 +17,7 @@ pub fn narrow(document: &Document, experiment: &mut Experiment, shard: Shard) ->
     narrow_addresses(document, &mut scenario.populations, shard)?;
     let whole = scenario.load;
     narrow_load(document, scenario, shard)?;
+    super::nic::find_hosts(scenario);
     lower_floors(&mut experiment.thresholds, &whole, shard);
     Ok(())
 }
@@ -41,7 +42,8 @@ fn narrow_addresses(
         match population.remote.as_mut().filter(|_| claim.is_targets) {
             Some(remote) => {
                 let others = remote.addresses.without(&claim.addresses);
-                remote.addresses = union(others.into_iter().chain([part.clone()])).unwrap_or(part);
+                remote.addresses =
+                    Addresses::union(others.into_iter().chain([part.clone()])).unwrap_or(part);
             }
             None => population.local.addresses = part,
         }
@@ -68,7 +70,7 @@ fn claims(document: &Document, populations: &[Population]) -> Vec<Claim> {
     let listening = [false, true].map(|is_v4| {
         let servers = split().filter(|(_, it)| it.role() == Role::Server);
         let sets = servers.map(|(_, it)| it.local.addresses.clone());
-        union(sets.filter(|set| set.is_v4() == is_v4))
+        Addresses::union(sets.filter(|set| set.is_v4() == is_v4))
     });
     let served =
         |targets: &Addresses| targets.within(listening[usize::from(targets.is_v4())].as_ref()?);
@@ -86,10 +88,6 @@ fn claims(document: &Document, populations: &[Population]) -> Vec<Claim> {
         })
     });
     own.chain(targets).collect()
-}
-
-fn union(sets: impl Iterator<Item = Addresses>) -> Option<Addresses> {
-    Addresses::new(sets.flat_map(|set| set.ranges().to_vec()).collect())
 }
 
 fn too_few_addresses(document: &Document, claim: &Claim, shard: Shard) -> Error {

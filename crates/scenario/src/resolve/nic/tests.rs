@@ -5,7 +5,11 @@ const SERVER: &str = "server --dev 0000:3b:00.0 --listen 198.18.0.2:80";
 
 fn nic(command: &str, flags: &str) -> NicConfig {
     let words = command.split(' ').chain(flags.split_whitespace());
-    crate::scenario_from_args(words).unwrap().devices[0].nic
+    crate::scenario_from_args(words)
+        .unwrap()
+        .devices
+        .remove(0)
+        .nic
 }
 
 #[test]
@@ -40,6 +44,14 @@ fn no_offload_undoes_an_impairment() {
 #[test]
 fn only_a_pci_device_has_offloads() {
     let line = "client --dev null --local 198.18.0.1 --to 198.18.0.2:80";
-    let flags = "--set device.tso=true --set device.descriptors=256";
+    let flags = "--set device.tso=true --set device.descriptors=256 --set device.pause_frames=off";
     assert_eq!(nic(line, flags), NicConfig::default());
+}
+
+#[test]
+fn a_nic_is_told_only_its_own_shards_ipv6_addresses() {
+    let hosts = |flags| nic(CLIENT, flags).ipv6_hosts.map(|it| it.to_string());
+    assert_eq!(hosts(""), None);
+    let flags = "--local 2001:2::1-2001:2::4 --to [2001:2::9]:80 --connections 2 --shard 2/2";
+    assert_eq!(hosts(flags).unwrap(), "2001:2::3-2001:2::4");
 }
