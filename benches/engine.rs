@@ -22,9 +22,12 @@ const IPV6: &str = "--to [2001:2::1]:80";
 const TARGETS: &str = "--to 198.19.0.1-198.19.0.16:80";
 
 /// Settings to count beside the default. The bandwidth is far above what is used.
-const VARIANTS: [(&str, &str); 7] = [
+const VARIANTS: [(&str, &str); 10] = [
     ("ipv6", IPV6),
     ("vlan", "--vlan 7"),
+    ("vxlan", "--tunnel kind=vxlan"),
+    ("gtpu", "--tunnel kind=gtpu"),
+    ("host-macs", "--macs per_address"),
     ("rfc6298", "--tcp rfc6298"),
     ("rfc9411", "--tcp rfc9411"),
     ("bandwidth", "--bandwidth 10G"),

@@ -4,14 +4,17 @@
 
 #[macro_use]
 mod entry;
+mod mend;
 mod sum;
 
-use etherparse::{ArpPacketSlice, Ipv4HeaderSlice, Ipv6Slice, UdpSlice};
+use etherparse::{ArpPacketSlice, Ipv4HeaderSlice, Ipv6Slice};
 use freshet_base::stats::DropReason;
 use freshet_wire::arp::Arp;
 use freshet_wire::{
-    Address, Datagram, Ethernet, Filter, Key, Link, Mac, Packet, Protocol, RxChecksum, Segment, udp,
+    Address, Datagram, Ethernet, Filter, Key, Link, Mac, Packet, Protocol, RxChecksum, Segment,
+    Vlan, udp,
 };
+use mend::{mend_checksums, pseudo_header, trimmed};
 
 target!(check);
 
@@ -22,11 +25,14 @@ fn check(input: &[u8]) {
     let switch = |bit: u8| switches >> bit & 1 != 0;
     let link = Link {
         mac: Mac([2, 0, 0, 0, 0, 0]),
-        vlan: switch(0).then_some(1),
+        vlan: switch(0).then_some(Vlan {
+            outer: switch(4).then_some(2),
+            id: 1,
+        }),
     };
     let mut frame = frame.to_vec();
     if switch(1) {
-        mend_checksums(&mut frame);
+        Ethernet::parse(&frame).and_then(|it| mend_checksums(&mut frame, it));
     }
     let (checks_destination, is_vouched_for) = (switch(2), switch(3));
     let checksum = match is_vouched_for {
@@ -37,10 +43,15 @@ fn check(input: &[u8]) {
     let parsed = Packet::parse(&frame, &filter, checksum);
     let as_udp = udp::Packet::parse(&frame, &filter, checksum);
     let Some(ethernet) = Ethernet::parse(&frame) else {
-        return assert!(frame.len() < 18 && parsed.is_err() && as_udp.is_none());
+        return assert!(frame.len() < 22 && parsed.is_err() && as_udp.is_none());
     };
     let packet = &frame[ethernet.len..];
-    assert_eq!(ethernet.len == 18, frame[12..14] == [0x81, 0]);
+    let tags = match (&frame[12..14], &frame[16..18]) {
+        ([0x81, 0] | [0x88, 0xa8], [0x81, 0]) => 2,
+        ([0x81, 0], _) => 1,
+        _ => 0,
+    };
+    assert_eq!(ethernet.len, 14 + 4 * tags);
     let datagram = Datagram::parse(&frame, &ethernet).ok();
     match ethernet.ether_type {
         Ethernet::ARP => check_arp(packet, &link),
@@ -54,7 +65,7 @@ fn check(input: &[u8]) {
     }
 
     let is_for_us = (ethernet.destination == link.mac || frame[0] & 1 != 0 || !checks_destination)
-        && ethernet.vlan == link.vlan.unwrap_or(0);
+        && ethernet.vlan == link.vlan;
     let udp = datagram.filter(|it| is_for_us && it.protocol == Protocol::UDP);
     assert_eq!(as_udp.is_some(), udp.is_some());
     if let Some((parsed, datagram)) = as_udp.zip(udp) {
@@ -80,16 +91,6 @@ fn check(input: &[u8]) {
     }
 }
 
-/// Without what lies beyond UDP's own length, if that is sound.
-fn trimmed(mut datagram: Datagram) -> Option<(Datagram, UdpSlice)> {
-    // etherparse takes a length of zero for a jumbogram's.
-    let udp = UdpSlice::from_slice(datagram.body)
-        .ok()
-        .filter(|it| it.length() > 0)?;
-    datagram.body = udp.slice();
-    Some((datagram, udp))
-}
-
 fn udp_payload(datagram: Datagram<'_>, is_vouched_for: bool) -> Result<&[u8], DropReason> {
     let (datagram, udp) = trimmed(datagram).ok_or(DropReason::Malformed)?;
     let is_sound = match udp.checksum() {
@@ -112,31 +113,6 @@ fn check_packet<'a>(packet: &Packet<'a>, datagram: &Datagram<'a>) {
     let parts = |it: Segment<'a>| (it.seq(), it.payload, it.congested);
     let expected = Segment::parse(datagram.body, datagram.is_congested());
     assert_eq!(packet.segment().map(parts), expected.map(parts));
-}
-
-fn pseudo_header(datagram: &Datagram) -> Vec<u8> {
-    let skip = if datagram.is_v6() { 0 } else { 12 };
-    let ends = [datagram.source(), datagram.destination()];
-    let addresses = ends.map(|it| it.0.to_be_bytes()[skip..].to_vec()).concat();
-    sum::pseudo_header(&addresses, datagram.protocol.0, datagram.body.len())
-}
-
-fn mend_checksums(frame: &mut [u8]) -> Option<()> {
-    let ethernet = Ethernet::parse(frame)?;
-    let packet = &mut frame[ethernet.len..];
-    if ethernet.ether_type == Ethernet::IPV4 {
-        let len = usize::from(packet.first()? & 0xf) * 4;
-        sum::mend(&[], packet.get_mut(..len)?, 10);
-    }
-    let datagram = Datagram::parse(frame, &ethernet).ok()?;
-    let (datagram, at) = match datagram.protocol {
-        Protocol::UDP => (trimmed(datagram)?.0, 6),
-        _ => (datagram, 16),
-    };
-    let pseudo_header = pseudo_header(&datagram);
-    let body = datagram.body_range();
-    sum::mend(&pseudo_header, &mut frame[body], at);
-    Some(())
 }
 
 fn check_arp(packet: &[u8], link: &Link) {

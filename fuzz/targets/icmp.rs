@@ -24,7 +24,7 @@ fn check(input: &[u8]) {
     let v6 = switches & 1 != 0;
     let link = Link {
         mac: HERE,
-        vlan: (switches & 2 != 0).then_some(7),
+        vlan: (switches & 2 != 0).then_some(7.into()),
     };
     let [here, there] = [1, 2].map(|host| match v6 {
         true => Address(0x2001_0002 << 96 | u128::from(host)),

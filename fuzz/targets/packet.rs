@@ -19,7 +19,12 @@ pub fn octets(address: Address) -> Vec<u8> {
 pub fn ethernet(link: &Link, ether_type: u16, packet: &[u8]) -> Vec<u8> {
     let mut frame = [link.mac.0, THERE.0].concat();
     if let Some(vlan) = link.vlan {
-        frame.extend([[0x81, 0], vlan.to_be_bytes()].concat());
+        frame.extend(
+            vlan.outer
+                .iter()
+                .flat_map(|id| [[0x88, 0xa8], id.to_be_bytes()].concat()),
+        );
+        frame.extend([[0x81, 0], vlan.id.to_be_bytes()].concat());
     }
     [&frame[..], &ether_type.to_be_bytes(), packet].concat()
 }

@@ -250,6 +250,8 @@ beside_baseline() {
 group_variants() {
     beside_default ipv6 "over IPv6" '--to [2001:2::1]:80'
     beside_default vlan "on a VLAN" '--vlan 7'
+    beside_default vxlan "in VXLAN" '--tunnel kind=vxlan' 0.8
+    beside_default gtpu "in GTP-U" '--tunnel kind=gtpu' 0.8
     beside_default rfc6298 "with \`rfc6298\`" '--tcp rfc6298'
     beside_default rfc9411 "with \`rfc9411\`" '--tcp rfc9411'
     beside_default bandwidth "with a \`--bandwidth\` that is not reached" '--bandwidth 10G'
@@ -261,7 +263,7 @@ group_variants() {
         after-loss after-loss-beside "with no loss" '>= 0.9'
 }
 
-# beside_default NAME TITLE FLAGS
+# beside_default NAME TITLE FLAGS [LEAST_RATIO]
 beside_default() {
     local load flags
     for load in Connections Transactions; do
@@ -269,6 +271,6 @@ beside_default() {
         [[ $load == Transactions ]] || flags=$SHORT_CONNECTIONS
         short_pairs "$load-$1" one_core_rate "$FRESHET" "$flags $3" -- one_core_rate "$FRESHET" "$flags"
         versus "$load $2, both sides on one core, millions a second" 1e6 "$load-$1" "$load-$1-beside" \
-            "the default" '>= 0.9'
+            "the default" ">= ${4:-0.9}"
     done
 }

@@ -10,7 +10,7 @@ use freshet_base::timer::Time;
 use freshet_dpdk::Nic;
 use freshet_monitor::capture;
 use freshet_monitor::sampling::{Observer, Seconds, Step};
-use freshet_scenario::{NextHop, Population, Role, Scenario};
+use freshet_scenario::{Population, Role, Scenario};
 use freshet_stats::{CpuTime, Measurements, Outcome, Phase};
 
 use super::changes::Changes;
@@ -207,7 +207,9 @@ impl<'a> Supervisor<'a> {
         for device in 0..self.nics.len() {
             let serves = self.scenario.devices[device].role == Role::Server;
             let patient = serves && self.nics[device].listens();
-            let resolves = |(_, it): (_, &Population)| matches!(it.next_hop, NextHop::Gateway(_));
+            let resolves = |(_, it): (_, &Population)| {
+                it.neighbours().is_some() || it.outer_neighbour().is_some()
+            };
             if patient && !self.scenario.populations_on(device).any(resolves) {
                 continue;
             }

@@ -1,13 +1,12 @@
 //! `rfc9411` on Linux routers: the manual's, and some that misbehave.
 
 use std::fs;
-use std::path::Path;
 use std::sync::mpsc::{RecvTimeoutError, channel};
 use std::time::{Duration, Instant};
 
 use serde_json::Value;
 
-use crate::harness::{Bench, Ended, FRESHET, Lab, Nginx};
+use crate::harness::{Bench, Ended, FRESHET, Lab, Nginx, commands_under};
 
 const TESTBED: &str = r#"
 format = 1
@@ -47,31 +46,14 @@ fn missed(ended: &Ended) -> Vec<&str> {
 fn the_manuals_walk_through_finds_the_routers_rate() {
     let Some(lab) = Lab::with_root() else { return };
     let lab = lab.alone();
-    let manual = include_str!("../../docs/rfc9411.md");
-    let section = manual
-        .split("\n## ")
-        .find(|it| it.starts_with("From a bare"));
-    let blocks = section
-        .unwrap()
-        .split("```")
-        .filter_map(|it| it.strip_prefix("sh\n"));
+    let blocks = commands_under(include_str!("../../docs/rfc9411.md"), "From a bare");
     // The first installs the package, which scripts/test-install does.
-    let script = blocks.skip(1).collect::<String>();
+    let script = blocks[1..].concat();
     let brief = "--quick --tests 7.2 --set plan.duration=2s --set plan.ramp=0 --set plan.settle=200ms \
                  --set plan.precision=5% --set target.rate=480 --json report.json";
-    // Its namespaces have fixed names, so it gets a place of its own for them.
-    let start = format!(
-        "mount -t tmpfs tmpfs /run/netns; PATH={}:$PATH",
-        Path::new(&*FRESHET).parent().unwrap().display()
-    );
-    fs::write(
-        lab.path("walk"),
-        format!("{start}\n{}", script.replace("--quick", brief)),
-    )
-    .unwrap();
     let host = lab.host();
     for attempts_left in (0..3).rev() {
-        let ended = host.run("unshare --mount --propagation private bash -e walk");
+        let ended = host.run_script(&script.replace("--quick", brief));
         let report: Value =
             serde_json::from_slice(&fs::read(lab.path("report.json")).unwrap()).unwrap();
         let case = &report["tests"][0]["cases"][0];

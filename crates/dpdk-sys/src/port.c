@@ -126,9 +126,12 @@ int fr_port_accept_vlan(uint16_t port, uint16_t vlan)
 	return rte_eth_dev_vlan_filter(port, vlan, 1);
 }
 
-int fr_port_accept_all(uint16_t port)
+int fr_port_set_promiscuous(uint16_t port, bool is_on)
 {
-	return rte_eth_promiscuous_enable(port);
+	int was_on = rte_eth_promiscuous_get(port);
+	int status = is_on ? rte_eth_promiscuous_enable(port) : rte_eth_promiscuous_disable(port);
+
+	return status < 0 ? status : was_on;
 }
 
 int fr_port_get_pause(uint16_t port, struct fr_pause *pause)

@@ -174,7 +174,8 @@ int fr_port_accept_multicast(uint16_t port);
 /* `groups` holds `count` MAC addresses, which replace any that were joined before. */
 int fr_port_join_groups(uint16_t port, const uint8_t *groups, uint32_t count);
 int fr_port_accept_vlan(uint16_t port, uint16_t vlan);
-int fr_port_accept_all(uint16_t port);
+/* Returns whether it was on before. */
+int fr_port_set_promiscuous(uint16_t port, bool is_on);
 int fr_port_get_pause(uint16_t port, struct fr_pause *pause);
 int fr_port_set_pause(uint16_t port, const struct fr_pause *pause);
 void fr_port_close(uint16_t port);

@@ -85,11 +85,17 @@ impl Sockets {
         drops.map(|[_packets, drops]| u64::from(drops)).sum()
     }
 
-    /// Has the interface pass on the multicast that ND uses, for as long as the sockets are open.
-    pub fn accept_multicast(&self, interface: u32) {
+    /// Has the interface pass on the multicast that ND uses, or with `is_promiscuous` every frame, for as
+    /// long as the sockets are open.
+    pub fn open_filters(&self, interface: u32, is_promiscuous: bool) {
+        let mode = if is_promiscuous {
+            libc::PACKET_MR_PROMISC
+        } else {
+            libc::PACKET_MR_ALLMULTI
+        };
         let request = libc::packet_mreq {
             mr_ifindex: interface as i32,
-            mr_type: libc::PACKET_MR_ALLMULTI as u16,
+            mr_type: mode as u16,
             mr_alen: 0,
             mr_address: [0; 8],
         };

@@ -56,7 +56,9 @@ impl Layout {
     }
 
     fn check_interface(&self, name: &str) -> Result<()> {
-        let mtu = self.config.mtu;
+        // Linux leaves room for an 802.1Q tag, and none for the two of QinQ.
+        let tags = 8 * u32::from(self.has_qinq());
+        let mtu = u32::from(self.config.mtu) + tags;
         let fault = match Interface::named(name) {
             Err(_) => format!(
                 "there is no interface {name}: name one of {}",
@@ -68,10 +70,11 @@ impl Layout {
             Ok(found) if !found.is_up => {
                 format!("interface {name} is down: run `ip link set {name} up`")
             }
-            Ok(found) if found.mtu < mtu.into() => format!(
-                "interface {name} has an MTU of {0}, below {mtu}: \
-                 use --mtu {0}, or run `ip link set {name} mtu {mtu}`",
-                found.mtu
+            Ok(found) if found.mtu < mtu => format!(
+                "interface {name} has an MTU of {}, below {mtu}: \
+                 use --mtu {}, or run `ip link set {name} mtu {mtu}`",
+                found.mtu,
+                found.mtu.saturating_sub(tags)
             ),
             Ok(_) => return Ok(()),
         };

@@ -29,8 +29,8 @@ pub(super) fn open(config: &DeviceConfig, driver: &str, started: &Started) -> io
         .and_then(groups)
         .is_some_and(|it| port.join_groups(&it).is_ok());
     let needs_met = [
-        port.mac()? != Mac::default(),
-        vlan.is_none_or(|vlan| port.accept_vlan(vlan).is_ok()),
+        port.mac()? != Mac::default() && !config.has_host_macs,
+        vlan.is_none_or(|vlan| port.accept_vlan(vlan.id).is_ok()),
         hosts.is_none() || port.accept_multicast().is_ok() || has_joined,
     ];
     let needs_all = needs_met.contains(&false);

@@ -7,8 +7,8 @@ use super::mbuf::{Packing, PoolSize, Stash};
 use super::queue::FORWARDED_SLOTS;
 use super::{af_packet, memif, pci};
 
-/// An Ethernet header with a VLAN tag, and an FCS.
-pub(super) const FRAMING: usize = 22;
+/// An Ethernet header with two VLAN tags, and an FCS.
+pub(super) const FRAMING: usize = 26;
 
 /// The drivers that need handling of their own.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
@@ -164,6 +164,10 @@ impl Layout {
             Driver::Memif => memif::shared_bytes(self.config.mtu, workers),
             _ => 0,
         }
+    }
+
+    pub(super) fn has_qinq(&self) -> bool {
+        self.config.vlan.is_some_and(|it| it.outer.is_some())
     }
 
     pub(super) fn pci_device(&self) -> Option<&str> {

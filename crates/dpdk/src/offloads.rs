@@ -24,7 +24,11 @@ impl Offloads {
         wanted.set(Self::RX_CHECKSUM, nic.rx_checksum);
         wanted.set(Self::TX_CHECKSUM, nic.tx_checksum);
         wanted.set(Self::RSS, nic.rss && queues > 1);
-        wanted.set(Self::VLAN_FILTER, config.vlan.is_some());
+        // NICs differ in which of two tags they filter by.
+        wanted.set(
+            Self::VLAN_FILTER,
+            config.vlan.is_some_and(|it| it.outer.is_none()),
+        );
         let for_tso = Self::TSO | Self::TX_CHECKSUM | Self::CHAINS;
         if nic.tso && offered.contains(for_tso) {
             wanted |= for_tso | Self::IP_CHECKSUM;

@@ -29,6 +29,7 @@ pub(super) struct Port {
 struct Former {
     mtu: Option<u16>,
     pause: Option<sys::fr_pause>,
+    was_filtering: bool,
 }
 
 fn lock<T>(mutex: &Mutex<T>) -> MutexGuard<'_, T> {
@@ -166,10 +167,12 @@ impl Port {
         check(unsafe { sys::fr_port_accept_vlan(*self.id(), vlan) }).map(drop)
     }
 
-    /// Promiscuous mode.
+    /// Promiscuous mode, until the port closes.
     pub fn accept_all(&self) -> io::Result<()> {
         // SAFETY: the port is open.
-        check(unsafe { sys::fr_port_accept_all(*self.id()) }).map(drop)
+        let was_on = check(unsafe { sys::fr_port_set_promiscuous(*self.id(), true) })?;
+        lock(&self.former).was_filtering |= was_on == 0;
+        Ok(())
     }
 
     pub fn mac(&self) -> io::Result<Mac> {
@@ -234,12 +237,20 @@ impl Port {
 
 impl Drop for Port {
     fn drop(&mut self) {
-        let Former { mtu, pause } = std::mem::take(&mut *lock(&self.former));
+        let Former {
+            mtu,
+            pause,
+            was_filtering,
+        } = std::mem::take(&mut *lock(&self.former));
         // A NIC that took the new settings takes the old ones, or else has gone.
         let _ = (
             mtu.map(|it| self.set_mtu(it)),
             pause.map(|it| self.set_pause(it)),
         );
+        if was_filtering {
+            // SAFETY: the port is open.
+            unsafe { sys::fr_port_set_promiscuous(*self.id(), false) };
+        }
         // Held meanwhile, because the next device may be given the id as soon as it is free.
         let (mut owned, id) = (lock(&OWNED), *self.id());
         // SAFETY: every `QueuePair` keeps its port alive, so none is left.

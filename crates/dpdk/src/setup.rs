@@ -30,6 +30,9 @@ pub(super) fn port_config(layout: &Layout, info: &fr_port_info) -> Result<fr_por
             info.max_mtu
         )));
     }
+    // Some NICs leave room for only one tag.
+    let second_tag = 4 * u16::from(layout.driver == Driver::Pci && layout.has_qinq());
+    let mtu = (mtu + second_tag).min(info.max_mtu);
     let offered = Offloads::from_bits_retain(info.offloads);
     let offloads = match layout.driver {
         Driver::Pci => Offloads::choose(&layout.config, offered, queues),
@@ -60,9 +63,14 @@ pub(super) fn adjust(
     sockets: &Sockets,
 ) -> io::Result<Filters> {
     match (&layout.config.kind, layout.driver) {
-        (DeviceKind::AfPacket(name), _) => sockets.accept_multicast(Interface::named(name)?.index),
+        (DeviceKind::AfPacket(name), _) => {
+            sockets.open_filters(Interface::named(name)?.index, layout.config.has_host_macs)
+        }
         (_, Driver::Tap) => started.port.set_mtu(layout.config.mtu)?,
         (_, Driver::Pci) => return filters::open(&layout.config, &text_of(&info.driver), started),
+        (_, Driver::AfXdp | Driver::Other) if layout.config.has_host_macs => {
+            drop(started.port.accept_all())
+        }
         // ND needs it. A device that refuses either has no filter, or still serves IPv4.
         (_, Driver::Other) => drop(started.port.accept_multicast()),
         _ => {}
@@ -96,7 +104,8 @@ pub(super) fn choose_steering(layout: &Layout, started: &Started) -> Steering {
         Steering::Software
     } else if workers == 1 || layout.driver.is_queue_to_queue() {
         Steering::QueueToQueue
-    } else if started.offloads().contains(Offloads::RSS) {
+    } else if started.offloads().contains(Offloads::RSS) && !layout.config.has_tunnels {
+        // In a tunnel the NIC hashes an outer port, which the peer chooses.
         rss::read_steering(&started.port, queues)
     } else {
         Steering::Software

@@ -38,7 +38,7 @@ pub trait Frame: Send + 'static {
     fn bytes_mut(&mut self) -> &mut [u8];
 
     /// Makes this a frame of `len` unspecified bytes for the caller to fill. `len` is at most the
-    /// device's MTU plus the Ethernet header and a VLAN tag.
+    /// device's MTU plus the Ethernet header and its VLAN tags.
     fn reset(&mut self, len: usize) -> &mut [u8];
 
     /// The same, where `write` is given the frame and what follows it in its buffer, which is at

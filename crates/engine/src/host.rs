@@ -1,4 +1,4 @@
-//! What a host does besides TCP and UDP: ARP, neighbour discovery, ping and ICMP errors.
+//! What a host does besides TCP and UDP: ARP, neighbour discovery, ping, ICMP errors and GTP-U's echo.
 
 use freshet_base::error::Result;
 use freshet_base::stats::DropReason;
@@ -6,12 +6,13 @@ use freshet_base::timer::Time;
 use freshet_tcp::Verdict;
 use freshet_wire::arp::Arp;
 use freshet_wire::icmp::{Message, Outgoing, Problem, Quote};
-use freshet_wire::{Address, Datagram, Ethernet, Key, Mac, Protocol};
+use freshet_wire::{Address, Datagram, Ethernet, Key, Mac, Protocol, Template, tunnel};
 
 use crate::device::Device;
 use crate::flow::Marks;
 use crate::hand_off::HandOff;
-use crate::neighbours::Resolver;
+use crate::interfaces::{Received, Way};
+use crate::neighbours::{Name, Resolver};
 use crate::stack::Stack;
 
 type Handled = std::result::Result<(), DropReason>;
@@ -61,9 +62,16 @@ impl NextHops {
         else {
             return false;
         };
+        let Some(way) = stack.interfaces.way_out(from, neighbours) else {
+            return false;
+        };
         let sent = match target.is_v4() {
-            true => send_arp(stack, true, from, (Mac::BROADCAST, target)),
-            false => send_icmp(stack, &Outgoing::solicitation(&stack.link, from, target)),
+            true => send_arp(stack, &way, true, from.address, (Mac::BROADCAST, target)),
+            false => send_icmp(
+                stack,
+                &way,
+                &Outgoing::solicitation(&way.link, from.address, target),
+            ),
         };
         sent.is_ok()
     }
@@ -75,41 +83,48 @@ impl NextHops {
 pub(crate) fn receive<D: Device>(
     stack: &mut Stack<D>,
     hand_off: &mut HandOff<D::Frame>,
-    frame: &[u8],
+    received: &Received,
     index: usize,
 ) -> Handled {
-    let ethernet = Ethernet::parse(frame).ok_or(DropReason::Malformed)?;
+    let (frame, ethernet) = (received.frame, received.filter.admit(received.frame)?);
     if ethernet.ether_type == Ethernet::ARP {
-        return take_arp(stack, &frame[ethernet.len..]);
+        return take_arp(stack, received, &frame[ethernet.len..]);
     }
-    let (datagram, sender, link) = (
-        Datagram::parse(frame, &ethernet)?,
-        ethernet.source,
-        stack.link,
-    );
+    let (datagram, sender) = (Datagram::parse(frame, &ethernet)?, ethernet.source);
     let (source, destination) = (datagram.source(), datagram.destination());
-    let neighbours = &stack.shared.neighbours;
+    let (neighbours, name) = (&stack.shared.neighbours, |it| Name::new(received.id(), it));
     match Message::parse(&datagram)? {
         Message::EchoRequest(echo) => {
-            stack.check_is_ours(destination)?;
+            let way = stack
+                .interfaces
+                .way_back(destination, received, neighbours)?;
             send_icmp(
                 stack,
-                &Outgoing::echo_reply(&link, (sender, source), destination, echo),
+                &way,
+                &Outgoing::echo_reply(&way.link, (sender, source), destination, echo),
             )
+        }
+        Message::Solicitation(..) | Message::Advertisement(..) if !received.has_link() => {
+            Err(DropReason::Unsupported)
         }
         Message::Solicitation(target, mac) => {
             let mac = mac.unwrap_or(sender);
-            neighbours.learn(source, mac);
-            stack.check_is_ours(target)?;
-            neighbours.meet(source, mac, target);
+            neighbours.learn(name(source), mac);
+            let way = stack.interfaces.way_back(target, received, neighbours)?;
+            neighbours.meet(name(source), mac, target);
             let asker = (source != Address::default()).then_some((mac, source));
-            send_icmp(stack, &Outgoing::advertisement(&link, asker, target))
+            send_icmp(
+                stack,
+                &way,
+                &Outgoing::advertisement(&way.link, asker, target),
+            )
         }
         Message::Advertisement(target, mac) => {
-            neighbours.learn(target, mac.unwrap_or(sender));
+            neighbours.learn(name(target), mac.unwrap_or(sender));
             Ok(())
         }
         Message::Error(problem, quote) => {
+            let (problem, quote) = relayed(stack, &datagram, problem, quote)?;
             let key = Key::new(quote.tuple, quote.local, quote.remote);
             let (hash, paths) = (stack.flows.hash(&key), &stack.resources.paths);
             let is_udp = quote.protocol == Protocol::UDP;
@@ -129,15 +144,63 @@ pub(crate) fn receive<D: Device>(
     }
 }
 
-fn take_arp(stack: &mut Stack<impl Device>, bytes: &[u8]) -> Handled {
+/// An error about a tunnel's outer packet, as one about the packet inside (RFC 2003 4.1). Any other stays
+/// as it is.
+fn relayed(
+    stack: &Stack<impl Device>,
+    error: &Datagram,
+    problem: Problem,
+    quote: Quote,
+) -> std::result::Result<(Problem, Quote), DropReason> {
+    let tunnel = stack
+        .interfaces
+        .tunnel_at(quote.local, quote.tuple.remote_port);
+    let Some(kind) = tunnel.filter(|_| quote.protocol == Protocol::UDP) else {
+        return Ok((problem, quote));
+    };
+    let problem = match problem {
+        Problem::TooBig(mtu) => {
+            Problem::TooBig(mtu.saturating_sub(kind.overhead(error.is_v6()) as u16))
+        }
+        Problem::Refused => Problem::HostUnreachable,
+        other => other,
+    };
+    Ok((
+        problem,
+        Quote::inside(error, kind).ok_or(DropReason::Unsupported)?,
+    ))
+}
+
+/// Answers a GTP-U peer that checks its path with `request`, which came in `frame`.
+#[cold]
+pub(crate) fn answer_echo(
+    stack: &mut Stack<impl Device>,
+    frame: &[u8],
+    request: &Datagram,
+    sequence: u16,
+) -> Handled {
+    let (tuple, mut room) = (request.tuple().ok_or(DropReason::Malformed)?, [0; _]);
+    let ends = (request.destination(), request.source());
+    let template = Template::new(&stack.interfaces.link, Ethernet::source_of(frame), ends, 0);
+    let len = tunnel::write_echo_response(&mut room, &template, &tuple, sequence);
+    (stack.resources.egress).send(len, |frame| frame.copy_from_slice(&room[..len]))
+}
+
+fn take_arp(stack: &mut Stack<impl Device>, received: &Received, bytes: &[u8]) -> Handled {
     let arp = Arp::parse(bytes).ok_or(DropReason::Malformed)?;
-    stack.shared.neighbours.learn(arp.sender, arp.sender_mac);
+    let (neighbours, sender) = (
+        &stack.shared.neighbours,
+        Name::new(received.id(), arp.sender),
+    );
+    neighbours.learn(sender, arp.sender_mac);
     if !arp.is_request || arp.sender == arp.target {
         return Ok(());
     }
-    stack.check_is_ours(arp.target)?;
-    (stack.shared.neighbours).meet(arp.sender, arp.sender_mac, arp.target);
-    send_arp(stack, false, arp.target, (arp.sender_mac, arp.sender))
+    let way = stack
+        .interfaces
+        .way_back(arp.target, received, neighbours)?;
+    neighbours.meet(sender, arp.sender_mac, arp.target);
+    send_arp(stack, &way, false, arp.target, (arp.sender_mac, arp.sender))
 }
 
 fn take_error(stack: &mut Stack<impl Device>, id: u32, problem: Problem, quote: &Quote) {
@@ -157,20 +220,26 @@ fn take_error(stack: &mut Stack<impl Device>, id: u32, problem: Problem, quote: 
 
 fn send_arp(
     stack: &mut Stack<impl Device>,
+    way: &Way,
     is_request: bool,
     from: Address,
     (mac, to): (Mac, Address),
 ) -> Handled {
-    let link = stack.link;
     let arp = Arp {
         is_request,
-        sender_mac: link.mac,
+        sender_mac: way.link.mac,
         sender: from,
         target: to,
     };
-    (stack.resources.egress).send(Arp::frame_len(&link), |frame| arp.write(&link, mac, frame))
+    way.send(
+        &mut stack.resources.egress,
+        Arp::frame_len(&way.link),
+        |frame| arp.write(&way.link, mac, frame),
+    )
 }
 
-fn send_icmp(stack: &mut Stack<impl Device>, message: &Outgoing) -> Handled {
-    (stack.resources.egress).send(message.frame_len(), |frame| message.write(frame))
+fn send_icmp(stack: &mut Stack<impl Device>, way: &Way, message: &Outgoing) -> Handled {
+    way.send(&mut stack.resources.egress, message.frame_len(), |frame| {
+        message.write(frame)
+    })
 }

@@ -17,6 +17,7 @@ mod flows;
 mod hand_off;
 mod host;
 mod idle;
+mod interfaces;
 mod load;
 pub mod memory;
 mod neighbours;

@@ -2,14 +2,16 @@
 //!
 //! A flow names its path in 16 bits, which is how an IPv6 connection fits in an IPv4 one's room.
 
+use std::sync::Arc;
 use std::time::Duration;
 
 use foldhash::{HashMap, HashMapExt};
 use freshet_base::timer::Time;
-use freshet_wire::{Address, Key, Link, Mac, Prefixes, Template, Tuple};
+use freshet_wire::{Address, Key, Mac, Prefixes, Template, Tuple};
 
+use super::interfaces::{Attachment, Interfaces};
 use super::memory;
-use super::neighbours::Neighbours;
+use super::neighbours::{Name, Neighbours};
 
 /// RFC 1191 6.3.
 const MTU_LIFETIME: Duration = Duration::from_secs(600);
@@ -28,18 +30,33 @@ pub(super) struct PathKey {
     pub prefixes: Option<Prefixes>,
     pub hop: Hop,
     pub dscp: u8,
+    /// `None` on the device's own link, from its own MAC address.
+    pub attachment: Option<Attachment>,
+}
+
+impl PathKey {
+    /// Follows a caller on the device's own link to a new MAC address. Returns whether it was one.
+    fn follow(&mut self, old: Mac, new: Mac) -> bool {
+        let outer = self.attachment.as_mut().and_then(Attachment::callers_mac);
+        let mac = outer.or(match &mut self.hop {
+            Hop::Known(mac) => Some(mac),
+            Hop::Neighbour(_) => None,
+        });
+        mac.filter(|it| **it == old).map(|it| *it = new).is_some()
+    }
 }
 
 #[derive(Debug)]
+#[repr(C)]
 struct Path {
-    template: Template,
     flows: u32,
+    template: Template,
     key: PathKey,
 }
 
 #[derive(Debug)]
 pub(super) struct Paths {
-    link: Link,
+    interfaces: Arc<Interfaces>,
     paths: Vec<Path>,
     capacity: usize,
     index: HashMap<PathKey, u16>,
@@ -62,10 +79,10 @@ impl Paths {
             + memory::of_map::<Address, (u16, Time)>(MOST_MTUS)
     }
 
-    pub fn new(link: Link, flows: usize) -> Self {
+    pub fn new(interfaces: Arc<Interfaces>, flows: usize) -> Self {
         let capacity = Self::capacity(flows);
         Self {
-            link,
+            interfaces,
             paths: Vec::with_capacity(capacity),
             capacity,
             // A map that is at most half full clears its tombstones in place, without growing.
@@ -108,17 +125,30 @@ impl Paths {
         self.paths.iter().map(|path| path.flows as usize).sum()
     }
 
+    /// `None` while a next hop is unknown.
+    fn make_template(&self, key: &PathKey, neighbours: &Neighbours) -> Option<Template> {
+        let next_hop = |vni| match key.hop {
+            Hop::Known(mac) => Some(mac),
+            Hop::Neighbour(address) => neighbours.mac_of(Name::new(vni, address)),
+        };
+        let (tuple, prefixes) = (Tuple::default(), key.prefixes);
+        let ends = Key { tuple, prefixes }.addresses();
+        match &key.attachment {
+            None => Some(Template::new(
+                &self.interfaces.link,
+                next_hop(None)?,
+                ends,
+                key.dscp,
+            )),
+            Some(attachment) => self
+                .interfaces
+                .template(attachment, ends, next_hop, neighbours),
+        }
+    }
+
     fn add(&mut self, key: &PathKey, neighbours: &Neighbours) -> Option<u16> {
-        let mac = match key.hop {
-            Hop::Known(mac) => mac,
-            Hop::Neighbour(address) => neighbours.mac_of(address)?,
-        };
-        let ends = Key {
-            prefixes: key.prefixes,
-            ..Key::default()
-        };
         let path = Path {
-            template: Template::new(&self.link, mac, ends.addresses(), key.dscp),
+            template: self.make_template(key, neighbours)?,
             flows: 0,
             key: *key,
         };
@@ -145,20 +175,27 @@ impl Paths {
 
     /// Takes up neighbours' changed MAC addresses.
     pub fn refresh(&mut self, neighbours: &Neighbours) {
-        for path in &mut self.paths {
-            if let Hop::Neighbour(address) = path.key.hop
-                && let Some(mac) = neighbours.mac_of(address)
-            {
-                path.template.set_next_hop(mac);
+        for slot in 0..self.paths.len() {
+            let key = &self.paths[slot].key;
+            if key.attachment.is_some() || matches!(key.hop, Hop::Neighbour(_)) {
+                self.rebuild(slot, neighbours);
             }
         }
         for (old, new) in neighbours.moves() {
-            for path in (self.paths.iter_mut()).filter(|it| it.key.hop == Hop::Known(old)) {
-                // It leaves the index, where the new address may have a path already.
-                self.index.remove(&path.key);
-                path.key.hop = Hop::Known(new);
-                path.template.set_next_hop(new);
+            for slot in 0..self.paths.len() {
+                let key = self.paths[slot].key;
+                if self.paths[slot].key.follow(old, new) {
+                    // It leaves the index, where the new address may have a path already.
+                    self.index.remove(&key);
+                    self.rebuild(slot, neighbours);
+                }
             }
+        }
+    }
+
+    fn rebuild(&mut self, slot: usize, neighbours: &Neighbours) {
+        if let Some(template) = self.make_template(&self.paths[slot].key, neighbours) {
+            self.paths[slot].template = template;
         }
     }
 

@@ -6,13 +6,14 @@ use freshet_app::{Numbering, Workload};
 use freshet_base::error::Result;
 use freshet_base::stats::Counters;
 use freshet_base::timer::Time;
-use freshet_scenario::{Curve, DeviceKind, Endpoints, Level, NextHop, Segment, Variable};
+use freshet_scenario::{Curve, Endpoints, Level, Macs, NextHop, Segment, Variable};
 use freshet_stats::PopulationMeasurements;
 use freshet_tcp::Profile;
 use freshet_tcp::config::Dialect;
 use freshet_tls::Endpoint;
 use freshet_wire::{Key, Mac};
 
+use super::interfaces::next_hop_on;
 use super::pacer::{Pacer, Requests};
 use super::paths::{Hop, PathKey};
 use super::ready::Queue;
@@ -50,6 +51,8 @@ pub(super) struct Population {
     pub requests: Option<Box<Starts>>,
     /// The request rate allows the flow in hand a transaction, or there is none.
     pub may_request: bool,
+    /// It is on the device's own link, with the device's own MAC address.
+    pub is_plain: bool,
     next_hop: NextHop,
     dscp: u8,
 }
@@ -87,7 +90,12 @@ impl Population {
         Ok(Self {
             index,
             local: population.local.clone(),
-            profile: Profile::new(&population.tcp, config.mtu, v6, timestamp_offset),
+            profile: Profile::new(
+                &population.tcp,
+                population.mtu(config.mtu),
+                v6,
+                timestamp_offset,
+            ),
             may_request: !workload.has_request_rate,
             workload,
             tls: shared.run.tls[index]
@@ -104,20 +112,8 @@ impl Population {
             pacer: shared.run.pacer_for(index),
             opener: None,
             requests: None,
-            next_hop: match (&config.kind, population.next_hop) {
-                // The other end takes whatever it is sent, so there is nothing to resolve.
-                (DeviceKind::Loopback, NextHop::OnLink | NextHop::Gateway(_)) => {
-                    NextHop::Mac(Mac([
-                        2,
-                        0,
-                        0,
-                        0,
-                        0,
-                        1 + u8::from(population.remote.is_some()),
-                    ]))
-                }
-                (_, next_hop) => next_hop,
-            },
+            is_plain: population.tunnel.is_none() && population.macs == Macs::Shared,
+            next_hop: next_hop_on(&config.kind, config.role, population.next_hop),
             dscp: population.dscp,
         })
     }
@@ -281,6 +277,7 @@ impl Population {
                 NextHop::OnLink => sender.map_or(Hop::Neighbour(key.addresses().1), Hop::Known),
             },
             dscp: self.dscp,
+            attachment: None,
         }
     }
 }

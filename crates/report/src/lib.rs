@@ -23,6 +23,7 @@ mod html;
 pub mod json;
 mod load;
 pub mod merge;
+mod network;
 pub mod origin;
 pub mod output;
 pub mod plan;

@@ -10,17 +10,21 @@ use freshet_scenario::{
 use super::console::Sheet;
 use super::side::Tcp;
 use super::text::plain;
-use crate::figures;
 use crate::figures::{bit_rate, counted, exact, memory, time};
+use crate::{figures, network};
 
 /// `buffers` is the bytes of the devices' packet buffers.
 pub fn plan(experiment: &Experiment, plan: &Plan, buffers: u64) -> String {
     let scenario = &experiment.scenario;
-    let mut sheet = Sheet::default();
+    let (mut sheet, written) = (Sheet::default(), experiment.written());
     for (index, (config, needs)) in scenario.devices.iter().zip(&plan.devices).enumerate() {
         device(&mut sheet, config, needs);
-        for (_, member) in scenario.populations_on(index) {
+        for (place, member) in scenario.populations_on(index) {
             population(&mut sheet, member);
+            sheet.row(
+                "",
+                network::of_population(&written, &written["population"][place]),
+            );
         }
     }
     sheet.heading("Run");

@@ -11,7 +11,7 @@ use super::side::{Counts, Details, Side};
 use super::steps::{self, Step};
 use super::text::{Page, plain};
 use super::transfers::{COMPLETED, Connection};
-use super::{Report, changes, datagrams, statuses, tls};
+use super::{Report, changes, datagrams, network, statuses, tls};
 use crate::figures::{
     bit_rate, bytes, counted, exact, list, load, micros, rounded, seconds, spread,
 };
@@ -36,6 +36,9 @@ pub fn summary(report: &Report) -> String {
             1 if place == 0 => page.row("tcp", side.details.preset()),
             1 => {}
             _ => populations(&mut page, side),
+        }
+        for line in network::of_side(&report.origin.scenario, side.role) {
+            page.row("network", line);
         }
         // A second side that only receives would repeat the first.
         let each = side.sharing.connections.as_deref().unwrap_or_default();

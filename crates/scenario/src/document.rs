@@ -18,7 +18,7 @@ pub use self::workload::*;
 use super::kinds::*;
 use super::section::{Entry, Field, Key, Several, Tables, listed, section};
 use super::syntax::{Node, file, quote, suggest};
-use super::{Arrivals, Scenario, Variable};
+use super::{Arrivals, Macs, Scenario, TunnelKind, Variable};
 
 const MILLISECOND: u64 = 1000;
 const SECOND: u64 = 1000 * MILLISECOND;
@@ -77,9 +77,9 @@ section! {
         dev: Key<Dev>,
         /// The workers' CPUs, such as "2-5,8". Default: one worker.
         cores: Key<Cores>,
-        /// An 802.1Q tag for every frame.
-        vlan: Key<Count<1, 4094>>,
-        /// The largest IP packet. Default: 1500.
+        /// An 802.1Q tag for every frame, or two for QinQ, as in "100.200": the outer one first.
+        vlan: Key<Tags>,
+        /// The largest IP packet on the link. A tunnel's headers come out of it. Default: 1500.
         mtu: Key<Bytes<576, 9000>>,
         /// On a server, how many connections to make room for.
         room: Key<Connections>,
@@ -145,6 +145,10 @@ section! {
         gateway: Key<Host>,
         /// The MAC address to send to, with no ARP or ND.
         gateway_mac: Key<MacAddress>,
+        /// Sends its packets through VXLAN or GTP-U.
+        tunnel: Tunnel,
+        /// Whether its addresses share the device's MAC address, or each has its own. Default: shared.
+        macs: Key<Macs>,
         /// The DSCP of every packet. Default: 0.
         dscp: Key<Count<0, 63>>,
         /// Keys that replace those of the scenario's `workload`.
@@ -153,6 +157,25 @@ section! {
         tcp: Tcp,
         /// Puts its connections in TLS, with keys that replace those of the scenario's `tls`.
         tls: TlsTable,
+    }
+}
+
+section! {
+    Tunnel {
+        /// The encapsulation.
+        kind: Key<TunnelKind>,
+        /// This side's endpoint. With `shard`, a range that has one address for each shard.
+        local: Key<Hosts>,
+        /// The other endpoint. Default on a server: whichever one a connection comes from.
+        remote: Key<Hosts>,
+        /// The VNI or TEID, or a range such as "100-199", which a client's addresses get in turn.
+        id: Key<IdRange>,
+        /// The UDP port of both endpoints. Default: 4789 for VXLAN, and 2152 for GTP-U.
+        port: Key<Count<1, 65535>>,
+        /// The router that leads to `remote`. Default: `remote` is on the link.
+        gateway: Key<Host>,
+        /// The MAC address to send outer packets to, with no ARP or ND.
+        gateway_mac: Key<MacAddress>,
     }
 }
 
@@ -373,7 +396,8 @@ fn unknown_key(key: &str, value: &Node, keys: &[&str]) -> Error {
                 keys.join(", ")
             )
         }
-        _ if Testbed::TABLES.contains(&keys) => suggest(key, keys),
+        _ if keys == Tunnel::KEYS && matches!(key, "vni" | "teid") => "did you mean `id`?".into(),
+        _ if Testbed::TABLES.contains(&keys) || keys == Tunnel::KEYS => suggest(key, keys),
         _ if keys == Document::KEYS && key == "dut" => {
             "this is a test bed, which `freshet rfc9411` runs".into()
         }

@@ -8,7 +8,7 @@ use std::time::{Duration, SystemTime};
 
 use freshet_tcp::config::{Congestion, Dialect, Estimator, IdleRestart, Preset};
 use freshet_tls::{Cipher, Group, KeyKind, Version};
-use freshet_wire::{Address, Mac};
+use freshet_wire::{Address, Mac, Vlan};
 use schemars::{Schema, json_schema};
 
 use super::syntax::speech::{self, Piece};
@@ -17,8 +17,8 @@ use super::syntax::{
     Node, Parsed, Shape, devices, group, http, network, quote, suggest, tls, units,
 };
 use super::{
-    Addresses, Arrivals, DeviceKind, Filler, Order, Ports, Role, Scenario, Shard, Sizes, Transport,
-    Variable,
+    Addresses, Arrivals, DeviceKind, Filler, Ids, Macs, Order, Ports, Role, Scenario, Shard, Sizes,
+    Transport, TunnelKind, Variable,
 };
 
 pub trait Kind {
@@ -80,6 +80,8 @@ kinds! {
     Services: Service, ["string", "array"], |node| url::service(&node.texts()?.join(","));
     PortRange: Ports, ["string", "integer"], |node| network::ports(node.text()?);
     MacAddress: Mac, "string", |node| network::mac(node.text()?);
+    Tags: Vlan, ["number", "string"], |node| vlan(node.text()?);
+    IdRange: Ids, ["integer", "string"], |node| network::ids(node.text()?);
     Mix: Sizes, ["integer", "string", "array", "object"], |node| mix(node);
     Payload: PathBuf, "string", |node| Ok(node.source.locate(node.text()?));
     Method: String, "string", |node| http::method(node.text()?);
@@ -195,6 +197,8 @@ choices! {
     WorkloadKind { "bulk" => Bulk, "rr" => Rr, "http" => Http, "script" => Script }
     Order { "weighted" => Weighted, "sequence" => Sequence }
     Transport { "tcp" => Tcp, "udp" => Udp }
+    TunnelKind { "vxlan" => Vxlan, "gtpu" => Gtpu }
+    Macs { "shared" => Shared, "per_address" => PerAddress }
     Filler { "pattern" => Pattern, "random" => Random }
     CloseWith { "fin" => Fin, "rst" => Rst }
     Role { "client" => Client, "server" => Server }
@@ -246,6 +250,22 @@ pub fn amount(kind: Variable, text: &str) -> Parsed<f64> {
         Variable::Bandwidth => bit_rate(text).map(|it| it as f64),
         Variable::Rate | Variable::RequestRate if units::rate(text)? == 0.0 => Ok(0.0),
         Variable::Rate | Variable::RequestRate => rate(text),
+    }
+}
+
+/// `ID`, or `OUTER.INNER`. A count such as `7.0` or `1.5k` is one tag.
+fn vlan(text: &str) -> Parsed<Vlan> {
+    let id = |text| within(units::count(text)?, 1, 4094, "").map(|it| it as u16);
+    match text.split_once('.').filter(|_| units::count(text).is_err()) {
+        Some((outer, inner)) if !inner.contains('.') => Ok(Vlan {
+            outer: Some(id(outer)?),
+            id: id(inner)?,
+        }),
+        Some(_) => Err(format!(
+            "{} has too many tags: give ID or OUTER.INNER",
+            quote(text)
+        )),
+        None => id(text).map(Vlan::from),
     }
 }
 

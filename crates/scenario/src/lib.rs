@@ -25,6 +25,7 @@ mod shard;
 mod syntax;
 pub mod testbed;
 mod text;
+mod tunnel;
 mod workload;
 mod written;
 
@@ -42,10 +43,12 @@ pub use model::*;
 pub use resolve::Options;
 pub use script::*;
 pub use shard::Shard;
+pub use syntax::csv::parse as parse_csv;
 pub use syntax::group::rfc3339;
 pub use syntax::saved::{ResultText, is_json, with_plain_counts};
 pub use syntax::{Node, network, units};
 pub use text::*;
+pub use tunnel::{Ids, Tunnel, TunnelKind};
 pub use workload::*;
 
 /// The device that a flag names, outside any scenario.

@@ -4,12 +4,12 @@ use std::ops::Range;
 use std::path::PathBuf;
 use std::time::{Duration, SystemTime};
 
-use freshet_wire::{Address, Mac};
+use freshet_wire::{Address, Mac, Vlan};
 use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 
 use super::{
-    Addresses, Endpoints, InputFile, Named, Op, Protocol, Shard, Step, Transport, Workload,
+    Addresses, Endpoints, InputFile, Named, Op, Protocol, Shard, Step, Transport, Tunnel, Workload,
 };
 
 #[derive(Debug, Clone, PartialEq)]
@@ -138,7 +138,11 @@ pub struct DeviceConfig {
     /// One worker for each, all different. Empty is one worker on a CPU chosen at the start.
     /// Devices that name the same CPU share its thread.
     pub cores: Vec<usize>,
-    pub vlan: Option<u16>,
+    pub vlan: Option<Vlan>,
+    /// One of its populations has a tunnel.
+    pub has_tunnels: bool,
+    /// One of them has a MAC address for each host, on the device's own link.
+    pub has_host_macs: bool,
     /// From 576, or 1280 with IPv6, to 9000.
     pub mtu: u16,
     /// Applied to what this device sends.
@@ -200,6 +204,14 @@ pub enum NextHop {
     Mac(Mac),
 }
 
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub enum Macs {
+    /// All its addresses have the device's.
+    Shared,
+    /// Each has [its own](Mac::of_host).
+    PerAddress,
+}
+
 /// Connections that share addresses, a workload and a TCP.
 #[derive(Debug, Clone, PartialEq)]
 pub struct Population {
@@ -212,7 +224,11 @@ pub struct Population {
     pub local: Endpoints,
     /// A client's targets, of the same family as `local`. `None` on a server.
     pub remote: Option<Endpoints>,
+    /// On its own link, which is inside any tunnel.
     pub next_hop: NextHop,
+    /// Populations that share an address on a device have the same `tunnel` and `macs`.
+    pub tunnel: Option<Tunnel>,
+    pub macs: Macs,
     /// Below 64.
     pub dscp: u8,
     pub workload: Workload,

@@ -8,12 +8,14 @@ use freshet_wire::Address;
 use super::kinds::WorkloadKind;
 use super::section::Key;
 use super::syntax::url::{PortGiven, Service};
-use super::{Addresses, Document, Node, Ports};
+use super::{Addresses, Document, Ids, Node, Ports, document};
 
 /// The first source and the target in 198.18.0.0/15.
 const V4: (u32, u32) = (0xc612_0001, 0xc613_0001);
 /// The first source and the target in 2001:2::/48.
 const V6: (u128, u128) = (0x2001_0002 << 96 | 1, 0x2001_0002 << 96 | 1 << 16 | 1);
+/// From the first source to the client's tunnel endpoint, which the server's follows.
+const TO_ENDPOINT: u128 = 0x1_ff00;
 /// The sources stay below the target.
 const MAX_SOURCES: u64 = 65534;
 /// An open loop gets a tuple for each connection that it opens in the run, or at least in this time.
@@ -48,6 +50,7 @@ impl Document {
         let [client, server] = &mut self.population.0[..] else {
             return;
         };
+        join_tunnel(&mut client.tunnel, &mut server.tunnel);
         let service = client.to.get().or(server.listen.get());
         if service.as_ref().is_some_and(|service| service.is_url) {
             for side in [&mut *client, &mut *server] {
@@ -95,7 +98,8 @@ impl Document {
         let ephemeral = Ports::ephemeral(client.tcp.dialect_over(&self.tcp));
         let ports = client.local_ports.get().unwrap_or(ephemeral).count();
         let shards = self.shard.get().map_or(1, |shard| shard.count.into());
-        let count = (held.max(opened).div_ceil(ports.into())).next_multiple_of(shards);
+        let ids = client.tunnel.id.peek().map_or(1, Ids::count);
+        let count = (held.max(opened).div_ceil(ports.into()).max(ids)).next_multiple_of(shards);
         let count = u128::from(count.min(MAX_SOURCES));
         let sources = [source, target].into_iter().find_map(|first| {
             Addresses::new(vec![(first, Address(first.0 + count - 1))])
@@ -108,4 +112,29 @@ impl Document {
         client.to.default_to("the default --to", to.clone());
         server.listen.default_to("the default --to", to);
     }
+}
+
+/// Gives each end of a tunnel what it lacks: the other's mirror image, or else a default.
+fn join_tunnel(client: &mut document::Tunnel, server: &mut document::Tunnel) {
+    const DEFAULT: &str = "the default --tunnel";
+    let Some(source) = client.source.clone() else {
+        return;
+    };
+    client.local.default_from(&server.remote);
+    client.remote.default_from(&server.local);
+    let given = client.local.or(&client.remote).peek();
+    let first = match given.is_none_or(|it| it.is_v4()) {
+        true => Address::v4(V4.0),
+        false => Address(V6.0),
+    };
+    let defaults = [0, 1].map(|end| Addresses::single(Address(first.0 + TO_ENDPOINT + end)));
+    let [near, far] = defaults;
+    client.local.default_to(DEFAULT, near);
+    client.remote.default_to(DEFAULT, far);
+    client.id.default_to(DEFAULT, Ids { first: 1, last: 1 });
+    server.source.get_or_insert(source);
+    server.kind.default_from(&client.kind);
+    server.local.default_from(&client.remote);
+    server.id.default_from(&client.id);
+    server.port.default_from(&client.port);
 }

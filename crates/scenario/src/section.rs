@@ -95,6 +95,13 @@ impl<K: Kind> Key<K> {
         self.0.iter_mut().for_each(|it| change(&mut it.0));
     }
 
+    /// Takes the value of `other`, unless it is set.
+    pub fn default_from(&mut self, other: &Self) {
+        if self.0.is_none() {
+            self.0.clone_from(&other.0);
+        }
+    }
+
     /// Sets the key, unless it is set.
     pub fn default_to(&mut self, name: &str, value: K::Value) {
         self.0.get_or_insert((value, Node::flag(name, "").source));

@@ -15,8 +15,8 @@ use self::tls::tls;
 use self::workload::workload;
 use super::kinds::Choice;
 use super::{
-    DeviceConfig, DeviceKind, Experiment, Impairment, Load, NextHop, NicConfig, Phases, Population,
-    Scenario, Search, Step, Threshold, Transport,
+    DeviceConfig, DeviceKind, Experiment, Impairment, Load, Macs, NextHop, NicConfig, Phases,
+    Population, Scenario, Search, Step, Threshold, Transport, Tunnel,
 };
 
 impl Experiment {
@@ -65,6 +65,8 @@ fn device(scenario: &Scenario, index: usize) -> Value {
         role: _,
         cores,
         vlan,
+        has_tunnels,
+        has_host_macs: _,
         mtu,
         impair,
         room,
@@ -86,12 +88,12 @@ fn device(scenario: &Scenario, index: usize) -> Value {
         "name": name,
         "dev": kind.to_string(),
         "cores": (!cores.is_empty()).then_some(cores),
-        "vlan": vlan,
+        "vlan": vlan.map(|it| it.outer.map_or(json!(it.id), |_| json!(it.to_string()))),
         "mtu": mtu,
         "room": room,
         "impair": impair.map(impairment),
         "rx_checksum": switch(rx_checksum, true),
-        "tx_checksum": switch(tx_checksum, impair.is_none_or(|it| it.corrupt == 0.0)),
+        "tx_checksum": switch(tx_checksum, !has_tunnels && impair.is_none_or(|it| it.corrupt == 0.0)),
         "tso": switch(tso, tx_checksum && impair.is_none() && !pushes_all),
         "fast_free": switch(fast_free, true),
         "rss": switch(rss, true),
@@ -135,6 +137,8 @@ fn population(population: &Population, devices: &[DeviceConfig]) -> Value {
         local,
         remote,
         next_hop,
+        tunnel,
+        macs,
         dscp,
         workload,
         tcp,
@@ -149,15 +153,41 @@ fn population(population: &Population, devices: &[DeviceConfig]) -> Value {
         }
         None => keys["listen"] = population.service().into(),
     }
+    add_next_hop(&mut keys, *next_hop);
+    keys["tunnel"] = json!(tunnel.map(self::tunnel));
+    keys["macs"] = json!(word(*macs).filter(|_| *macs != Macs::Shared));
+    keys["dscp"] = json!(dscp);
+    keys["workload"] = self::workload(workload, population.role(), population.uses(Transport::Tcp));
+    keys["tcp"] = json!(population.uses(Transport::Tcp).then(|| self::tcp(tcp)));
+    keys["tls"] = json!((workload.tls.as_ref()).map(|it| tls(it, population.role())));
+    keys
+}
+
+fn add_next_hop(keys: &mut Value, next_hop: NextHop) {
     match next_hop {
         NextHop::OnLink => {}
         NextHop::Gateway(gateway) => keys["gateway"] = gateway.to_string().into(),
         NextHop::Mac(mac) => keys["gateway_mac"] = mac.to_string().into(),
     }
-    keys["dscp"] = json!(dscp);
-    keys["workload"] = self::workload(workload, population.role(), population.uses(Transport::Tcp));
-    keys["tcp"] = json!(population.uses(Transport::Tcp).then(|| self::tcp(tcp)));
-    keys["tls"] = json!((workload.tls.as_ref()).map(|it| tls(it, population.role())));
+}
+
+fn tunnel(tunnel: Tunnel) -> Value {
+    let Tunnel {
+        kind,
+        local,
+        remote,
+        port,
+        ids,
+        next_hop,
+    } = tunnel;
+    let mut keys = json!({
+        "kind": word(kind),
+        "local": local.to_string(),
+        "remote": remote.map(|it| it.to_string()),
+        "id": ids.to_string(),
+        "port": port,
+    });
+    add_next_hop(&mut keys, next_hop);
     keys
 }
 

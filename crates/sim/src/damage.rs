@@ -1,6 +1,7 @@
 //! What the link model does to a frame's bytes.
 
-use freshet_wire::{Datagram, Ethernet, checksum};
+use freshet_wire::tunnel::{Kind, Message};
+use freshet_wire::{Datagram, Ethernet, Protocol, RxChecksum, checksum};
 use rand::Rng;
 
 const NOT_ECN_CAPABLE: u8 = 0;
@@ -18,6 +19,14 @@ pub fn corrupt(frame: &mut [u8], random: &mut impl Rng) {
         return;
     };
     let body = datagram.body_range();
+    // Only VXLAN is sent with no UDP checksum, and the packet inside has its own.
+    if datagram.protocol == Protocol::UDP
+        && datagram.body.get(6..8) == Some(&[0, 0])
+        && let Ok(Message::Frame(_, inner)) = Kind::Vxlan.parse(datagram, RxChecksum::Unknown)
+    {
+        let start = body.end - inner.len();
+        return corrupt(&mut frame[start..body.end], random);
+    }
     if !body.is_empty() {
         frame[random.random_range(body)] ^= 1 << random.random_range(0..8);
     }

@@ -3,11 +3,27 @@
 use std::fmt;
 use std::net::{IpAddr, Ipv6Addr};
 
+use super::checksum;
+
 #[derive(Debug, Clone, Copy, Default, PartialEq, Eq, Hash)]
 pub struct Mac(pub [u8; 6]);
 
 impl Mac {
     pub const BROADCAST: Self = Self([0xff; 6]);
+
+    /// A locally administered address that ends with the last 32 bits of `host`. IPv6 prefixes that are
+    /// near each other begin it differently.
+    #[inline]
+    pub fn of_host(host: Address) -> Self {
+        /// The largest prime that fits in the 14 bits which are free.
+        const SPREAD: u16 = 16381;
+        let start = match host.is_v4() {
+            true => 4,
+            false => checksum::of(&host.prefix().0.to_be_bytes()) as u16 % SPREAD,
+        };
+        let ([high, low], [a, b, c, d]) = (start.to_be_bytes(), host.low().to_be_bytes());
+        Self([high << 2 | 2, low, a, b, c, d])
+    }
 
     /// True of broadcast too.
     pub fn is_multicast(self) -> bool {

@@ -1,16 +1,45 @@
-//! Ethernet, with at most one 802.1Q tag.
+//! Ethernet, with up to two VLAN tags.
+
+use std::fmt;
 
 use super::{Mac, array_at, u16_at};
 
+/// IEEE 802.1Q.
 const TAGGED: u16 = 0x8100;
+/// IEEE 802.1ad.
+const SERVICE_TAGGED: u16 = 0x88a8;
+const ID_BITS: u16 = 0xfff;
+
+/// A frame's tags.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub struct Vlan {
+    /// The service tag of QinQ.
+    pub outer: Option<u16>,
+    pub id: u16,
+}
+
+impl From<u16> for Vlan {
+    fn from(id: u16) -> Self {
+        Self { outer: None, id }
+    }
+}
+
+impl fmt::Display for Vlan {
+    fn fmt(&self, out: &mut fmt::Formatter<'_>) -> fmt::Result {
+        match self.outer {
+            Some(outer) => write!(out, "{outer}.{}", self.id),
+            None => write!(out, "{}", self.id),
+        }
+    }
+}
 
 /// A received frame's link header.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub struct Ethernet {
     pub destination: Mac,
     pub source: Mac,
-    /// Zero if the frame has no tag, or only a priority.
-    pub vlan: u16,
+    /// `None` if the frame has no tag, or only a priority.
+    pub vlan: Option<Vlan>,
     pub ether_type: u16,
     pub len: usize,
 }
@@ -19,22 +48,35 @@ impl Ethernet {
     pub const IPV4: u16 = 0x0800;
     pub const ARP: u16 = 0x0806;
     pub const IPV6: u16 = 0x86dd;
+    pub const UNTAGGED_LEN: usize = 14;
 
-    /// No frame that freshet takes is shorter than a tagged header.
+    /// No frame that freshet takes is shorter than the longest header. An outer tag may be of either
+    /// type: some switches stack 802.1Q's, and af_packet's driver turns any into one.
     #[inline(always)]
     pub fn parse(frame: &[u8]) -> Option<Self> {
         let header: &[u8; Link::MAX_LEN] = frame.first_chunk()?;
-        let (vlan, ether_type, len) = match u16_at(header, 12) {
-            TAGGED => (u16_at(header, 14) & 0xfff, u16_at(header, 16), 18),
-            ether_type => (0, ether_type, 14),
+        let id = |at| u16_at(header, at) & ID_BITS;
+        let (vlan, len) = match (u16_at(header, 12), u16_at(header, 16)) {
+            (TAGGED | SERVICE_TAGGED, TAGGED) => {
+                let (outer, id) = (Some(id(14)), id(18));
+                (Some(Vlan { outer, id }), 22)
+            }
+            (TAGGED, _) => ((id(14) != 0).then(|| id(14).into()), 18),
+            _ => (None, Self::UNTAGGED_LEN),
         };
         Some(Self {
             destination: Mac(*array_at(header, 0)?),
-            source: Mac(*array_at(header, 6)?),
+            source: Self::source_of(header),
             vlan,
-            ether_type,
+            ether_type: u16_at(header, len - 2),
             len,
         })
+    }
+
+    /// Zero if the frame is too short.
+    #[inline(always)]
+    pub fn source_of(frame: &[u8]) -> Mac {
+        Mac(array_at(frame, 6).copied().unwrap_or_default())
     }
 }
 
@@ -42,14 +84,21 @@ impl Ethernet {
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub struct Link {
     pub mac: Mac,
-    pub vlan: Option<u16>,
+    pub vlan: Option<Vlan>,
 }
 
 impl Link {
-    pub(super) const MAX_LEN: usize = 18;
+    pub const MAX_LEN: usize = 22;
+
+    /// Each tag's type and VLAN, the outermost first.
+    fn tags(&self) -> impl Iterator<Item = [u16; 2]> {
+        let outer = self.vlan.and_then(|it| it.outer);
+        (outer.map(|id| [SERVICE_TAGGED, id]).into_iter())
+            .chain(self.vlan.map(|it| [TAGGED, it.id]))
+    }
 
     pub fn header_len(&self) -> usize {
-        if self.vlan.is_some() { 18 } else { 14 }
+        Ethernet::UNTAGGED_LEN + 4 * self.tags().count()
     }
 
     /// A header in the first [`Link::header_len`] bytes.
@@ -57,12 +106,10 @@ impl Link {
         let mut header = [0; Self::MAX_LEN];
         header[..6].copy_from_slice(&to.0);
         header[6..12].copy_from_slice(&self.mac.0);
-        if let Some(vlan) = self.vlan {
-            header[12..14].copy_from_slice(&TAGGED.to_be_bytes());
-            header[14..16].copy_from_slice(&vlan.to_be_bytes());
+        let words = self.tags().flatten().chain([ether_type]);
+        for (place, word) in header[12..].as_chunks_mut().0.iter_mut().zip(words) {
+            *place = word.to_be_bytes();
         }
-        let end = self.header_len();
-        header[end - 2..end].copy_from_slice(&ether_type.to_be_bytes());
         header
     }
 }

@@ -3,7 +3,8 @@
 use freshet_base::stats::DropReason;
 
 use super::ip::{V4_LEN, V6_LEN, address_v6};
-use super::template::{HOP_LIMIT, Service};
+use super::ip_template::{Fields, HOP_LIMIT, Service};
+use super::tunnel::Kind;
 use super::{
     Address, Datagram, Link, Mac, Protocol, Room, Seq, Template, Tuple, array_at, checksum, u16_at,
     u32_at,
@@ -115,6 +116,13 @@ fn next_hop_mtu(named: u16, quoted: &[u8]) -> u16 {
 }
 
 impl Quote {
+    /// The packet inside, where `error` quotes one that this host sent through a tunnel of this kind.
+    /// Many routers quote too little for that.
+    pub fn inside(error: &Datagram, kind: Kind) -> Option<Self> {
+        let quoted = error.body.get(8 + kind.overhead(error.is_v6())..)?;
+        Self::parse(quoted, quoted.first()? >> 4 == 6)
+    }
+
     fn parse(quoted: &[u8], v6: bool) -> Option<Self> {
         let (local, remote, protocol, len) = if v6 {
             let ip: &[u8; V6_LEN] = quoted.first_chunk().filter(|ip| ip[0] >> 4 == 6)?;
@@ -225,8 +233,8 @@ impl<'a> Outgoing<'a> {
     pub fn write(&self, frame: &mut [u8]) {
         let mut room: Room = [0; _];
         let (headers, message) = frame.split_at_mut(self.template.header_len());
-        self.template.copy_to(&mut room);
-        let pseudo_header = (self.template).patch_ip(&mut room, self.ends, message.len(), false);
+        let fields = Fields::new(self.ends, message.len(), false);
+        let pseudo_header = self.template.write_ip(&mut room, fields, 0);
         headers.copy_from_slice(&room[..headers.len()]);
         message[..4].copy_from_slice(&[self.kind, 0, 0, 0]);
         message[4..].copy_from_slice(self.body());

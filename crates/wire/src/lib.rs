@@ -2,6 +2,7 @@
 //!
 //! [`Packet::parse`] checks a received frame and describes its segment. To send one, a [`Template`]
 //! writes the headers, the caller the payload, and what the template gave back the checksum.
+//! A frame in a [`tunnel`] is taken out of it first, and its template holds the outer headers too.
 #![doc(hidden)]
 
 mod address;
@@ -11,15 +12,17 @@ mod ethernet;
 mod filter;
 pub mod icmp;
 mod ip;
+mod ip_template;
 mod packet;
 mod seq;
 mod tcp;
 mod template;
+pub mod tunnel;
 mod tuple;
 pub mod udp;
 
 pub use address::{Address, Mac};
-pub use ethernet::{Ethernet, Link};
+pub use ethernet::{Ethernet, Link, Vlan};
 pub use filter::Filter;
 pub use ip::{Datagram, Protocol, mss};
 pub use packet::{Packet, RxChecksum};

@@ -81,9 +81,8 @@ impl<'a> Packet<'a> {
         filter: &Filter,
         checksum: RxChecksum,
     ) -> Result<Option<Self>, DropReason> {
-        let ethernet = Ethernet::parse(frame).ok_or(DropReason::Malformed)?;
+        let ethernet = filter.admit(frame)?;
         match ethernet.ether_type {
-            _ if !filter.admits(&ethernet) => Err(DropReason::NotForUs),
             Ethernet::ARP => Ok(None),
             _ => Self::of(Datagram::parse(frame, &ethernet)?, checksum),
         }
@@ -108,6 +107,13 @@ impl<'a> Packet<'a> {
             class: datagram.class.into(),
             tcp: datagram.body,
         }))
+    }
+
+    /// As it is once the tunnel that it came in has met congestion. `None` if it cannot say so, and
+    /// is to be dropped instead (RFC 6040 4.2).
+    pub fn congested(self) -> Option<Self> {
+        let class = self.class | 3;
+        (self.class & 3 != 0).then_some(Self { class, ..self })
     }
 
     #[inline(always)]

@@ -1,151 +1,158 @@
 //! Writes the headers of outgoing frames from a template.
 
-use super::ip::{V4_LEN, V6_LEN};
-use super::{
-    Address, Ethernet, Header, Link, Mac, Options, Prefixes, Protocol, Seq, Tuple, checksum,
-};
+use freshet_base::machine::detour;
 
-pub(super) const HOP_LIMIT: u8 = 64;
-const DONT_FRAGMENT: u8 = 0x40;
-const ECT_0: u8 = 2;
-/// No more bytes come before the IP header, and before TCP's. As masks, these spare each patch a
-/// bounds check.
-const MOST_PREFIX: usize = 31;
-const MOST_HEADERS: usize = 63;
+use super::ip::V4_LEN;
+use super::ip_template::{Fields, IpTemplate, Service};
+use super::tunnel::{OuterTemplate, Tunnel};
+use super::{Address, Header, Key, Link, Mac, Options, Prefixes, Protocol, Seq, Tuple, checksum};
+
 const MOST_OPTION_WORDS: usize = 10;
 
 /// The start of a frame's buffer. Headers are written in whole blocks, which may reach past the
-/// end of a short frame.
-pub type Room = [u8; 160];
+/// end of a short frame. No offset that fits in a byte needs a bounds check in it.
+pub type Room = [u8; 320];
 
 /// All that frames between two address prefixes, by one next hop, have in common: their link and IP
-/// headers, where to patch them, and the sums of what needs no patch.
+/// headers, those of any tunnel, where to patch them, and the sums of what needs no patch.
 #[derive(Debug, Clone, Copy)]
+#[repr(C)]
 pub struct Template {
+    /// The innermost link header, and IP's.
     bytes: [u8; 64],
-    /// Nothing before this is patched.
-    ip_start: u8,
-    len: u8,
-    ip_sum: u32,
-    pseudo_header_sum: u64,
-    prefixes: Option<Prefixes>,
+    shape: Shape,
+    has_host_macs: bool,
+    ip: IpTemplate,
+    outer: Option<OuterTemplate>,
 }
 
-/// What a template's packets are sent as.
-#[derive(Debug, Clone, Copy)]
-pub(super) struct Service {
-    pub protocol: Protocol,
-    pub dscp: u8,
-    pub hop_limit: u8,
+/// One test of this finds a plain frame's family, so the other shapes cost it nothing.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+enum Shape {
+    V4,
+    V6,
+    /// What comes before the IP header is patched too.
+    Prefixed,
 }
 
 impl Template {
-    /// For TCP, and for [UDP](Template::finish_udp).
-    pub fn new(link: &Link, next_hop: Mac, (local, remote): (Address, Address), dscp: u8) -> Self {
-        let service = Service {
-            protocol: Protocol::TCP,
-            dscp,
-            hop_limit: HOP_LIMIT,
-        };
-        Self::with_service(link, next_hop, (local, remote), service)
+    /// For TCP, and for [UDP](Template::write_udp).
+    pub fn new(link: &Link, next_hop: Mac, ends: (Address, Address), dscp: u8) -> Self {
+        Self::with_service(link, next_hop, ends, Service::new(Protocol::TCP, dscp))
     }
 
     pub(super) fn with_service(
         link: &Link,
         next_hop: Mac,
-        (local, remote): (Address, Address),
+        ends: (Address, Address),
         service: Service,
     ) -> Self {
-        let prefixes = Prefixes::new(local, remote);
-        let (ether_type, ip_len) = match prefixes {
-            None => (Ethernet::IPV4, V4_LEN),
-            Some(_) => (Ethernet::IPV6, V6_LEN),
-        };
-        let (mut bytes, ip_start) = ([0; 64], link.header_len());
-        bytes[..Link::MAX_LEN].copy_from_slice(&link.header(next_hop, ether_type));
-        let (class, protocol, hops) = (service.dscp << 2, service.protocol.0, service.hop_limit);
-        let ip = &mut bytes[ip_start..][..ip_len];
-        if prefixes.is_none() {
-            // An unfragmentable datagram needs no identification (RFC 6864 4.1).
-            ip[..10].copy_from_slice(&[0x45, class, 0, 0, 0, 0, DONT_FRAGMENT, 0, hops, protocol]);
-        } else {
-            ip[..8].copy_from_slice(&[0x60 | class >> 4, class << 4, 0, 0, 0, 0, protocol, hops]);
-            ip[8..24].copy_from_slice(&local.0.to_be_bytes());
-            ip[24..].copy_from_slice(&remote.0.to_be_bytes());
-        }
+        let mut bytes = [0; _];
+        let ip = IpTemplate::new(&mut bytes, (link, next_hop), ends, service);
         Self {
-            ip_sum: (checksum::of(ip) + V4_LEN as u64) as u32,
             bytes,
-            ip_start: ip_start as u8,
-            len: (ip_start + ip_len) as u8,
-            pseudo_header_sum: prefixes.map_or(0, |it| it.sum()) + u64::from(protocol),
-            prefixes,
+            shape: ip.prefixes.map_or(Shape::V4, |_| Shape::V6),
+            has_host_macs: false,
+            ip,
+            outer: None,
         }
     }
 
-    pub fn set_next_hop(&mut self, next_hop: Mac) {
-        self.bytes[..6].copy_from_slice(&next_hop.0);
+    /// Sends each frame from its source's [own MAC address](Mac::of_host).
+    pub fn with_host_macs(mut self) -> Self {
+        let (tuple, prefixes) = (Tuple::default(), self.prefixes());
+        put(
+            &mut self.bytes,
+            6,
+            Mac::of_host(Key { tuple, prefixes }.addresses().0).0,
+        );
+        (self.shape, self.has_host_macs) = (Shape::Prefixed, true);
+        self
+    }
+
+    /// Sends its frames, which have no tag, through `tunnel`.
+    pub fn through(mut self, tunnel: &Tunnel) -> Self {
+        let (outer, start) = (OuterTemplate::new(tunnel), tunnel.frame_start());
+        self.bytes.copy_within(outer.len() - start.., 0);
+        self.ip.shift(start);
+        (self.shape, self.outer) = (Shape::Prefixed, Some(outer));
+        self
     }
 
     /// `None` for IPv4.
     #[inline]
     pub fn prefixes(&self) -> Option<Prefixes> {
-        self.prefixes
+        self.ip.prefixes
     }
 
     #[inline(always)]
     pub fn has_prefixes(&self, prefixes: Prefixes) -> bool {
-        matches!(&self.prefixes, Some(own) if *own == prefixes)
+        matches!(&self.ip.prefixes, Some(own) if *own == prefixes)
     }
 
-    /// The length of all that comes before the IP header.
-    #[inline]
-    pub fn link_len(&self) -> usize {
-        usize::from(self.ip_start) & MOST_PREFIX
-    }
-
-    /// The length of the link and IP headers.
+    /// The length of all that comes before TCP's or UDP's header.
     #[inline]
     pub fn header_len(&self) -> usize {
-        usize::from(self.len) & MOST_HEADERS
+        self.ip.end()
     }
 
-    /// Starts a frame. The rest of its headers are then patched.
+    /// Writes those headers, for a packet with these [ports](Tuple::words). Returns the pseudo-header's sum.
     #[inline(always)]
-    pub fn copy_to(&self, room: &mut Room) {
-        room[..64].copy_from_slice(&self.bytes);
+    pub(super) fn write_ip(&self, room: &mut Room, fields: Fields, ports: u32) -> u64 {
+        put(room, 0, self.bytes);
+        if self.shape == Shape::V4 {
+            return self.ip.patch_v4(room, fields);
+        }
+        if self.shape == Shape::V6 {
+            return self.ip.patch_v6(room, fields);
+        }
+        detour();
+        let Fields {
+            ends,
+            body_len,
+            ecn_capable,
+            udp_label,
+        } = fields;
+        self.write_prefixed(
+            room,
+            ends,
+            (body_len as u32, ports),
+            (ecn_capable, udp_label),
+        )
     }
 
-    /// Gives the IP header the last 32 bits of its addresses. Returns the pseudo-header's sum.
-    #[inline(always)]
-    pub(super) fn patch_ip(
+    /// The fields come in registers.
+    #[inline(never)]
+    fn write_prefixed(
         &self,
         room: &mut Room,
-        (local, remote): (u32, u32),
-        body_len: usize,
-        ecn_capable: bool,
+        ends: (u32, u32),
+        (body_len, ports): (u32, u32),
+        (ecn_capable, udp_label): (bool, Option<u16>),
     ) -> u64 {
-        let ip = &mut room[self.link_len()..];
-        let patched = u64::from(local) + u64::from(remote) + body_len as u64;
-        if self.prefixes.is_none() {
-            let mut sum = u64::from(self.ip_sum) + patched;
-            if ecn_capable {
-                ip[1] |= ECT_0;
-                sum += u64::from(ECT_0);
-            }
-            put(ip, 2, ((V4_LEN + body_len) as u16).to_be_bytes());
-            put(ip, 10, checksum::finish(sum).to_be_bytes());
-            let addresses = u64::from(local) << 32 | u64::from(remote);
-            put(ip, 12, addresses.to_be_bytes());
-        } else {
-            if ecn_capable {
-                ip[1] |= ECT_0 << 4;
-            }
-            put(ip, 4, (body_len as u16).to_be_bytes());
-            put(ip, 20, local.to_be_bytes());
-            put(ip, 36, remote.to_be_bytes());
+        let body_len = body_len as usize;
+        let start = self.outer.as_ref().map_or(0, |outer| {
+            outer.copy_to(room);
+            put(room, outer.len(), self.bytes);
+            outer.len()
+        });
+        if self.has_host_macs {
+            put(room, start + 8, ends.0.to_be_bytes());
         }
-        self.pseudo_header_sum + patched
+        let fields = Fields {
+            ends,
+            body_len,
+            ecn_capable,
+            udp_label,
+        };
+        let pseudo_header = self.ip.patch(room, fields);
+        if let Some(outer) = &self.outer {
+            // TCP's or UDP's checksum will make its bytes sum to the pseudo-header's complement, so
+            // the outer checksum needs none of them.
+            let rest = || checksum::finish(pseudo_header).into();
+            outer.patch(room, fields, ports, (self.header_len(), rest));
+        }
+        pseudo_header
     }
 
     /// Those of a segment with `header`.
@@ -154,7 +161,7 @@ impl Template {
         let timestamps = header.timestamps.map_or(0, |_| Options::TIMESTAMPS_LEN);
         let options = 4 * header.options.len().min(MOST_OPTION_WORDS);
         HeaderLens {
-            ip_start: self.link_len(),
+            ip_start: self.ip.start(),
             tcp_start: self.header_len(),
             tcp: Header::MIN_LEN + usize::from(timestamps) + options,
         }
@@ -171,8 +178,8 @@ impl Template {
         payload_len: usize,
     ) -> Unfinished {
         let (lens, ends) = (self.lens(header), (tuple.local, tuple.remote));
-        self.copy_to(room);
-        let mut sum = self.patch_ip(room, ends, lens.tcp + payload_len, header.ecn_capable);
+        let fields = Fields::new(ends, lens.tcp + payload_len, header.ecn_capable);
+        let mut sum = self.write_ip(room, fields, tuple.words().1);
         if let Some(id) = header.id {
             lens.identify(room, id);
         }
@@ -218,8 +225,10 @@ pub struct Repeated {
 }
 
 impl Repeated {
-    /// A tag, IPv6 and timestamps.
-    const LONGEST: usize = 96;
+    /// Two tags, IPv6 and timestamps.
+    const LONGEST_PLAIN: usize = 96;
+    /// The same, in VXLAN over IPv6.
+    const LONGEST: usize = 176;
 
     /// For segments like `header`, which has no options but timestamps, each with `payload_len` bytes.
     #[inline(always)]
@@ -243,7 +252,12 @@ impl Repeated {
     #[inline(always)]
     pub fn write(&self, room: &mut Room, Header { seq, id, .. }: Header) -> Unfinished {
         let tcp_start = self.lens.tcp_start;
-        room[..Self::LONGEST].copy_from_slice(&self.room[..Self::LONGEST]);
+        let [usual, rest] = [0..Self::LONGEST_PLAIN, Self::LONGEST_PLAIN..Self::LONGEST];
+        room[usual.clone()].copy_from_slice(&self.room[usual]);
+        if self.lens.total() > Self::LONGEST_PLAIN {
+            detour();
+            room[rest.clone()].copy_from_slice(&self.room[rest]);
+        }
         put(room, tcp_start + 4, seq.0.to_be_bytes());
         if let Some(id) = id {
             self.lens.identify(room, id);

@@ -25,16 +25,19 @@ fn datagram(frame: &[u8]) -> Result<Datagram<'_>, DropReason> {
     Datagram::parse(frame, &Ethernet::parse(frame).ok_or(DropReason::Malformed)?)
 }
 
+fn link(vlan: Option<u16>) -> Link {
+    Link {
+        mac: HERE,
+        vlan: vlan.map(Vlan::from),
+    }
+}
+
 fn packet(
     frame: &[u8],
     vlan: Option<u16>,
     checksum: RxChecksum,
 ) -> Result<Option<Packet<'_>>, DropReason> {
-    Packet::parse(
-        frame,
-        &Filter::new(&Link { mac: HERE, vlan }, true),
-        checksum,
-    )
+    Packet::parse(frame, &Filter::new(&link(vlan), true), checksum)
 }
 
 fn linux_like_segment(payload: &[u8]) -> Vec<u8> {
@@ -212,7 +215,7 @@ proptest! {
         payload in prop::collection::vec(any::<u8>(), 0..300),
     ) {
         let (local, remote) = ends(v6);
-        let template = Template::new(&Link { mac: HERE, vlan }, THERE, (local, remote), 46);
+        let template = Template::new(&link(vlan), THERE, (local, remote), 46);
         let tuple = Tuple { local: local.low(), remote: remote.low(), local_port: 9, remote_port: 80 };
         let timestamps = stamped.then_some(Timestamps { value: 1, echo: 2 });
         let blocks: Vec<_> = (0..blocks).map(|n| Block { start: Seq(n), end: Seq(n + 1) }).collect();
@@ -383,7 +386,7 @@ fn a_usual_frame_is_read_as_any_other_would_be_whichever_bit_is_changed() {
         let [v6, is_tagged, checks_destination, is_vouched_for] =
             [1, 2, 4, 8].map(|bit| case & bit != 0);
         let (vlan, ip_start) = if is_tagged { (Some(7), 18) } else { (None, 14) };
-        let filter = Filter::new(&Link { mac: HERE, vlan }, checks_destination);
+        let filter = Filter::new(&link(vlan), checks_destination);
         let checksum = match is_vouched_for {
             true => RxChecksum::Good,
             false => RxChecksum::Unknown,

@@ -29,7 +29,7 @@ impl Output {
     pub fn take(&mut self, frame: &[u8], setup: &Setup, peers: &mut [Peer]) {
         self.frames += 1;
         let ethernet = Ethernet::parse(frame).unwrap();
-        assert_eq!(ethernet.vlan, setup.link.vlan.unwrap_or(0));
+        assert_eq!(ethernet.vlan, setup.link.vlan);
         assert!(frame.len() <= ethernet.len + 1500);
         if ethernet.ether_type == Ethernet::ARP {
             return assert!(Arp::parse(&frame[ethernet.len..]).is_some());

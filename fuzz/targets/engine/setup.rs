@@ -79,7 +79,7 @@ impl Setup {
             ),
         };
         let mut scenario = resolve(format!("{side} --dev null --seed 1 {workload}"));
-        scenario.devices[0].vlan = tagged.then_some(7);
+        scenario.devices[0].vlan = tagged.then_some(7.into());
         scenario.load.bandwidth = choices.pick(&[None, None, None, Some(1_000_000)]);
         let population = &mut scenario.populations[0];
         population.tcp = tcp(choices);

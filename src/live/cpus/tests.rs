@@ -10,6 +10,8 @@ fn place(devices: &[(DeviceKind, Role, &[usize])], allowed: &[usize]) -> Result<
         role: *role,
         cores: cores.to_vec(),
         vlan: None,
+        has_tunnels: false,
+        has_host_macs: false,
         mtu: 1500,
         impair: None,
         room: None,

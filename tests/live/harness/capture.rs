@@ -35,7 +35,7 @@ impl<'a> Capture<'a> {
         let (file, fields) = (Self::FILE, fields.join(" -e "));
         let tshark = self.lab.run(&format!(
             "tshark -n -r {file} -o ip.check_checksum:true -o tcp.check_checksum:true \
-             --disable-protocol http -Y '{filter}' -T fields -e {fields}"
+             -o udp.check_checksum:true --disable-protocol http -Y '{filter}' -T fields -e {fields}"
         ));
         let frame = |line: &str| {
             let fields: Vec<_> = line.split('\t').map(String::from).collect();

@@ -8,7 +8,7 @@ use std::sync::atomic::{AtomicUsize, Ordering};
 
 use rustix::thread::{LinkNameSpaceType, move_into_link_name_space};
 
-use super::{Ended, Lab, Process, eventually};
+use super::{Ended, FRESHET, Lab, Process, eventually};
 
 /// Removed when dropped, with its interfaces.
 pub struct Host<'a> {
@@ -44,6 +44,14 @@ impl<'a> Host<'a> {
 
     pub fn run(&self, line: &str) -> Ended {
         self.start(line).wait()
+    }
+
+    /// Runs a script from the manual. Its namespaces have fixed names, so it gets a place of its own for them.
+    pub fn run_script(&self, script: &str) -> Ended {
+        let folder = FRESHET.strip_suffix("/freshet").unwrap();
+        let start = format!("mount -t tmpfs tmpfs /run/netns; PATH={folder}:$PATH");
+        std::fs::write(self.lab.path("script"), format!("{start}\n{script}")).unwrap();
+        self.run("unshare --mount --propagation private --pid --fork --mount-proc bash -e script")
     }
 
     /// Runs one command from each line. All must succeed.

@@ -147,6 +147,13 @@ impl Lab {
     }
 }
 
+/// The blocks of shell commands in the section of a `manual` whose heading starts so.
+pub fn commands_under<'a>(manual: &'a str, heading: &str) -> Vec<&'a str> {
+    let section = manual.split("\n## ").find(|it| it.starts_with(heading));
+    let blocks = section.expect(heading).split("```");
+    blocks.filter_map(|it| it.strip_prefix("sh\n")).collect()
+}
+
 fn is_root() -> bool {
     rustix::process::geteuid().is_root()
 }

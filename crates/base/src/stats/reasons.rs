@@ -96,6 +96,8 @@ reasons! {
         BadChecksum = "bad_checksum",
         /// For another MAC address, VLAN or IP address.
         NotForUs = "not_for_us",
+        /// For one of freshet's addresses, but in another tunnel than that address is, or outside it.
+        WrongTunnel = "wrong_tunnel",
         /// A protocol or message that freshet does not speak.
         Unsupported = "unsupported",
         /// An IP fragment.

@@ -96,6 +96,7 @@ impl Nic {
             Steering::Rss(rss) if rss.is_refuted() => {
                 "did not spread frames as its RSS key and table predict"
             }
+            Steering::Software if self.layout.config.has_tunnels => return None,
             Steering::Software if self.layout.config.nic.rss => "has no RSS over these queues",
             _ => return None,
         };

@@ -11,7 +11,7 @@ use std::sync::atomic::Ordering::{AcqRel, Acquire, Relaxed, Release};
 use std::sync::atomic::{AtomicBool, AtomicU32, AtomicU64, AtomicUsize};
 use std::time::Duration;
 
-use freshet_scenario::{DeviceKind, NextHop, Role, Scenario};
+use freshet_scenario::{DeviceKind, NextHop, Population, Role, Scenario};
 use freshet_wire::{Address, Mac};
 
 pub(super) use self::resolver::Resolver;
@@ -19,12 +19,40 @@ pub(super) use self::resolver::Resolver;
 const PATIENCE: Duration = Duration::from_secs(3);
 const MOST_CALLERS: usize = 32;
 
+/// An address on the device's own link, or on one inside a tunnel.
+#[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
+pub(super) struct Name {
+    pub vni: Option<u32>,
+    pub address: Address,
+}
+
+impl Name {
+    pub fn new(vni: Option<u32>, address: Address) -> Self {
+        Self { vni, address }
+    }
+}
+
+impl From<Address> for Name {
+    fn from(address: Address) -> Self {
+        Self::new(None, address)
+    }
+}
+
+/// Why a neighbour is wanted.
+#[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
+enum Purpose {
+    Peer,
+    Gateway,
+    Endpoint,
+    TunnelGateway,
+}
+
 #[derive(Debug)]
 struct Neighbour {
-    address: Address,
+    name: Name,
     /// Our address to ask from.
     asker: Address,
-    is_gateway: bool,
+    purpose: Purpose,
     /// Zero until it has answered.
     mac: AtomicU64,
     /// The one before, or zero.
@@ -32,11 +60,11 @@ struct Neighbour {
 }
 
 impl Neighbour {
-    fn new(address: Address, asker: Address, is_gateway: bool) -> Self {
+    fn new(name: Name, asker: Address, purpose: Purpose) -> Self {
         Self {
-            address,
+            name,
             asker,
-            is_gateway,
+            purpose,
             mac: AtomicU64::new(0),
             former_mac: AtomicU64::new(0),
         }
@@ -50,7 +78,7 @@ fn load(bits: &AtomicU64) -> Option<Mac> {
 
 #[derive(Debug)]
 pub(super) struct Neighbours {
-    /// By address.
+    /// By name, so those on the device's own link are asked for first.
     all: Box<[Neighbour]>,
     /// The first hosts that asked for an address of ours. A server with no gateway answers each SYN
     /// where it came from, and knows no other name for that place.
@@ -65,27 +93,13 @@ pub(super) struct Neighbours {
 impl Neighbours {
     pub fn new(scenario: &Scenario, device: usize) -> Self {
         let config = &scenario.devices[device];
-        let mut wanted = Vec::new();
-        for (_, population) in scenario.populations_on(device) {
-            let asker = population.local.addresses.first();
-            match (population.next_hop, &population.remote) {
-                _ if config.kind == DeviceKind::Loopback => {}
-                (NextHop::Gateway(gateway), _) => wanted.push((gateway, asker, true)),
-                (NextHop::OnLink, Some(targets)) => {
-                    wanted.extend(
-                        targets
-                            .addresses
-                            .iter()
-                            .map(|target| (target, asker, false)),
-                    );
-                }
-                _ => {}
-            }
-        }
+        let populations = || scenario.populations_on(device).map(|it| it.1);
+        let resolving = populations().filter(|_| config.kind != DeviceKind::Loopback);
+        let mut wanted = Vec::from_iter(resolving.flat_map(wanted_by));
         wanted.sort_unstable();
-        wanted.dedup_by_key(|pair| pair.0);
-        let neighbour = |&(address, asker, is_gateway)| Neighbour::new(address, asker, is_gateway);
-        let hops = || scenario.populations_on(device).map(|(_, it)| it.next_hop);
+        wanted.dedup_by_key(|it| it.0);
+        let neighbour = |&(name, asker, purpose)| Neighbour::new(name, asker, purpose);
+        let hops = || populations().map(|it| it.tunnel.map_or(it.next_hop, |it| it.next_hop));
         // A MAC address that the user has given must not follow a caller.
         let has_callers = config.role == Role::Server
             && config.kind != DeviceKind::Loopback
@@ -105,19 +119,16 @@ impl Neighbours {
         }
     }
 
-    fn get(&self, address: Address) -> Option<&Neighbour> {
-        let index = self
-            .all
-            .binary_search_by_key(&address, |neighbour| neighbour.address);
-        Some(&self.all[index.ok()?])
+    fn get(&self, name: Name) -> Option<&Neighbour> {
+        Some(&self.all[self.all.binary_search_by_key(&name, |it| it.name).ok()?])
     }
 
-    pub fn contains(&self, address: Address) -> bool {
-        self.get(address).is_some()
+    pub fn contains(&self, name: Name) -> bool {
+        self.get(name).is_some()
     }
 
-    pub fn mac_of(&self, address: Address) -> Option<Mac> {
-        load(&self.get(address)?.mac)
+    pub fn mac_of(&self, name: Name) -> Option<Mac> {
+        load(&self.get(name)?.mac)
     }
 
     fn callers(&self) -> impl Iterator<Item = &Neighbour> {
@@ -130,19 +141,19 @@ impl Neighbours {
         self.all.get(index).or_else(caller)
     }
 
-    /// Takes note of a host that has asked for `ours`, if there is room.
-    pub fn meet(&self, caller: Address, mac: Mac, ours: Address) {
-        let new = || Neighbour::new(caller, ours, false);
+    /// Takes note of a host that has asked for `ours` on the device's own link, if there is room.
+    pub fn meet(&self, caller: Name, mac: Mac, ours: Address) {
+        let new = || Neighbour::new(caller, ours, Purpose::Peer);
         // A host that checks its address for duplicates asks from none.
-        let is_named = caller != Address::default() && caller != Address::v4(0);
+        let is_named = ![Address::default(), Address::v4(0)].contains(&caller.address);
         let mut slots = self.callers.iter();
-        if is_named && slots.any(|slot| slot.get_or_init(new).address == caller) {
+        if is_named && caller.vni.is_none() && slots.any(|it| it.get_or_init(new).name == caller) {
             self.learn(caller, mac);
         }
     }
 
-    /// Takes note of a MAC address, if `address` is a next hop or a caller.
-    pub fn learn(&self, address: Address, mac: Mac) {
+    /// Takes note of a MAC address, if `name` is a next hop or a caller.
+    pub fn learn(&self, name: Name, mac: Mac) {
         if mac.is_multicast() || mac == Mac::default() {
             return;
         }
@@ -155,10 +166,10 @@ impl Neighbours {
             }
             old == 0
         };
-        if self.get(address).is_some_and(was_unknown) {
+        if self.get(name).is_some_and(was_unknown) {
             self.unresolved.fetch_sub(1, Release);
         }
-        if let Some(caller) = self.callers().find(|it| it.address == address) {
+        if let Some(caller) = self.callers().find(|it| it.name == name) {
             was_unknown(caller);
         }
     }
@@ -186,6 +197,36 @@ impl Neighbours {
         let rest = self.all.iter().enumerate().skip(from);
         rest.filter(|(_, neighbour)| neighbour.mac.load(Relaxed) == 0)
     }
+}
+
+/// Each with our address to ask from.
+fn wanted_by(population: &Population) -> Vec<(Name, Address, Purpose)> {
+    let purpose = |hop, [direct, routed]: [Purpose; 2]| match hop {
+        NextHop::Gateway(_) => routed,
+        _ => direct,
+    };
+    let outer = population
+        .tunnel
+        .zip(population.outer_neighbour())
+        .map(|(tunnel, address)| {
+            (
+                address.into(),
+                tunnel.local,
+                purpose(tunnel.next_hop, [Purpose::Endpoint, Purpose::TunnelGateway]),
+            )
+        });
+    let mut wanted = Vec::from_iter(outer);
+    if let Some(addresses) = population.neighbours() {
+        let purpose = purpose(population.next_hop, [Purpose::Peer, Purpose::Gateway]);
+        for (vni, asker) in population.links() {
+            wanted.extend(
+                addresses
+                    .iter()
+                    .map(|it| (Name::new(vni, it), asker, purpose)),
+            );
+        }
+    }
+    wanted
 }
 
 #[cfg(test)]

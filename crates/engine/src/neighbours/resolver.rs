@@ -8,7 +8,7 @@ use freshet_base::timer::Time;
 use freshet_scenario::DeviceKind;
 use freshet_wire::Address;
 
-use super::{Neighbour, Neighbours};
+use super::{Name, Neighbour, Neighbours, Purpose};
 
 /// Between rounds of requests before the load, and between a worker's looks at its counters.
 const RETRY: Duration = Duration::from_millis(100);
@@ -49,7 +49,7 @@ impl Resolver {
         asks: bool,
         troubles: u64,
         now: Time,
-    ) -> Option<(Address, Address)> {
+    ) -> Option<(Name, Address)> {
         self.next_wake = match neighbours.all.is_empty() && neighbours.callers.is_empty() {
             true => Time::NEVER,
             false => now + RETRY,
@@ -63,7 +63,7 @@ impl Resolver {
             false => self.next_silent(neighbours, now),
             true => self.next_doubted(neighbours, now),
         };
-        neighbour.map(|it| (it.asker, it.address))
+        neighbour.map(|it| (Name::new(it.name.vni, it.asker), it.name.address))
     }
 
     fn next_silent<'a>(&mut self, neighbours: &'a Neighbours, now: Time) -> Option<&'a Neighbour> {
@@ -96,20 +96,31 @@ impl Resolver {
             0 => String::new(),
             count => format!(" and {count} more"),
         };
-        let protocol = if first.address.is_v4() {
+        let protocol = if first.name.address.is_v4() {
             "ARP"
         } else {
             "neighbour discovery"
         };
-        let cure = match first.is_gateway {
-            true => "Name another gateway",
-            false => "Reach a routed peer",
+        let (link, checks) = match first.name.vni {
+            Some(vni) => (
+                format!("in VNI {vni} on {device}"),
+                "the far endpoint has this VNI and port, and sends to this side's",
+            ),
+            None => (format!("on {device}"), "it is up and on this link and VLAN"),
+        };
+        let cure = match first.purpose {
+            Purpose::Peer => "Reach a routed peer",
+            Purpose::Endpoint => "Reach a routed endpoint",
+            Purpose::Gateway | Purpose::TunnelGateway => "Name another gateway",
+        };
+        let [gateway, mac] = match first.purpose {
+            Purpose::Peer | Purpose::Gateway => ["--gateway ADDR", "--gateway-mac MAC"],
+            _ => ["--tunnel gateway=ADDR", "--tunnel gateway_mac=MAC"],
         };
         Err(Error::Unreachable(format!(
-            "{}{others} did not answer {protocol} on {device} within {} s: check that it is up and \
-             on this link and VLAN. {cure} with --gateway ADDR, or skip {protocol} \
-             with --gateway-mac MAC",
-            first.address,
+            "{}{others} did not answer {protocol} {link} within {} s: check that {checks}. \
+             {cure} with {gateway}, or skip {protocol} with {mac}",
+            first.name.address,
             neighbours.patience.as_secs(),
         )))
     }

@@ -41,8 +41,8 @@ fn requests(neighbours: &Neighbours, troubled: std::ops::Range<u64>) -> Vec<(u64
 #[test]
 fn neighbours_are_asked_for_again_only_in_trouble_and_at_most_once_a_second() {
     let neighbours = neighbours("client --local 198.18.0.1 --to 198.18.0.2-198.18.0.3:80");
-    neighbours.learn(host(1), mac(1));
-    neighbours.learn(host(2), mac(2));
+    neighbours.learn(host(1).into(), mac(1));
+    neighbours.learn(host(2).into(), mac(2));
     assert_eq!(requests(&neighbours, 0..0), []);
     let requests = requests(&neighbours, 2000..5000);
     for number in [1, 2] {
@@ -57,11 +57,11 @@ fn neighbours_are_asked_for_again_only_in_trouble_and_at_most_once_a_second() {
 fn a_mac_address_is_replaced_only_when_every_caller_has_left_it() {
     let neighbours = neighbours("server --listen 198.18.0.1:80");
     for number in [1, 2] {
-        neighbours.meet(host(number), mac(1), host(0));
+        neighbours.meet(host(number).into(), mac(1), host(0));
     }
-    neighbours.learn(host(1), mac(9));
+    neighbours.learn(host(1).into(), mac(9));
     assert_eq!(neighbours.moves().next(), None);
-    neighbours.learn(host(2), mac(9));
+    neighbours.learn(host(2).into(), mac(9));
     assert_eq!(neighbours.moves().next(), Some((mac(1), mac(9))));
 }
 
@@ -69,8 +69,8 @@ fn a_mac_address_is_replaced_only_when_every_caller_has_left_it() {
 fn a_server_keeps_few_callers_and_none_if_it_was_given_a_mac_address() {
     for (flags, kept) in [("", MOST_CALLERS), (" --gateway-mac 02:00:00:00:00:01", 0)] {
         let neighbours = neighbours(&format!("server --listen 198.18.0.1:80{flags}"));
-        (2..2000).for_each(|number| neighbours.meet(host(number / 2), mac(1), host(0)));
-        let callers = neighbours.callers().map(|it| it.address);
+        (2..2000).for_each(|number| neighbours.meet(host(number / 2).into(), mac(1), host(0)));
+        let callers = neighbours.callers().map(|it| it.name.address);
         assert!(callers.eq((1..=kept as u32).map(host)));
     }
 }

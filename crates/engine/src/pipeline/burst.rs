@@ -1,14 +1,16 @@
 //! A burst of received frames, in stages, so that each stage's memory is loaded during the last.
 
 use std::mem::MaybeUninit;
+use std::sync::Arc;
 
-use freshet_base::machine::{self, detour};
-use freshet_wire::{Filter, Packet};
+use freshet_base::machine::{self, Cpu, detour};
+use freshet_wire::Packet;
 
 use crate::device::{BURST, DRIVER_BURST, Device, Frame};
 use crate::flow::NONE;
 use crate::flows::Flows;
 use crate::hand_off::HandOff;
+use crate::interfaces::Interfaces;
 use crate::stack::Stack;
 use crate::table::Hash;
 
@@ -42,7 +44,7 @@ impl<'a> Arrival<'a> {
 /// The frames of a burst, for those arrivals that need more of theirs than its packet.
 pub(super) struct Frames<'a, F> {
     pub all: &'a [F],
-    pub filter: &'a Filter,
+    pub interfaces: &'a Interfaces,
     pub hand_off: &'a mut HandOff<F>,
     /// A bit for each that has been taken as UDP.
     pub taken: u128,
@@ -50,7 +52,7 @@ pub(super) struct Frames<'a, F> {
 
 /// A worker's receiving side.
 pub(crate) struct Ingress<F> {
-    filter: Filter,
+    interfaces: Arc<Interfaces>,
     frames: Vec<F>,
     pub hand_off: HandOff<F>,
 }
@@ -58,7 +60,7 @@ pub(crate) struct Ingress<F> {
 impl<F: Frame> Ingress<F> {
     pub fn new<D: Device<Frame = F>>(stack: &Stack<D>) -> Self {
         Self {
-            filter: Filter::new(&stack.link, !stack.shared.is_point_to_point()),
+            interfaces: stack.interfaces.clone(),
             frames: Vec::with_capacity(MOST_FRAMES),
             hand_off: HandOff::new(stack.shared.clone(), stack.index),
         }
@@ -92,10 +94,10 @@ impl<F: Frame> Ingress<F> {
 
     #[inline]
     fn take_burst<D: Device<Frame = F>>(&mut self, stack: &mut Stack<D>) {
-        let (cpu, all, filter) = (stack.resources.cpu, &self.frames[..], &self.filter);
+        let (cpu, all, interfaces) = (stack.resources.cpu, &self.frames[..], &*self.interfaces);
         let frames = &mut Frames {
             all,
-            filter,
+            interfaces,
             hand_off: &mut self.hand_off,
             taken: 0,
         };
@@ -107,31 +109,20 @@ impl<F: Frame> Ingress<F> {
                 (),
                 (),
                 #[inline(always)]
-                |stack, frames, (), (), ()| stack.take_datagrams(frames),
+                |stack, frames, (), (), ()| match frames.interfaces.are_plain {
+                    true => stack.take_datagrams::<true>(frames),
+                    false => stack.take_datagrams::<false>(frames),
+                },
             );
             if frames.taken.count_ones() as usize == all.len() {
                 return;
             }
         }
         let mut room = [const { MaybeUninit::uninit() }; MOST_FRAMES];
-        let arrivals = cpu.call(
-            &mut room,
-            all,
-            filter,
-            &stack.flows,
-            (),
-            #[inline(always)]
-            |room, frames, filter, flows, ()| {
-                let arrivals = machine::map_into(
-                    room,
-                    frames,
-                    #[inline(always)]
-                    |frame| parse(frame, filter, flows),
-                );
-                look_up(arrivals, flows);
-                &*arrivals
-            },
-        );
+        let arrivals = match interfaces.are_plain {
+            true => parse_all::<true>(cpu, &mut room, all, interfaces, &stack.flows),
+            false => parse_all::<false>(cpu, &mut room, all, interfaces, &stack.flows),
+        };
         if stack.resources.tls.is_some() {
             stack.prefetch_tls(arrivals);
         }
@@ -148,24 +139,67 @@ impl<F: Frame> Ingress<F> {
     }
 }
 
-/// Also starts loading its bucket.
+/// `PLAIN` is [`Interfaces::are_plain`].
 #[inline(always)]
-fn parse<'a>(frame: &'a impl Frame, filter: &Filter, flows: &Flows) -> Arrival<'a> {
-    let usual = Packet::parse_usual(
-        frame.bytes(),
-        filter,
-        frame.rx_checksum(),
+fn parse_all<'a, 'b, const PLAIN: bool>(
+    cpu: Cpu,
+    room: &'b mut [MaybeUninit<Arrival<'a>>; MOST_FRAMES],
+    frames: &'a [impl Frame],
+    interfaces: &'a Interfaces,
+    flows: &Flows,
+) -> &'b [Arrival<'a>] {
+    cpu.call(
+        room,
+        frames,
+        interfaces,
+        flows,
+        (),
+        #[inline(always)]
+        |room, frames, interfaces, flows, ()| {
+            let arrivals = machine::map_into(
+                room,
+                frames,
+                #[inline(always)]
+                |frame| {
+                    parse::<PLAIN>(frame, interfaces, flows).unwrap_or_else(|| {
+                        detour();
+                        Arrival::new(Packet::NONE, Hash::default())
+                    })
+                },
+            );
+            look_up(arrivals, flows);
+            &*arrivals
+        },
+    )
+}
+
+/// A usual frame, in any tunnel. It also starts loading its bucket.
+#[inline(always)]
+fn parse<'a, const PLAIN: bool>(
+    frame: &'a impl Frame,
+    interfaces: &'a Interfaces,
+    flows: &Flows,
+) -> Option<Arrival<'a>> {
+    let received = interfaces
+        .open_as::<PLAIN>(frame.bytes(), frame.rx_checksum())
+        .ok();
+    let received = received.filter(|it| !it.met_congestion())?;
+    Packet::parse_usual(
+        received.frame,
+        received.filter,
+        received.checksum,
         #[inline(always)]
         |packet| {
+            if !PLAIN {
+                interfaces
+                    .admit(&received, packet.key().addresses().0)
+                    .ok()?;
+            }
             let hash = flows.hash(&packet.key());
             flows.prefetch_bucket(hash);
-            Arrival::new(packet, hash)
+            Some(Arrival::new(packet, hash))
         },
-    );
-    usual.unwrap_or_else(|| {
-        detour();
-        Arrival::new(Packet::NONE, Hash::default())
-    })
+    )?
 }
 
 /// Joins a tuple's segments in a row into a run, and starts loading each run's flow.

@@ -13,7 +13,6 @@ use freshet_wire::{Template, Tuple, udp};
 
 use super::Active;
 use super::burst::{Frames, MOST_FRAMES};
-use super::emit::room_of;
 use super::output::{ROUND, SHORTEST_TURN};
 use crate::device::{Device, Frame};
 use crate::egress::Egress;
@@ -70,11 +69,7 @@ impl<D: Device> Outlet for Wire<'_, D> {
                     start + len,
                     None,
                     #[inline(always)]
-                    |buffer| {
-                        template.copy_to(room_of(buffer));
-                        let sum = fill(&mut buffer[start..start + len]);
-                        template.finish_udp(room_of(buffer), &self.tuple, self.label, (len, sum));
-                    },
+                    |buffer| template.write_udp(buffer, (&self.tuple, self.label), len, fill),
                 )
             },
         );
@@ -82,11 +77,11 @@ impl<D: Device> Outlet for Wire<'_, D> {
 }
 
 impl<D: Device> Stack<D> {
-    /// Takes the UDP frames of a burst, and notes which they were.
+    /// Takes the UDP frames of a burst, and notes which they were. `PLAIN` is as for its other frames.
     #[inline(always)]
-    pub(super) fn take_datagrams(&mut self, frames: &mut Frames<D::Frame>) {
+    pub(super) fn take_datagrams<const PLAIN: bool>(&mut self, frames: &mut Frames<D::Frame>) {
         let mut room = [const { MaybeUninit::uninit() }; MOST_FRAMES];
-        let (all, filter, flows) = (frames.all, frames.filter, &self.flows);
+        let (all, interfaces, flows) = (frames.all, frames.interfaces, &self.flows);
         let hashed = |packet: udp::Packet<'_>| {
             let hash = flows.hash(&packet.key);
             flows.prefetch_bucket(hash);
@@ -97,8 +92,16 @@ impl<D: Device> Stack<D> {
             all,
             #[inline(always)]
             |frame| {
-                let packet = udp::Packet::parse(frame.bytes(), filter, frame.rx_checksum());
-                packet.map(|parsed| parsed.map(|it| (it, hashed(it))))
+                let it = interfaces
+                    .open_as::<PLAIN>(frame.bytes(), frame.rx_checksum())
+                    .ok()?;
+                let parsed = udp::Packet::parse(it.frame, it.filter, it.checksum)?;
+                Some(parsed.and_then(|packet| {
+                    if !PLAIN {
+                        interfaces.admit(&it, packet.key.addresses().0)?;
+                    }
+                    Ok((packet, hashed(packet)))
+                }))
             },
         );
         for arrival in &*arrivals {

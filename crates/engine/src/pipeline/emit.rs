@@ -54,7 +54,7 @@ pub(crate) fn headers_of(
 }
 
 #[inline(always)]
-pub(super) fn room_of(buffer: &mut [u8]) -> &mut Room {
+fn room_of(buffer: &mut [u8]) -> &mut Room {
     buffer
         .first_chunk_mut()
         .expect("a buffer has room for headers")

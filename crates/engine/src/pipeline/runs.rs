@@ -5,7 +5,8 @@ use std::slice::Iter;
 use freshet_app::{Application, Session, with_application};
 use freshet_base::machine::detour;
 use freshet_base::stats::DropReason;
-use freshet_wire::{Ethernet, Flags, Packet, Seq};
+use freshet_wire::tunnel::Message;
+use freshet_wire::{Flags, Packet, Seq};
 
 use super::burst::{Arrival, Frames};
 use super::{Active, Next};
@@ -114,19 +115,36 @@ impl<D: Device> Stack<D> {
         if frames.taken >> index & 1 != 0 {
             return;
         }
-        let frame = &frames.all[index];
-        let taken =
-            Packet::parse(frame.bytes(), frames.filter, frame.rx_checksum()).and_then(|packet| {
-                let Some(packet) = packet else {
-                    return host::receive(self, frames.hand_off, frame.bytes(), index);
-                };
-                let arrival = Arrival::new(packet, self.flows.hash(&packet.key()));
-                self.take_unguessed(&arrival, frames, index);
-                Ok(())
-            });
-        if let Err(reason) = taken {
+        if let Err(reason) = self.try_unusual(frames, index) {
             self.resources.drops[reason] += 1;
         }
+    }
+
+    fn try_unusual(
+        &mut self,
+        frames: &mut Frames<D::Frame>,
+        index: usize,
+    ) -> Result<(), DropReason> {
+        let (frame, interfaces) = (&frames.all[index], frames.interfaces);
+        let received = interfaces.open(frame.bytes(), frame.rx_checksum())?;
+        if let Some(outer) = received.outer
+            && let Message::EchoRequest(sequence) = outer.message
+        {
+            return host::answer_echo(self, outer.whole, &outer.packet, sequence);
+        }
+        let Some(mut packet) = Packet::parse(received.frame, received.filter, received.checksum)?
+        else {
+            return host::receive(self, frames.hand_off, &received, index);
+        };
+        if !interfaces.are_plain {
+            interfaces.admit(&received, packet.key().addresses().0)?;
+        }
+        if received.met_congestion() {
+            packet = packet.congested().ok_or(DropReason::Unacceptable)?;
+        }
+        let arrival = Arrival::new(packet, self.flows.hash(&packet.key()));
+        self.take_unguessed(&arrival, frames, index);
+        Ok(())
     }
 
     /// A segment whose flow has no session, is not where it was thought to be, or does not exist.
@@ -172,12 +190,10 @@ impl<D: Device> Stack<D> {
         {
             return Ok(());
         }
-        let sender = Ethernet::parse(frames.all[index].bytes())
-            .ok_or(DropReason::Malformed)?
-            .source;
+        let frame = frames.all[index].bytes();
         match is_syn {
-            true => self.accept((key, arrival.hash), segment, sender, after),
-            false => self.refuse(key, segment, sender),
+            true => self.accept((key, arrival.hash), segment, frame, after),
+            false => self.refuse(key, segment, frame),
         }
     }
 }

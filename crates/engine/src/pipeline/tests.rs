@@ -34,7 +34,7 @@ impl Server {
         let listen = shape.server();
         let line = format!("server --dev null --seed 1 --listen {listen} --connections 3 {flags}");
         let mut scenario = scenario_from_args(line.split_whitespace()).unwrap();
-        scenario.devices[0].vlan = shape.vlan;
+        scenario.devices[0].vlan = shape.vlan.map(Into::into);
         let run = Run::new(&scenario).unwrap();
         let (assignment, now) = (
             run.assignments(0, Steering::QueueToQueue).remove(0),

@@ -6,7 +6,7 @@ use freshet_base::stats::Failure;
 use freshet_scenario::Role;
 use freshet_stats::End;
 use freshet_tcp::State;
-use freshet_wire::{Key, Mac, Seq};
+use freshet_wire::{Ethernet, Key, RxChecksum, Seq};
 
 use super::{Connections, Stack};
 use crate::device::Device;
@@ -19,8 +19,8 @@ pub(super) struct Place<'a> {
     pub key: &'a Key,
     pub hash: Hash,
     pub population: usize,
-    /// The MAC address that its SYN came from.
-    pub sender: Option<Mac>,
+    /// On a server, the frame that began it.
+    pub first: Option<&'a [u8]>,
 }
 
 impl<D: Device> Stack<D> {
@@ -31,21 +31,46 @@ impl<D: Device> Stack<D> {
         if self.flows.is_full() {
             self.evict()?;
         }
+        let population = &self.populations[place.population];
+        let path = match population.is_plain {
+            true => {
+                let key = population.path_key(place.key, place.first.map(Ethernet::source_of));
+                self.resources.paths.join(key, &self.shared.neighbours)?
+            }
+            false => self.join_attached_path(place.population, *place.key, place.first)?,
+        };
         let its = Connections {
             flows: &mut self.flows,
             population: &mut self.populations[place.population],
             resources: &mut self.resources,
         };
-        let paths = &mut its.resources.paths;
-        let path_key = its.population.path_key(place.key, place.sender);
-        let path = paths.join(path_key, &self.shared.neighbours)?;
-        let id = its.flows.insert(place.key, place.hash, paths);
+        let id = its
+            .flows
+            .insert(place.key, place.hash, &its.resources.paths);
         let flow = &mut its.flows[id];
         (flow.path, flow.population) = (path, place.population as u8);
         flow.marks |= Marks::LIVE;
         its.population.live += 1;
         its.population.stats.counters.connections_opened += 1;
         Some((its, id))
+    }
+
+    #[inline(never)]
+    fn join_attached_path(
+        &mut self,
+        population: usize,
+        key: Key,
+        first: Option<&[u8]>,
+    ) -> Option<u16> {
+        // Its checksums have been verified.
+        let first = first.and_then(|it| self.interfaces.open(it, RxChecksum::MaybePartial).ok());
+        let sender = first.map(|it| match it.has_link() {
+            true => Ethernet::source_of(it.frame),
+            false => Default::default(),
+        });
+        let mut path = self.populations[population].path_key(&key, sender);
+        path.attachment = Some(self.interfaces.attach(population, &key, first.as_ref()));
+        self.resources.paths.join(path, &self.shared.neighbours)
     }
 
     #[inline(never)]

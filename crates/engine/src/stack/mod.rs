@@ -25,7 +25,6 @@ use freshet_scenario::{Role, Scenario, Transport};
 pub(crate) use freshet_stats::End;
 use freshet_stats::Snapshot;
 use freshet_tcp::{Pools, Room};
-use freshet_wire::Link;
 
 pub(crate) use self::connections::Connections;
 use self::established::Established;
@@ -37,6 +36,7 @@ use super::device::Device;
 use super::egress::Egress;
 use super::flows::Flows;
 use super::idle::Idle;
+use super::interfaces::Interfaces;
 use super::paths::Paths;
 use super::pipeline::Active;
 use super::population::Population;
@@ -50,7 +50,7 @@ pub(crate) struct Stack<D: Device> {
     pub shared: Arc<DeviceShared<D::Frame>>,
     /// The worker's place among its device's.
     pub index: usize,
-    pub link: Link,
+    pub interfaces: Arc<Interfaces>,
     /// When its connections were first told of the run's end.
     pub closing_since: Time,
     pub timer_lateness: Distribution,
@@ -117,10 +117,7 @@ impl<D: Device> Stack<D> {
         let Assignment { shared, index } = assignment;
         let config = shared.config();
         let room = shared.run.plan.devices[shared.device].worker_room[index];
-        let link = Link {
-            mac: device.mac(),
-            vlan: config.vlan,
-        };
+        let interfaces = Arc::new(Interfaces::new(&shared, device.mac()));
         let here = || shared.run.scenario.populations_on(shared.device);
         let mut queues = Queues::new(room, here().count())?;
         let populations =
@@ -139,8 +136,11 @@ impl<D: Device> Stack<D> {
                 now: now.into(),
                 role: config.role,
                 ending: Ending::NotYet,
-                egress: Egress::new(device, link.header_len() + usize::from(config.mtu)),
-                paths: Paths::new(link, room),
+                egress: Egress::new(
+                    device,
+                    interfaces.link.header_len() + usize::from(config.mtu),
+                ),
+                paths: Paths::new(interfaces.clone(), room),
                 pools: Pools::new(Room::new(room, here().map(|it| &it.1.tcp)))?,
                 extents,
                 tls: tls.transpose()?.map(Box::new),
@@ -160,7 +160,7 @@ impl<D: Device> Stack<D> {
                 drops: Drops::default(),
             },
             index,
-            link,
+            interfaces,
             closing_since: Time::NEVER,
             timer_lateness,
             rotation: 0,

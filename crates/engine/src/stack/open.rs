@@ -5,7 +5,7 @@ use freshet_base::stats::{DropReason, Limit};
 use freshet_base::timer::Time;
 use freshet_scenario::{Role, Service, Transport};
 use freshet_tcp::{Connection, MAX_ACK_DELAY};
-use freshet_wire::{Key, Mac, Segment, Seq};
+use freshet_wire::{Key, Segment, Seq};
 
 use super::lifecycle::Place;
 use super::{Connections, Stack};
@@ -59,7 +59,7 @@ impl<D: Device> Stack<D> {
             key: &key,
             hash,
             population,
-            sender: None,
+            first: None,
         };
         let (mut its, id) = self.create(&place).ok_or(Limit::ConnectionCap)?;
         let flow = &mut its.flows[id];
@@ -169,23 +169,23 @@ impl<D: Device> Stack<D> {
         None
     }
 
-    /// Answers a SYN from `sender` for no connection. `after` is as for [`Stack::initial_sequence`].
+    /// Answers a SYN for no connection, which came in `frame`. `after` is as for [`Stack::initial_sequence`].
     #[inline(always)]
     pub fn accept(
         &mut self,
         (key, hash): (&Key, Hash),
         syn: &Segment,
-        sender: Mac,
+        frame: &[u8],
         after: Option<Seq>,
     ) -> Result<(), DropReason> {
         let Some(population) = self.listener(key, Transport::Tcp) else {
-            return self.refuse(key, syn, sender);
+            return self.refuse(key, syn, frame);
         };
         let place = Place {
             key,
             hash,
             population,
-            sender: Some(sender),
+            first: Some(frame),
         };
         let iss = self.initial_sequence(key, after);
         let (mut its, id) = self.create(&place).ok_or(DropReason::TableFull)?;

@@ -6,7 +6,7 @@ use freshet_app::{
 use freshet_base::stats::{DropReason, Limit};
 use freshet_base::timer::Micros;
 use freshet_scenario::{Role, Transport};
-use freshet_wire::{Ethernet, udp};
+use freshet_wire::udp;
 
 use super::lifecycle::Place;
 use super::{End, Stack};
@@ -33,7 +33,7 @@ impl<D: Device> Stack<D> {
             key: &key,
             hash,
             population,
-            sender: None,
+            first: None,
         };
         let id = self
             .begin_datagrams(&place, start, conversation)
@@ -52,7 +52,7 @@ impl<D: Device> Stack<D> {
     ) -> Result<u32, DropReason> {
         let key = &packet.key;
         let Some(population) = self.listener(key, Transport::Udp) else {
-            self.check_is_ours(key.addresses().0)?;
+            self.way_back(key, frame)?;
             return Err(DropReason::NoConnection);
         };
         let workload = &self.populations[population].workload;
@@ -62,7 +62,7 @@ impl<D: Device> Stack<D> {
             key,
             hash,
             population,
-            sender: Some(Ethernet::parse(frame).ok_or(DropReason::Malformed)?.source),
+            first: Some(frame),
         };
         let now = self.resources.now.micros();
         self.begin_datagrams(&place, now, conversation)

@@ -2,27 +2,27 @@
 
 use freshet_base::stats::DropReason;
 use freshet_scenario::Population;
-use freshet_wire::{Address, Header, Key, Mac, Segment, Template, Tuple};
+use freshet_wire::{Ethernet, Header, Key, Mac, RxChecksum, Segment, Template, Tuple};
 
 use super::{Resources, Stack};
 use crate::device::Device;
+use crate::interfaces::Way;
 use crate::pipeline::{headers_of, write_frame};
 
 impl<D: Device> Stack<D> {
-    /// A next hop's address is never ours, even inside a local block.
-    pub fn check_is_ours(&self, address: Address) -> Result<(), DropReason> {
-        let is_local = (self.populations.iter()).any(|it| it.local.addresses.contains(address));
-        match is_local && !self.shared.neighbours.contains(address) {
-            true => Ok(()),
-            false => Err(DropReason::NotForUs),
-        }
+    /// For an answer to a `frame` that has been verified, and to its sender's MAC address.
+    pub(super) fn way_back(&self, key: &Key, frame: &[u8]) -> Result<(Way, Mac), DropReason> {
+        let received = self.interfaces.open(frame, RxChecksum::MaybePartial)?;
+        let way =
+            (self.interfaces).way_back(key.addresses().0, &received, &self.shared.neighbours)?;
+        Ok((way, Ethernet::source_of(received.frame)))
     }
 
     /// Drops a segment for no connection, with a reset if it was sent to one of our addresses.
     #[cold]
-    pub fn refuse(&mut self, key: &Key, segment: &Segment, sender: Mac) -> Result<(), DropReason> {
-        self.check_is_ours(key.addresses().0)?;
-        let template = Template::new(&self.link, sender, key.addresses(), self.dscp_of(key));
+    pub fn refuse(&mut self, key: &Key, segment: &Segment, frame: &[u8]) -> Result<(), DropReason> {
+        let (way, sender) = self.way_back(key, frame)?;
+        let template = way.template(sender, key.addresses(), self.dscp_of(key));
         self.resources.send_reset(&template, &key.tuple, segment)?;
         Err(DropReason::NoConnection)
     }

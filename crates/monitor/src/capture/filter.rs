@@ -1,14 +1,55 @@
 //! Which connection a frame belongs to, and whether the user asked for it.
 
-use freshet_scenario::{Addresses, Ports, network};
-use freshet_wire::{Address, Datagram, Ethernet, Protocol};
+use std::collections::BTreeMap;
+
+use freshet_scenario::{Addresses, Ports, Scenario, network};
+use freshet_wire::tunnel::{Kind, Message};
+use freshet_wire::{Address, Datagram, Ethernet, Protocol, RxChecksum};
 
 /// One end of a connection.
 pub type End = (Address, u16);
 
-/// A TCP or UDP frame's IP header, its source and its destination.
-pub fn dissect(frame: &[u8]) -> Option<(Datagram<'_>, End, End)> {
-    let datagram = Datagram::parse(frame, &Ethernet::parse(frame)?).ok()?;
+/// Reads a scenario's frames, through its tunnels.
+#[derive(Debug, Default)]
+pub struct Dissector {
+    /// By the endpoints on this machine.
+    tunnels: BTreeMap<End, (Kind, freshet_wire::Filter)>,
+}
+
+impl Dissector {
+    pub fn new(scenario: &Scenario) -> Self {
+        let tunnels = scenario.populations.iter().filter_map(|it| it.tunnel);
+        let tunnels = tunnels.map(|it| {
+            (
+                (it.local, it.port),
+                (it.kind, freshet_wire::Filter::inside(it.kind)),
+            )
+        });
+        Self {
+            tunnels: tunnels.collect(),
+        }
+    }
+
+    /// A TCP or UDP frame's innermost IP header, its source and its destination.
+    pub fn dissect<'a>(&self, frame: &'a [u8]) -> Option<(Datagram<'a>, End, End)> {
+        let outer @ (datagram, from, to) =
+            with_ends(Datagram::parse(frame, &Ethernet::parse(frame)?).ok()?)?;
+        let mut endpoints = [to, (from.0, to.1)]
+            .into_iter()
+            .filter(|_| datagram.protocol == Protocol::UDP);
+        let Some((kind, filter)) = endpoints.find_map(|it| self.tunnels.get(&it)) else {
+            return Some(outer);
+        };
+        match kind.parse(datagram, RxChecksum::MaybePartial).ok()? {
+            Message::Frame(_, inner) => {
+                with_ends(Datagram::parse(inner, &filter.admit(inner).ok()?).ok()?)
+            }
+            Message::EchoRequest(_) => None,
+        }
+    }
+}
+
+fn with_ends(datagram: Datagram<'_>) -> Option<(Datagram<'_>, End, End)> {
     let ports = (datagram.tuple())
         .filter(|_| matches!(datagram.protocol, Protocol::TCP | Protocol::UDP))?;
     let source = (datagram.source(), ports.remote_port);

@@ -9,6 +9,7 @@ use freshet_base::error::Result;
 use freshet_base::figures;
 use freshet_scenario::{Role, Scenario};
 
+use super::filter::Dissector;
 use super::recorder::{Lane, Recorders};
 use super::spool::{Delivery, POLL_INTERVAL, Pace, Sink, Spool};
 use super::{Filter, pcapng};
@@ -47,7 +48,12 @@ impl Capture {
         };
         let names = scenario.devices.iter().map(|device| &device.name);
         let header = pcapng::header(names, settings.snap_length);
-        let recorders = Arc::new(Recorders::new(settings, count, pace));
+        let recorders = Arc::new(Recorders::new(
+            settings,
+            Dissector::new(scenario),
+            count,
+            pace,
+        ));
         let reached_limit = Arc::<AtomicBool>::default();
         let (shared, reached) = (recorders.clone(), reached_limit.clone());
         let spool = Spool::start(name, file, pace, move |sink| {

@@ -10,7 +10,7 @@ use crossbeam::utils::CachePadded;
 use freshet_base::timer::Time;
 use freshet_scenario::Role;
 
-use super::filter::{Filter, dissect};
+use super::filter::{Dissector, Filter};
 use super::merge::CaptureSettings;
 use super::pcapng;
 use super::spool::{POLL_INTERVAL, Pace};
@@ -56,6 +56,7 @@ impl Lane {
 /// What a capture's recorders and its writer share.
 pub struct Recorders {
     pub(super) settings: CaptureSettings,
+    dissector: Dissector,
     pace: Pace,
     /// One instant, and its date.
     origin: (Instant, Duration),
@@ -66,9 +67,15 @@ pub struct Recorders {
 }
 
 impl Recorders {
-    pub(super) fn new(settings: CaptureSettings, count: usize, pace: Pace) -> Self {
+    pub(super) fn new(
+        settings: CaptureSettings,
+        dissector: Dissector,
+        count: usize,
+        pace: Pace,
+    ) -> Self {
         Self {
             settings,
+            dissector,
             pace,
             origin: (Instant::now(), UNIX_EPOCH.elapsed().unwrap_or_default()),
             lanes: (0..count).map(|_| Lane::new().into()).collect(),
@@ -127,7 +134,7 @@ impl Recorder {
             ..
         } = &self.shared.settings;
         let is_wanted = |(_, from, to)| Filter::admit(filters, [from, to]);
-        if !filters.is_empty() && !dissect(frame).is_some_and(is_wanted) {
+        if !filters.is_empty() && !self.shared.dissector.dissect(frame).is_some_and(is_wanted) {
             return;
         }
         self.offered += 1;

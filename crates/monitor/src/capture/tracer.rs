@@ -12,7 +12,7 @@ use freshet_scenario::{Role, Scenario};
 use freshet_stats::Trace;
 use freshet_wire::{Flags, Segment, Seq};
 
-use super::filter::{End, Filter, dissect};
+use super::filter::{Dissector, End, Filter};
 use super::history::{History, SegmentSummary};
 
 /// The most frames of one turn: a burst with its hand-offs, and two lots staged.
@@ -32,6 +32,7 @@ pub struct TraceSettings {
 /// What a run's tracers share.
 pub struct Tracing {
     settings: TraceSettings,
+    dissector: Dissector,
     /// Each population's name, and how many more of its connections are wanted.
     populations: Vec<(String, AtomicU64)>,
     /// The same for each role.
@@ -44,6 +45,7 @@ impl Tracing {
         let members = |role| all.iter().filter(|it| it.role() == role).count() as u64;
         Self {
             settings,
+            dissector: Dissector::new(scenario),
             populations: all
                 .iter()
                 .map(|it| (it.name.clone(), each.into()))
@@ -111,8 +113,11 @@ impl Tracer {
         if !is_looking && self.open.is_empty() {
             return None;
         }
-        let (datagram, from, to) =
-            dissect(frame).filter(|it| it.0.protocol == freshet_wire::Protocol::TCP)?;
+        let (datagram, from, to) = self
+            .shared
+            .dissector
+            .dissect(frame)
+            .filter(|it| it.0.protocol == freshet_wire::Protocol::TCP)?;
         let segment = Segment::parse(datagram.body, datagram.is_congested())?;
         let summary = SegmentSummary::new(&segment, is_sent);
         let ends = if is_sent { (from, to) } else { (to, from) };

@@ -15,7 +15,7 @@ use crate::summary::SPREAD;
 use crate::text::plain;
 use crate::thresholds::Check;
 use crate::transfers::Connection;
-use crate::{Report, datagrams, summary, tls, work};
+use crate::{Report, datagrams, network, summary, tls, work};
 
 pub fn body(report: &Report) -> Markup {
     let origin = &report.origin;
@@ -43,6 +43,11 @@ pub fn body(report: &Report) -> Markup {
         (header("report", &about, status, &verdict))
         (findings(report))
         h2 { "What was run" }
+        @for side in report.sides() {
+            @for line in network::of_side(&origin.scenario, side.role) {
+                p.card { (summary::title(side)) ": " (line) }
+            }
+        }
         @for line in report.devices.iter().filter_map(summary::nic) { p.card { (plain(&line)) } }
         @for part in &report.parts {
             (provenance(&format!("{}: {}", part.file, part.origin.describe()), &part.origin))

@@ -44,7 +44,7 @@ const FLAGS: &[(&str, &[Flag])] = flags! {
              vhost:SOCKET, virtio:SOCKET, null, or DPDK's own net_xxx0,key=value";
         "cores CPUS" => "device.cores", ALL,
             "One worker on each of these CPUs, as in 2-5,8 [default: one worker]";
-        "vlan ID" => "device.vlan", ALL, "Tag every frame with this VLAN";
+        "vlan ID" => "device.vlan", ALL, "Tag every frame with this VLAN, or with two for QinQ, as in 100.200 (outer first)";
         "mtu N" => "device.mtu", ALL, "The largest IP packet, up to 9000 [default: 1500]";
         "impair FAULTS..." => "device.impair", ALL,
             "Damage what is sent: any of loss=1%, delay=10ms, jitter=1ms, reorder=1%, \
@@ -68,6 +68,15 @@ const FLAGS: &[(&str, &[Flag])] = flags! {
             "Send through this router [default: the peer is on the link]";
         "gateway-mac MAC" => "population.gateway_mac", ONE_SIDE,
             "Send to this MAC address, with no ARP or ND";
+        "tunnel KEYS..." => "population.tunnel", ONE_SIDE,
+            "Send through VXLAN or GTP-U, as in kind=vxlan,local=ADDR,remote=ADDR,id=7. kind is \
+             vxlan or gtpu, and id is the VNI or TEID, or a range. The other keys are port, gateway \
+             and gateway_mac";
+        "tunnel KEYS..." => "population.client.tunnel", &[Pair],
+            "Put a tunnel between the two sides: kind=vxlan or kind=gtpu, and optionally id (the VNI \
+             or TEID, or a range), local (the client's endpoint), remote and port";
+        "macs HOW" => "population.macs", ALL,
+            "shared, or per_address for a MAC address for each IP address [default: shared]";
         "dscp N" => "population.dscp", ALL, "The DSCP of every packet, from 0 to 63";
     }
     "Workload" {

@@ -346,6 +346,7 @@ fn the_manual_has_every_key() {
         Device::KEYS,
         Impair::KEYS,
         Population::KEYS,
+        Tunnel::KEYS,
         Workload::KEYS,
         Tcp::KEYS,
         Tls::KEYS,

@@ -3,18 +3,23 @@
 use freshet_base::error::Result;
 use freshet_wire::Mac;
 
-use super::{Options, default_name, error_at, nic};
+use super::populations::HopKeys;
+use super::{Options, default_name, error_at, nic, tunnel};
 use crate::document::{Device, Document, Impair};
 use crate::syntax::quote;
 use crate::{
-    Addresses, DeviceConfig, DeviceKind, Impairment, NextHop, NicConfig, Population, Role, Scenario,
+    Addresses, DeviceConfig, DeviceKind, Ids, Impairment, Macs, NextHop, NicConfig, Population,
+    Role, Scenario,
 };
 
-pub const DEFAULT_MTU: u64 = 1500;
+const DEFAULT_MTU: u16 = 1500;
+/// The length of two VLAN tags.
+const QINQ_LEN: u16 = 8;
 /// Where frames go on a device that has no peer to resolve. Locally administered.
 const NOBODY: Mac = Mac([2, 0, 0, 0, 0, 0xfe]);
 /// RFC 8200 section 5.
 const MIN_IPV6_MTU: u16 = 1280;
+const MIN_IPV4_MTU: u16 = 576;
 const NO_ROUTER: &str = "the two ends of `loopback` have no router between them: leave this out";
 
 pub fn resolve(
@@ -30,6 +35,9 @@ pub fn resolve(
         let name = (keys.name.get()).unwrap_or_else(|| default_name(&roles, index));
         let mut device = device(keys, name, roles[index], options)?;
         let users: Vec<_> = populations.iter().filter(|p| p.device == index).collect();
+        device.has_tunnels = users.iter().any(|it| it.tunnel.is_some());
+        device.has_host_macs =
+            (users.iter()).any(|it| it.macs == Macs::PerAddress && it.tunnel.is_none());
         device.nic = nic::resolve(keys, &device, &users);
         for earlier in &devices {
             require_distinct(keys, &device, earlier)?;
@@ -40,26 +48,67 @@ pub fn resolve(
     for (population, keys) in populations.iter_mut().zip(&document.population.0) {
         let device = &devices[population.device];
         let is_direct = tables[population.device].dev.get() == Some(DeviceKind::Loopback);
-        match population.next_hop {
-            NextHop::Gateway(_) if is_direct => return Err(keys.gateway.error(NO_ROUTER)),
-            NextHop::Mac(_) if is_direct => return Err(keys.gateway_mac.error(NO_ROUTER)),
-            _ if options.simulate => population.next_hop = NextHop::OnLink,
-            NextHop::OnLink if has_no_peer(&device.kind) => {
-                population.next_hop = NextHop::Mac(NOBODY);
-            }
-            NextHop::Gateway(_) if has_no_peer(&device.kind) => {
-                let problem = "nobody answers on `null`: leave this out, or give a MAC address";
-                return Err(keys.gateway.error(problem));
-            }
-            _ => {}
+        let fit = |hop, keys| fit_next_hop(hop, keys, (&device.kind, is_direct), options);
+        if population.has_link() {
+            population.next_hop = fit(population.next_hop, (&keys.gateway, &keys.gateway_mac))?;
         }
-        if !population.local.addresses.is_v4() && device.mtu < MIN_IPV6_MTU {
-            let problem = format!("IPv6 needs an MTU of at least {MIN_IPV6_MTU}");
-            return Err(tables[population.device].mtu.error(problem));
+        if let Some(it) = &mut population.tunnel {
+            it.next_hop = fit(it.next_hop, tunnel::hop_keys(keys, it.kind))?;
         }
+        require_mtu(&tables[population.device], device.mtu, population)?;
     }
     require_few_neighbours(document, populations)?;
     Ok(devices)
+}
+
+/// Linux lets a packet socket exceed its interface's MTU by an 802.1Q tag, and by nothing for QinQ.
+pub fn mtu(keys: &Device) -> u16 {
+    let is_on_linux = matches!(
+        keys.dev.peek(),
+        Some(DeviceKind::AfPacket(_) | DeviceKind::AfXdp(_))
+    );
+    let has_qinq = keys.vlan.peek().is_some_and(|it| it.outer.is_some());
+    let default = DEFAULT_MTU - u16::from(is_on_linux && has_qinq) * QINQ_LEN;
+    keys.mtu.get().map_or(default, |it| it as u16)
+}
+
+/// `is_direct` says that the scenario itself joins the device to another.
+fn fit_next_hop(
+    hop: NextHop,
+    (gateway, mac): HopKeys,
+    (kind, is_direct): (&DeviceKind, bool),
+    options: Options,
+) -> Result<NextHop> {
+    match hop {
+        NextHop::Gateway(_) if is_direct => Err(gateway.error(NO_ROUTER)),
+        NextHop::Mac(_) if is_direct => Err(mac.error(NO_ROUTER)),
+        _ if options.simulate => Ok(NextHop::OnLink),
+        NextHop::OnLink if has_no_peer(kind) => Ok(NextHop::Mac(NOBODY)),
+        NextHop::Gateway(_) if has_no_peer(kind) => {
+            Err(gateway.error("nobody answers on `null`: leave this out, or give a MAC address"))
+        }
+        _ => Ok(hop),
+    }
+}
+
+fn require_mtu(keys: &Device, mtu: u16, population: &Population) -> Result<()> {
+    let (family, least) = match population.local.addresses.is_v4() {
+        true => ("IPv4", MIN_IPV4_MTU),
+        false => ("IPv6", MIN_IPV6_MTU),
+    };
+    let overhead = mtu - population.mtu(mtu);
+    let problem = match population.tunnel {
+        Some(it) if !it.local.is_v4() && mtu < MIN_IPV6_MTU => {
+            format!("IPv6 needs an MTU of at least {MIN_IPV6_MTU}")
+        }
+        _ if mtu >= least + overhead => return Ok(()),
+        Some(_) => format!(
+            "{family} in this tunnel needs an MTU of at least {}",
+            least + overhead
+        ),
+        None => format!("{family} needs an MTU of at least {least}"),
+    };
+    Err(keys.mtu.error(problem))
 }
 
 fn role(keys: &Device, index: usize, populations: &[Population]) -> Result<Role> {
@@ -83,8 +132,10 @@ fn device(keys: &Device, name: String, role: Role, options: Options) -> Result<D
         },
         role,
         cores: keys.cores.get().unwrap_or_default(),
-        vlan: keys.vlan.get().map(|id| id as u16),
-        mtu: keys.mtu.get().unwrap_or(DEFAULT_MTU) as u16,
+        vlan: keys.vlan.get(),
+        has_tunnels: false,
+        has_host_macs: false,
+        mtu: mtu(keys),
         impair: impairment(&keys.impair),
         room: (keys.room).get_if(
             role == Role::Server,
@@ -155,23 +206,51 @@ fn require_paired(document: &Document, devices: &[DeviceConfig], options: Option
     }
 }
 
+/// Each VXLAN network is a link of its own, on which the same addresses are resolved again.
 fn require_few_neighbours(document: &Document, populations: &[Population]) -> Result<()> {
-    let mut counts = vec![[None::<Addresses>, None]; document.device.0.len()];
+    /// A device, its VNIs, and whether the addresses are IPv4.
+    type Place = (usize, Option<Ids>, bool);
+    let mut known: Vec<(Place, Addresses, u64)> = Vec::new();
     for (population, keys) in populations.iter().zip(&document.population.0) {
-        let new = match (population.next_hop, &population.remote) {
-            (NextHop::OnLink, Some(remote)) => remote.addresses.clone(),
-            (NextHop::Gateway(gateway), _) => Addresses::single(gateway),
-            _ => continue,
+        let (ids, is_client) = (
+            population.tunnel.map(|it| it.ids),
+            population.remote.is_some(),
+        );
+        let hosts = if is_client {
+            population.local.addresses.count()
+        } else {
+            u64::MAX
         };
-        let families = &mut counts[population.device];
-        let known = &mut families[usize::from(new.is_v4())];
-        let old = known.as_ref().map_or(&[][..], Addresses::ranges);
-        *known = Addresses::new([old, new.ranges()].concat());
-        let count = (families.iter().flatten().map(Addresses::count)).fold(0, u64::saturating_add);
+        let links = ids.map_or(1, Ids::count).min(hosts);
+        if is_client && population.has_link() && links > Scenario::MAX_NEIGHBOURS {
+            let most = Scenario::MAX_NEIGHBOURS;
+            return Err(keys
+                .tunnel
+                .id
+                .error(format!("a client can be in at most {most} VXLAN networks")));
+        }
+        let Some(new) = population.neighbours() else {
+            continue;
+        };
+        let place = (population.device, ids, new.is_v4());
+        match known.iter_mut().find(|it| it.0 == place) {
+            Some((_, old, most)) => {
+                *old = Addresses::union([old.clone(), new.clone()]).unwrap_or(new);
+                *most = links.max(*most);
+            }
+            None => known.push((place, new, links)),
+        }
+        let here = known.iter().filter(|it| it.0.0 == population.device);
+        let count = here
+            .map(|it| it.1.count().saturating_mul(it.2))
+            .fold(0, u64::saturating_add);
         if count > Scenario::MAX_NEIGHBOURS {
+            let cure = match links {
+                1 => "give fewer targets, or a gateway",
+                _ => "give fewer targets or VNIs, or a gateway's MAC address",
+            };
             return Err(keys.to.or(&keys.listen).error(format!(
-                "a device resolves at most {} addresses by ARP or ND, and this makes {count}: \
-                 give fewer targets, or a gateway",
+                "a device resolves at most {} addresses by ARP or ND, and this makes {count}: {cure}",
                 Scenario::MAX_NEIGHBOURS
             )));
         }

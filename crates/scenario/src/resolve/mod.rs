@@ -15,6 +15,7 @@ mod table;
 mod tcp;
 mod thresholds;
 mod tls;
+mod tunnel;
 mod udp;
 mod workload;
 
@@ -44,6 +45,9 @@ impl Document {
         files.load_streams(self, &mut populations)?;
         http::require_checkable(self, &populations)?;
 
+        if options.simulate {
+            notes.extend(tunnel::fit_to_simulator(self, &mut populations));
+        }
         let devices = devices::resolve(self, &mut populations, options)?;
         let search = load::search(self, &populations)?;
         let (load, phases, steps) = load::resolve(self, &populations, search.as_ref())?;
@@ -67,6 +71,7 @@ impl Document {
 
         let thresholds = thresholds::resolve(self, &scenario)?;
         notes.extend(scenario.input_notes());
+        notes.extend(tunnel::unused_ids(&scenario));
         self.require_used(&mut notes)?;
         load::require_an_end(self, &scenario)?;
         let mut experiment = Experiment {

@@ -19,7 +19,10 @@ pub fn resolve(keys: &Device, device: &DeviceConfig, populations: &[&Population]
     };
     let corrupts = device.impair.is_some_and(|it| it.corrupt > 0.0);
     let mends = corrupts.then_some("it is off, or the NIC would mend what `corrupt` damages");
-    let tx_checksum = switch(&keys.tx_checksum, true, mends);
+    let is_hidden = device
+        .has_tunnels
+        .then_some("it is off, since the NIC would have to look inside a tunnel");
+    let tx_checksum = switch(&keys.tx_checksum, true, mends.or(is_hidden));
     let against_tso = match (device.impair, tx_checksum) {
         (Some(_), _) => Some("it is off, since `impair` acts on single segments"),
         (None, false) => Some("it is off without `tx_checksum`"),
@@ -51,7 +54,10 @@ pub fn find_hosts(scenario: &mut Scenario) {
         let is_pci = matches!(scenario.devices[index].kind, DeviceKind::Pci(_));
         let sets = scenario
             .populations_on(index)
-            .map(|it| it.1.local.addresses.clone());
+            .map(|(_, it)| match it.tunnel {
+                Some(tunnel) => Addresses::single(tunnel.local),
+                None => it.local.addresses.clone(),
+            });
         let hosts = Addresses::union(sets.filter(|it| is_pci && !it.is_v4()));
         scenario.devices[index].nic.ipv6_hosts = hosts;
     }

@@ -3,16 +3,15 @@
 use freshet_base::error::Result;
 use freshet_wire::udp;
 
-use super::devices::DEFAULT_MTU;
 use super::files::Files;
-use super::{Options, default_name, error_at, tcp, workload};
+use super::{Options, default_name, devices, error_at, tcp, tunnel, workload};
 use crate::document::Document;
-use crate::kinds::Kind;
+use crate::kinds::{Host, Kind, MacAddress};
 use crate::public::first_public;
 use crate::section::Key;
 use crate::syntax::url::PortGiven;
 use crate::syntax::{quote, suggest};
-use crate::{Addresses, Endpoints, NextHop, Population, Ports, Role, Transport, document};
+use crate::{Addresses, Endpoints, Macs, NextHop, Population, Ports, Role, Transport, document};
 
 const CLIENTS_ONLY: &str = "only a client opens connections";
 
@@ -33,7 +32,16 @@ pub fn resolve(
         let ephemeral = Ports::ephemeral(keys.tcp.dialect_over(&document.tcp));
         let (mut local, remote) = endpoints(keys, role, ephemeral, options)?;
         let device = device(document, keys)?;
-        let mtu = document.device.0[device].mtu.peek().unwrap_or(DEFAULT_MTU) as u16;
+        let tunnel = tunnel::resolve(document, keys, (role, device), options)?;
+        let has_link = tunnel.is_none_or(|it| it.kind.carries_ethernet());
+        let macs = keys.macs.get().unwrap_or(Macs::Shared);
+        if macs == Macs::PerAddress && !has_link {
+            return Err(keys
+                .macs
+                .error("GTP-U carries no MAC addresses: leave this out"));
+        }
+        let mtu = devices::mtu(&document.device.0[device]);
+        let mtu = tunnel.map_or(mtu, |it| it.inner_mtu(mtu));
         let largest = udp::largest_payload(!local.addresses.is_v4(), mtu).into();
         let workload = workload::resolve(keys, &document.workload, (role, largest), files)?;
         let tcp = match workload.uses(Transport::Tcp) {
@@ -45,7 +53,16 @@ pub fn resolve(
             name: (keys.name.get()).unwrap_or_else(|| default_name(&roles, index)),
             device,
             weight: weight.unwrap_or(1) as u32,
-            next_hop: next_hop(keys, &mut local.addresses, options)?,
+            next_hop: match has_link {
+                true => next_hop(
+                    (&keys.gateway, &keys.gateway_mac),
+                    &mut local.addresses,
+                    options,
+                )?,
+                false => NextHop::OnLink,
+            },
+            tunnel,
+            macs,
             local,
             remote,
             dscp: keys.dscp.get().unwrap_or(0) as u8,
@@ -55,6 +72,7 @@ pub fn resolve(
         take_ports(keys, &mut population)?;
         for earlier in &populations {
             require_distinct(keys, &population, earlier)?;
+            tunnel::require_consistent(keys, &population, earlier)?;
         }
         populations.push(population);
     }
@@ -145,27 +163,27 @@ fn take_ports(keys: &document::Population, population: &mut Population) -> Resul
     Ok(())
 }
 
+/// A `gateway`, and its `gateway_mac`.
+pub type HopKeys<'a> = (&'a Key<Host>, &'a Key<MacAddress>);
+
 /// A gateway inside the `local` block is taken out of it.
-fn next_hop(
-    keys: &document::Population,
-    local: &mut Addresses,
-    options: Options,
-) -> Result<NextHop> {
-    keys.gateway.exclude(&keys.gateway_mac)?;
-    let Some(gateway) = keys.gateway.get() else {
-        return Ok(keys.gateway_mac.get().map_or(NextHop::OnLink, NextHop::Mac));
+pub fn next_hop((key, mac): HopKeys, local: &mut Addresses, options: Options) -> Result<NextHop> {
+    key.exclude(mac)?;
+    let Some(gateway) = key.get() else {
+        return Ok(mac.get().map_or(NextHop::OnLink, NextHop::Mac));
     };
     let addresses = Addresses::single(gateway);
-    guard(&keys.gateway, &addresses, options)?;
-    require_family(&keys.gateway, &addresses, local)?;
+    guard(key, &addresses, options)?;
+    require_family(key, &addresses, local)?;
     *local = local.without(&addresses).ok_or_else(|| {
-        let problem = format!("{gateway} is this side's only address: give the router's");
-        keys.gateway.error(problem)
+        key.error(format!(
+            "{gateway} is this side's only address: give the router's"
+        ))
     })?;
     Ok(NextHop::Gateway(gateway))
 }
 
-fn guard<K: Kind>(key: &Key<K>, addresses: &Addresses, options: Options) -> Result<()> {
+pub fn guard<K: Kind>(key: &Key<K>, addresses: &Addresses, options: Options) -> Result<()> {
     match first_public(addresses).filter(|_| !options.allow_public) {
         Some(address) => Err(key.error(format!(
             "{address} is a public address: use 198.18.0.0/15, 2001:2::/48 or a private block, \
@@ -175,7 +193,11 @@ fn guard<K: Kind>(key: &Key<K>, addresses: &Addresses, options: Options) -> Resu
     }
 }
 
-fn require_family<K: Kind>(key: &Key<K>, addresses: &Addresses, local: &Addresses) -> Result<()> {
+pub fn require_family<K: Kind>(
+    key: &Key<K>,
+    addresses: &Addresses,
+    local: &Addresses,
+) -> Result<()> {
     match addresses.is_v4() == local.is_v4() {
         true => Ok(()),
         false => Err(key.error(format!(

@@ -45,7 +45,10 @@ fn narrow_addresses(
                 remote.addresses =
                     Addresses::union(others.into_iter().chain([part.clone()])).unwrap_or(part);
             }
-            None => population.local.addresses = part,
+            None => {
+                super::tunnel::narrow_ids(population, &part);
+                population.local.addresses = part;
+            }
         }
     }
     Ok(())

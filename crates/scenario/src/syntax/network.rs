@@ -6,7 +6,7 @@ use freshet_wire::{Address, Mac};
 use ipnet::IpNet;
 
 use super::{Parsed, quote};
-use crate::{Addresses, Endpoints, Ports};
+use crate::{Addresses, Endpoints, Ids, Ports};
 
 pub const MAX_RANGES: usize = 4096;
 
@@ -56,6 +56,22 @@ pub fn ports(text: &str) -> Parsed<Ports> {
         (Ok(first @ 1..), Ok(last)) if first <= last => Ok(Ports { first, last }),
         _ => Err(format!(
             "{} is not a port from 1 to 65535, or a rising range such as 8000-8009",
+            quote(text)
+        )),
+    }
+}
+
+/// A VNI or TEID, or a range of them, in decimal or after `0x`.
+pub fn ids(text: &str) -> Parsed<Ids> {
+    let id = |text: &str| match text.trim().strip_prefix("0x") {
+        Some(digits) => u32::from_str_radix(digits, 16).ok(),
+        None => text.trim().parse().ok(),
+    };
+    let (first, last) = text.split_once('-').unwrap_or((text, text));
+    match (id(first), id(last)) {
+        (Some(first), Some(last)) if first <= last => Ok(Ids { first, last }),
+        _ => Err(format!(
+            "{} is not an identifier of up to 32 bits, or a rising range such as 100-199",
             quote(text)
         )),
     }

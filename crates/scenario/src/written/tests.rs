@@ -59,6 +59,12 @@ fn awkward_values_survive() {
         "sim --impair duplicate=100%,corrupt=0.29%,mark=57% --bandwidth 1G --ramp-up 1h",
         "sim --workload rr --request-size 1:2,1:3,9k:1 --think 1ms --close-by server",
         "sim --workload rr --filler random",
+        "sim --vlan 100.200 --macs per_address --tunnel kind=vxlan,id=5-9,port=8472,local=2001:2::9",
+        "client --dev null --local 10.0.0.1 --to 10.1.0.1:80 --udp --tunnel kind=gtpu,id=0xffffffff \
+         --tunnel local=10.9.0.1,remote=10.9.0.2",
+        "client --dev 3b:00.0 --local 10.0.0.1 --to 10.1.0.1:80 --set device.pause_frames=off \
+         --tunnel kind=gtpu,id=1,local=10.9.0.1,remote=10.8.0.2 --gateway 10.9.0.9",
+        "client --dev af_packet:eth1 --vlan 1.10 --local 10.0.0.1 --to 10.1.0.1:80",
         "sim --workload http --request-size 5 --header 'A: 1' --header 'A: \"2\", 3' --path /x,y",
         "sim --workload http --requests 1 --response-size 7:7 --close-with rst --method PUT",
         "sim --workload http --timeout 1500us --expect-status 404,200",

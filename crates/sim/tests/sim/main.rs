@@ -32,6 +32,7 @@ mod tables;
 mod timeouts;
 mod tls;
 mod transfers;
+mod tunnels;
 mod udp;
 mod verifying;
 mod workers;

@@ -155,13 +155,18 @@ pub fn ack_after(packet: &Packet, frame: &[u8], ack: u32) -> Vec<u8> {
 
 /// What a router says of an untagged packet that is larger than `mtu`.
 pub fn too_big(packet: &Packet, frame: &[u8], mtu: u16) -> Vec<u8> {
+    too_big_for(packet.source.ip(), frame, mtu, 28)
+}
+
+/// The same of any packet from `source`. Over IPv4 it has `quoted` bytes of it.
+pub fn too_big_for(source: IpAddr, frame: &[u8], mtu: u16, quoted: usize) -> Vec<u8> {
     let (to, from) = macs(frame);
-    let from_router = |router: &str| ip((from, to), router.parse().unwrap(), packet.source.ip());
+    let from_router = |router: &str| ip((from, to), router.parse().unwrap(), source);
     let mut built = Vec::new();
-    if packet.source.is_ipv4() {
+    if source.is_ipv4() {
         let header = DestUnreachableHeader::FragmentationNeeded { next_hop_mtu: mtu };
         let icmp = from_router("198.19.255.1").icmpv4(Icmpv4Type::DestinationUnreachable(header));
-        icmp.write(&mut built, &frame[14..][..28]).unwrap();
+        icmp.write(&mut built, &frame[14..][..quoted]).unwrap();
     } else {
         let icmp = from_router("2001:2::ffff").icmpv6(Icmpv6Type::PacketTooBig { mtu: mtu.into() });
         icmp.write(&mut built, &frame[14..][..1232]).unwrap();

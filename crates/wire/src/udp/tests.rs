@@ -44,7 +44,7 @@ impl Layout {
     }
 
     fn link(self) -> Link {
-        let (mac, vlan) = (HERE, self.vlan);
+        let (mac, vlan) = (HERE, self.vlan.map(Into::into));
         Link { mac, vlan }
     }
 
@@ -113,13 +113,8 @@ impl Layout {
     fn leaving(self, label: u16, payload: &[u8]) -> Vec<u8> {
         let template = Template::new(&self.link(), THERE, ends(self.v6), 46);
         let (mut frame, start) = (vec![0xa5; 2000], template.header_len() + HEADER_LEN);
-        template.copy_to(frame.first_chunk_mut().unwrap());
-        frame[start..][..payload.len()].copy_from_slice(payload);
-        let (room, body) = (
-            frame.first_chunk_mut().unwrap(),
-            (payload.len(), checksum::of(payload)),
-        );
-        template.finish_udp(room, &self.key().tuple, label, body);
+        let fill = |out: &mut [u8]| checksum::copy(payload, out);
+        template.write_udp(&mut frame, (&self.key().tuple, label), payload.len(), fill);
         frame.truncate(start + payload.len());
         frame
     }
