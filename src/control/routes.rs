@@ -10,7 +10,7 @@ use freshet_stats::Second;
 use http_body_util::{BodyExt, LengthLimitError, Limited};
 use hyper::StatusCode;
 use serde::Serialize;
-use serde_json::{Map, Value, json};
+use serde_json::{Value, json};
 
 use super::{Order, Remote, Socket, Standing};
 use crate::http::{self, Listener, Request, Response, Server};
@@ -117,24 +117,8 @@ async fn change(
         ),
         _ => (StatusCode::BAD_REQUEST, "the body is not whole".into()),
     })?;
-    let level = level(&body.to_bytes()).map_err(|it| (StatusCode::BAD_REQUEST, it.to_string()))?;
+    let level = Level::from_json(&body.to_bytes())
+        .map_err(|it| (StatusCode::BAD_REQUEST, it.to_string()))?;
     let change = remote.order(Order::Set(level)).await;
     (change.map(|it| json!(it))).map_err(|it| (StatusCode::CONFLICT, it.to_string()))
-}
-
-fn level(body: &[u8]) -> Result<Level> {
-    let object: Map<_, _> = serde_json::from_slice(body).map_err(|error| {
-        Error::Usage(format!(
-            r#"the body must be a JSON object, as in {{"rate": "2k"}}: {error}"#
-        ))
-    })?;
-    let pair = |(key, value): (String, Value)| {
-        // Unlike JSON, a float's own text has no exponent.
-        let text = match value.as_f64() {
-            Some(number) => number.to_string(),
-            None => value.as_str().map_or(value.to_string(), String::from),
-        };
-        (key, text)
-    };
-    Level::parse(&Vec::from_iter(object.into_iter().map(pair)))
 }

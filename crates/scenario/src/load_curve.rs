@@ -5,6 +5,7 @@ use std::time::Duration;
 use freshet_base::error::{Error, Result};
 use freshet_stats::Asked;
 use serde::Serialize;
+use serde_json::{Map, Value};
 
 use super::syntax::{quote, suggest};
 use super::{Load, Scenario, Variable, kinds};
@@ -58,6 +59,24 @@ impl Level {
             [] => Err(Error::Usage(format!("give any of {}", names.join(", ")))),
             _ => Ok(level),
         }
+    }
+
+    /// The same from a JSON object.
+    pub fn from_json(body: &[u8]) -> Result<Self> {
+        let object: Map<_, _> = serde_json::from_slice(body).map_err(|error| {
+            Error::Usage(format!(
+                r#"the body must be a JSON object, as in {{"rate": "2k"}}: {error}"#
+            ))
+        })?;
+        let pair = |(key, value): (String, Value)| {
+            // Unlike JSON, a float's own text has no exponent.
+            let text = match value.as_f64() {
+                Some(number) => number.to_string(),
+                None => value.as_str().map_or(value.to_string(), String::from),
+            };
+            (key, text)
+        };
+        Self::parse(&Vec::from_iter(object.into_iter().map(pair)))
     }
 
     pub fn get(&self, kind: Variable) -> Option<f64> {

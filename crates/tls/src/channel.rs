@@ -94,7 +94,8 @@ impl Channel {
         self.seal_as(cached, DATA, plaintext, record);
     }
 
-    pub(crate) fn seal_as(
+    /// The same for a record of any type.
+    pub fn seal_as(
         &mut self,
         cached: &mut Cached,
         kind: u8,

@@ -6,6 +6,7 @@
 #[path = "../entry.rs"]
 mod entry;
 mod bench;
+#[path = "../choices.rs"]
 mod choices;
 mod output;
 #[path = "../packet.rs"]

@@ -1,4 +1,5 @@
 //! The fuzzer's bytes as a run of decisions. Once they run out, each is zero.
+#![allow(dead_code, reason = "each target uses a part")]
 
 #[derive(Clone, Copy)]
 pub struct Choices<'a>(pub &'a [u8]);
