@@ -12,7 +12,7 @@ mod sum;
 use choices::Choices;
 use etherparse::PacketBuilder;
 use freshet_wire::icmp::Quote;
-use freshet_wire::tunnel::{Id, Kind, Message, Tunnel};
+use freshet_wire::tunnel::{Id, Kind, Message, Predictor, Tunnel};
 use freshet_wire::{
     Address, Datagram, Ethernet, Filter, Link, Mac, Packet, RxChecksum, Template, Tuple, Vlan,
     checksum, udp,
@@ -100,7 +100,18 @@ fn check_reading(kind: Kind, payload: &[u8]) {
         .unwrap();
     let outer = Datagram::parse(&frame, &Ethernet::parse(&frame).unwrap()).unwrap();
     Quote::inside(&outer, kind);
-    let Ok(Message::Frame(id, inner)) = kind.parse(outer, RxChecksum::Unknown) else {
+    let link = Filter::new(
+        &Link {
+            mac: Mac([2; 6]),
+            vlan: None,
+        },
+        true,
+    );
+    let predictor = Predictor::new(&link, kind, outer.destination(), kind.port()).unwrap();
+    let predicted = predictor.parse(&frame, RxChecksum::MaybePartial, |_, inside| Some(inside));
+    let message = kind.parse(outer, RxChecksum::Unknown);
+    assert!(predicted.is_none_or(|(id, inner)| message == Ok(Message::Frame(id, inner))));
+    let Ok(Message::Frame(id, inner)) = message else {
         return;
     };
     let field = u32::from_be_bytes(payload[4..8].try_into().unwrap());

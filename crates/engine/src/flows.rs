@@ -69,7 +69,10 @@ impl Flows {
 
     #[inline(always)]
     pub fn hash(&self, key: &Key) -> Hash {
-        let salt = key.prefixes.map_or(0, |it| self.table.salt(it.words));
+        let salt = match key.prefixes {
+            Some(prefixes) => self.table.salt(prefixes.words),
+            None => 0,
+        };
         self.table.hash(key.tuple.words(), salt)
     }
 

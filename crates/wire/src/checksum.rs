@@ -101,6 +101,11 @@ impl Running {
         self
     }
 
+    #[inline(always)]
+    pub fn less(self, other: Self) -> Self {
+        self.add_words([!other.0])
+    }
+
     /// Takes the first `N` bytes, if there are that many.
     #[inline(always)]
     fn take<const N: usize>(&mut self, bytes: &mut &[u8]) {

@@ -92,8 +92,8 @@ impl Filter {
 /// header of one family.
 #[derive(Debug, Clone, Copy)]
 pub(super) struct Usual {
-    mask: [u8; 32],
-    value: [u8; 32],
+    pub mask: [u8; 32],
+    pub value: [u8; 32],
 }
 
 impl Usual {

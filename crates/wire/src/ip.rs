@@ -134,14 +134,9 @@ impl<'a> Datagram<'a> {
         Some(Tuple::from_words((self.lows, ports)))
     }
 
-    /// The sum of the pseudo-header (RFC 9293 3.1, RFC 8200 8.1).
     #[inline(always)]
     fn pseudo_header_sum(&self) -> Running {
-        let sum = Running::of_sum(u64::from(self.protocol.0) + self.body.len() as u64);
-        match self.v6_addresses {
-            None => sum.add(&self.lows.to_be_bytes()),
-            Some(addresses) => sum.add(addresses),
-        }
+        pseudo_header_sum(self.protocol, self.body, self.lows, self.v6_addresses)
     }
 
     #[inline(always)]
@@ -152,11 +147,25 @@ impl<'a> Datagram<'a> {
     /// Whether the checksum that is `at` this place in the body will do, given what the device knows.
     #[inline(always)]
     pub fn is_intact(&self, known: RxChecksum, at: usize) -> bool {
-        let is_partial =
-            || array_at(self.body, at) == Some(&self.pseudo_header_sum().total().to_be_bytes());
         known == RxChecksum::Good
             || self.has_valid_checksum()
-            || (known == RxChecksum::MaybePartial && is_partial())
+            || (known == RxChecksum::MaybePartial
+                && array_at(self.body, at) == Some(&self.pseudo_header_sum().total().to_be_bytes()))
+    }
+}
+
+/// RFC 9293 3.1, RFC 8200 8.1. The addresses are as a [`Datagram`] holds them.
+#[inline(always)]
+pub(super) fn pseudo_header_sum(
+    protocol: Protocol,
+    body: &[u8],
+    lows: u64,
+    v6_addresses: Option<&[u8; 32]>,
+) -> Running {
+    let sum = Running::of_sum(u64::from(protocol.0) + body.len() as u64);
+    match v6_addresses {
+        None => sum.add(&lows.to_be_bytes()),
+        Some(addresses) => sum.add(addresses),
     }
 }
 

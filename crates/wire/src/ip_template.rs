@@ -111,6 +111,24 @@ impl IpTemplate {
         self.end += more as u8;
     }
 
+    /// Writes the addresses of all its packets, which leaves them only [`IpTemplate::patch_length`].
+    /// Returns the pseudo-header's sum, without the length.
+    pub fn fix_ends(&mut self, room: &mut Room, ends: (u32, u32)) -> u64 {
+        let fields = Fields::new(ends, 0, false);
+        let pseudo_header = self.patch(room, fields);
+        self.header_sum += u32::from(checksum::fold(fields.sum()));
+        pseudo_header
+    }
+
+    #[inline(always)]
+    pub fn patch_length(&self, room: &mut Room, body_len: usize, ecn_capable: bool) {
+        let fields = Fields::new((0, 0), body_len, ecn_capable);
+        match self.prefixes {
+            None => self.patch_v4_but_ends(room, fields),
+            Some(_) => self.patch_v6_but_ends(room, fields),
+        }
+    }
+
     #[inline(always)]
     pub fn start(&self) -> usize {
         usize::from(self.start) & MOST_PREFIX
@@ -132,7 +150,15 @@ impl IpTemplate {
 
     #[inline(always)]
     pub fn patch_v4(&self, room: &mut Room, fields: Fields) -> u64 {
-        let (ip, (local, remote)) = (&mut room[self.start()..], fields.ends);
+        self.patch_v4_but_ends(room, fields);
+        let addresses = u64::from(fields.ends.0) << 32 | u64::from(fields.ends.1);
+        put(room, self.start() + 12, addresses.to_be_bytes());
+        self.pseudo_header_sum + fields.sum()
+    }
+
+    #[inline(always)]
+    fn patch_v4_but_ends(&self, room: &mut Room, fields: Fields) {
+        let ip = &mut room[self.start()..];
         let mut sum = u64::from(self.header_sum) + fields.sum();
         if fields.ecn_capable {
             ip[1] |= ECT_0;
@@ -145,14 +171,19 @@ impl IpTemplate {
         }
         put(ip, 2, ((V4_LEN + fields.body_len) as u16).to_be_bytes());
         put(ip, 10, checksum::finish(sum).to_be_bytes());
-        let addresses = u64::from(local) << 32 | u64::from(remote);
-        put(ip, 12, addresses.to_be_bytes());
-        self.pseudo_header_sum + fields.sum()
     }
 
     #[inline(always)]
     pub fn patch_v6(&self, room: &mut Room, fields: Fields) -> u64 {
-        let (ip, (local, remote)) = (&mut room[self.start()..], fields.ends);
+        self.patch_v6_but_ends(room, fields);
+        put(room, self.start() + 20, fields.ends.0.to_be_bytes());
+        put(room, self.start() + 36, fields.ends.1.to_be_bytes());
+        self.pseudo_header_sum + fields.sum()
+    }
+
+    #[inline(always)]
+    fn patch_v6_but_ends(&self, room: &mut Room, fields: Fields) {
+        let ip = &mut room[self.start()..];
         if fields.ecn_capable {
             ip[1] |= ECT_0 << 4;
         }
@@ -161,8 +192,5 @@ impl IpTemplate {
             ip[6] = Protocol::UDP.0;
         }
         put(ip, 4, (fields.body_len as u16).to_be_bytes());
-        put(ip, 20, local.to_be_bytes());
-        put(ip, 36, remote.to_be_bytes());
-        self.pseudo_header_sum + fields.sum()
     }
 }

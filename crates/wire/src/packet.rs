@@ -3,8 +3,9 @@
 
 use freshet_base::stats::DropReason;
 
+use super::checksum::Running;
 use super::filter::Usual;
-use super::ip::is_congested;
+use super::ip::{is_congested, pseudo_header_sum};
 use super::{Datagram, Ethernet, Filter, Header, Key, Prefixes, Protocol, Segment, Tuple, u32_at};
 
 /// What the device knows of a received frame's TCP or UDP checksum.
@@ -62,8 +63,34 @@ impl<'a> Packet<'a> {
         checksum: RxChecksum,
         then: impl FnOnce(Self) -> R,
     ) -> Option<R> {
+        Self::parse_from(frame, (filter, filter.link_len), checksum, then)
+    }
+
+    /// The same, for a filter that is known to admit no tag.
+    #[inline(always)]
+    pub(super) fn parse_untagged<R>(
+        frame: &'a [u8],
+        filter: &Filter,
+        checksum: RxChecksum,
+        then: impl FnOnce(Self) -> R,
+    ) -> Option<R> {
+        Self::parse_from(
+            frame,
+            (filter, Ethernet::UNTAGGED_LEN as u8),
+            checksum,
+            then,
+        )
+    }
+
+    #[inline(always)]
+    fn parse_from<R>(
+        frame: &'a [u8],
+        (filter, link_len): (&Filter, u8),
+        checksum: RxChecksum,
+        then: impl FnOnce(Self) -> R,
+    ) -> Option<R> {
         let start = frame.first_chunk().filter(|_| frame.len() >= SHORTEST)?;
-        let at = usize::from(filter.link_len) % start.len();
+        let at = usize::from(link_len) % start.len();
         if filter.v4.fits(start) {
             let datagram = Datagram::v4(&frame[at..], at, Usual::V4).ok()?;
             Some(then(Self::of(datagram, checksum).ok()??))
@@ -114,6 +141,17 @@ impl<'a> Packet<'a> {
     pub fn congested(self) -> Option<Self> {
         let class = self.class | 3;
         (self.class & 3 != 0).then_some(Self { class, ..self })
+    }
+
+    #[inline(always)]
+    pub(super) fn pseudo_header_sum(&self) -> Running {
+        pseudo_header_sum(Protocol::TCP, self.tcp, self.addresses, self.v6_addresses)
+    }
+
+    /// With TCP's header.
+    #[inline(always)]
+    pub(super) fn segment_len(&self) -> usize {
+        self.tcp.len()
     }
 
     #[inline(always)]

@@ -1,6 +1,6 @@
 //! Writes the headers of outgoing frames from a template.
 
-use freshet_base::machine::detour;
+use freshet_base::machine::{detour, rarely};
 
 use super::ip::V4_LEN;
 use super::ip_template::{Fields, IpTemplate, Service};
@@ -18,12 +18,14 @@ pub type Room = [u8; 320];
 #[derive(Debug, Clone, Copy)]
 #[repr(C)]
 pub struct Template {
-    /// The innermost link header, and IP's.
+    /// The frame's first bytes, which hold all its link and IP headers unless it is in a tunnel.
     bytes: [u8; 64],
     shape: Shape,
     has_host_macs: bool,
     ip: IpTemplate,
     outer: Option<OuterTemplate>,
+    /// The next bytes in a tunnel. The longest headers have four more, which every packet patches.
+    more: [u8; 64],
 }
 
 /// One test of this finds a plain frame's family, so the other shapes cost it nothing.
@@ -55,6 +57,7 @@ impl Template {
             has_host_macs: false,
             ip,
             outer: None,
+            more: [0; _],
         }
     }
 
@@ -72,8 +75,12 @@ impl Template {
 
     /// Sends its frames, which have no tag, through `tunnel`.
     pub fn through(mut self, tunnel: &Tunnel) -> Self {
-        let (outer, start) = (OuterTemplate::new(tunnel), tunnel.frame_start());
-        self.bytes.copy_within(outer.len() - start.., 0);
+        let (mut room, start) = ([0; _], tunnel.frame_start());
+        let outer = OuterTemplate::new(&mut room, tunnel);
+        let inside = &self.bytes[outer.len() - start..];
+        room[outer.len()..][..inside.len()].copy_from_slice(inside);
+        let halves = room.as_chunks().0;
+        (self.bytes, self.more) = (halves[0], halves[1]);
         self.ip.shift(start);
         (self.shape, self.outer) = (Shape::Prefixed, Some(outer));
         self
@@ -106,51 +113,32 @@ impl Template {
         if self.shape == Shape::V6 {
             return self.ip.patch_v6(room, fields);
         }
-        detour();
-        let Fields {
-            ends,
-            body_len,
-            ecn_capable,
-            udp_label,
-        } = fields;
-        self.write_prefixed(
-            room,
-            ends,
-            (body_len as u32, ports),
-            (ecn_capable, udp_label),
-        )
+        rarely();
+        self.write_prefixed(room, fields, ports)
     }
 
-    /// The fields come in registers.
-    #[inline(never)]
-    fn write_prefixed(
-        &self,
-        room: &mut Room,
-        ends: (u32, u32),
-        (body_len, ports): (u32, u32),
-        (ecn_capable, udp_label): (bool, Option<u16>),
-    ) -> u64 {
-        let body_len = body_len as usize;
-        let start = self.outer.as_ref().map_or(0, |outer| {
-            outer.copy_to(room);
-            put(room, outer.len(), self.bytes);
-            outer.len()
-        });
+    #[inline(always)]
+    fn write_prefixed(&self, room: &mut Room, fields: Fields, ports: u32) -> u64 {
+        put(room, self.bytes.len(), self.more);
         if self.has_host_macs {
-            put(room, start + 8, ends.0.to_be_bytes());
+            let start = self.outer.as_ref().map_or(0, OuterTemplate::len);
+            put(room, start + 8, fields.ends.0.to_be_bytes());
         }
-        let fields = Fields {
-            ends,
-            body_len,
-            ecn_capable,
-            udp_label,
-        };
         let pseudo_header = self.ip.patch(room, fields);
         if let Some(outer) = &self.outer {
-            // TCP's or UDP's checksum will make its bytes sum to the pseudo-header's complement, so
-            // the outer checksum needs none of them.
-            let rest = || checksum::finish(pseudo_header).into();
-            outer.patch(room, fields, ports, (self.header_len(), rest));
+            outer.patch(
+                room,
+                (fields, ports),
+                self.header_len(),
+                #[inline(always)]
+                |room| {
+                    // TCP's or UDP's checksum will make its bytes sum to the pseudo-header's complement,
+                    // and an IPv4 header sums to zero. So IPv4 in GTP-U has no bytes to add.
+                    let end = self.ip.prefixes.map_or(self.ip.start(), |_| self.ip.end());
+                    let headers = (end > outer.len()).then(|| sum_of(&room[outer.len()..end]));
+                    headers.unwrap_or(0) + u64::from(checksum::finish(pseudo_header))
+                },
+            );
         }
         pseudo_header
     }
@@ -312,6 +300,12 @@ impl Unfinished {
         let checksum = checksum::finish(self.sum + payload_sum);
         put(room, self.tcp_start + 16, checksum.to_be_bytes());
     }
+}
+
+/// Each place that writes a frame is shorter without a copy of this.
+#[inline(never)]
+fn sum_of(bytes: &[u8]) -> u64 {
+    checksum::of(bytes)
 }
 
 #[inline(always)]

@@ -104,7 +104,7 @@ impl Key {
     }
 
     /// The local and the remote address.
-    #[inline]
+    #[inline(always)]
     pub fn addresses(&self) -> (Address, Address) {
         let Tuple { local, remote, .. } = self.tuple;
         let Some(Prefixes { words }) = self.prefixes else {

@@ -6,7 +6,8 @@
 mod receiving;
 mod sending;
 
-use freshet_scenario::{Addresses, DeviceKind, Macs, NextHop, Role, Tunnel, TunnelKind};
+use freshet_scenario::{Addresses, DeviceKind, Ids, Macs, NextHop, Role, Tunnel, TunnelKind};
+use freshet_wire::tunnel::Predictor;
 use freshet_wire::{Address, Filter, Link, Mac};
 
 pub(crate) use self::receiving::Received;
@@ -28,6 +29,8 @@ pub(crate) struct Interfaces {
     /// Sorted and disjoint, each with a population that has its addresses.
     ranges: Vec<(Address, Address, usize)>,
     endpoints: Vec<Endpoint>,
+    /// For the first of those.
+    pub predictor: Option<Predictor>,
 }
 
 #[derive(Debug)]
@@ -35,6 +38,10 @@ struct Interface {
     macs: Macs,
     /// With its place among the endpoints.
     tunnel: Option<(Tunnel, usize)>,
+    /// The identifiers of the packets that it takes. `None` if each address has one of its own.
+    accepts: Option<Ids>,
+    /// Its frames have a link header, and that may name another host.
+    checks_mac: bool,
     /// The last 32 bits of its first address.
     first_host: u32,
     /// What its tunnel resolves.
@@ -67,6 +74,7 @@ impl Interfaces {
             all: Vec::new(),
             ranges: Vec::new(),
             endpoints: Vec::new(),
+            predictor: None,
         };
         for (_, population) in shared.run.scenario.populations_on(shared.device) {
             let addresses = &population.local.addresses;
@@ -78,11 +86,23 @@ impl Interfaces {
             it.all.push(Interface {
                 macs: population.macs,
                 tunnel,
+                accepts: population
+                    .tunnel
+                    .and_then(|it| accepted_ids(&it, config.role)),
+                checks_mac: is_shared && population.has_link(),
                 first_host: addresses.first().low(),
                 outer_neighbour: population.outer_neighbour(),
                 dscp: population.dscp,
             });
         }
+        it.predictor = it.endpoints.first().and_then(|first| {
+            Predictor::new(
+                &Filter::new(&link, is_shared),
+                first.kind,
+                first.address,
+                first.port,
+            )
+        });
         it.ranges.sort_unstable();
         it.ranges.dedup_by(|next, kept| {
             // Populations that share an address are attached alike, so either will do.
@@ -128,10 +148,13 @@ impl Interfaces {
 
     #[inline(always)]
     fn interface_of(&self, address: Address) -> Option<&Interface> {
-        let range = self
-            .ranges
-            .get(self.ranges.partition_point(|it| it.1 < address))?;
-        self.all.get(range.2).filter(|_| range.0 <= address)
+        let &(first, last, place) = match &self.ranges[..] {
+            [only] => only,
+            all => all.get(all.partition_point(|it| it.1 < address))?,
+        };
+        self.all
+            .get(place)
+            .filter(|_| (first..=last).contains(&address))
     }
 
     #[inline(always)]
@@ -140,6 +163,18 @@ impl Interfaces {
             Macs::Shared => self.link.mac,
             Macs::PerAddress => Mac::of_host(address),
         }
+    }
+}
+
+fn accepted_ids(tunnel: &Tunnel, role: Role) -> Option<Ids> {
+    match (role, tunnel.kind) {
+        (Role::Server, _) => Some(tunnel.ids),
+        (Role::Client, TunnelKind::Vxlan) => (tunnel.ids.count() == 1).then_some(tunnel.ids),
+        // Each direction has TEIDs of its own, and a client is told only those that it sends.
+        (Role::Client, TunnelKind::Gtpu) => Some(Ids {
+            first: 0,
+            last: u32::MAX,
+        }),
     }
 }
 

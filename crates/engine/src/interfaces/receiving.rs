@@ -1,9 +1,9 @@
 //! Takes a frame out of any tunnel, and checks that it came the way that leads to its destination.
 
 use freshet_base::stats::DropReason;
-use freshet_scenario::{Role, TunnelKind};
-use freshet_wire::tunnel::Message;
-use freshet_wire::{Address, Datagram, Filter, RxChecksum, udp};
+use freshet_scenario::TunnelKind;
+use freshet_wire::tunnel::{self, Message};
+use freshet_wire::{Address, Datagram, Filter, Packet, RxChecksum, udp};
 
 use super::{Interface, Interfaces};
 
@@ -27,6 +27,9 @@ pub(crate) struct Outer<'a> {
     pub(super) endpoint: usize,
 }
 
+/// The endpoint that a frame came by, with its identifier. `None` if it came in no tunnel.
+type WayIn = Option<(usize, Option<u32>)>;
+
 impl Received<'_> {
     /// Its VNI or TEID.
     #[inline(always)]
@@ -35,6 +38,11 @@ impl Received<'_> {
             Message::Frame(id, _) => Some(id),
             Message::EchoRequest(_) => None,
         }
+    }
+
+    #[inline(always)]
+    pub(super) fn way_in(&self) -> WayIn {
+        self.outer.map(|it| (it.endpoint, self.id()))
     }
 
     /// Whether it has a link header of its own.
@@ -89,11 +97,7 @@ impl Interfaces {
                 Message::EchoRequest(_) => &[],
             },
             filter,
-            // NICs differ in which of the two checksums they vouch for.
-            checksum: match checksum {
-                RxChecksum::Good => RxChecksum::Unknown,
-                other => other,
-            },
+            checksum: tunnel::inner_checksum(checksum),
             outer: Some(Outer {
                 whole: frame,
                 packet,
@@ -102,6 +106,26 @@ impl Interfaces {
                 endpoint,
             }),
         })
+    }
+
+    /// Gives `then` the TCP packet of a tunnel's usual frame, once it is [admitted](Interfaces::admit).
+    #[inline(always)]
+    pub fn parse_predicted<'a, R>(
+        &self,
+        frame: &'a [u8],
+        checksum: RxChecksum,
+        then: impl FnOnce(Packet<'a>) -> R,
+    ) -> Option<R> {
+        self.predictor.as_ref()?.parse(
+            frame,
+            checksum,
+            #[inline(always)]
+            |packet, (id, inner)| {
+                let address = packet.key().addresses().0;
+                (self.admit_by(Some((0, Some(id))), inner, address)).ok()?;
+                Some(then(packet))
+            },
+        )
     }
 
     #[inline(always)]
@@ -118,41 +142,32 @@ impl Interfaces {
     /// what keeps tunnels and hosts apart.
     #[inline(always)]
     pub fn admit(&self, received: &Received, address: Address) -> Result<(), DropReason> {
+        self.admit_by(received.way_in(), received.frame, address)
+    }
+
+    #[inline(always)]
+    fn admit_by(&self, way_in: WayIn, frame: &[u8], address: Address) -> Result<(), DropReason> {
         let interface = self.interface_of(address).ok_or(DropReason::NotForUs)?;
-        if !self.is_reached_by(interface, received, address) {
+        if !interface.is_reached_by(way_in, address) {
             return Err(DropReason::WrongTunnel);
         }
-        let is_for_it = || {
-            received
-                .frame
-                .starts_with(&self.mac_of(interface, address).0)
-        };
-        match !self.is_shared || !received.has_link() || is_for_it() {
+        match !interface.checks_mac || frame.starts_with(&self.mac_of(interface, address).0) {
             true => Ok(()),
             false => Err(DropReason::NotForUs),
         }
     }
+}
 
+impl Interface {
     #[inline(always)]
-    pub(super) fn is_reached_by(
-        &self,
-        interface: &Interface,
-        received: &Received,
-        address: Address,
-    ) -> bool {
-        let (Some((tunnel, endpoint)), Some(outer), Some(id)) =
-            (&interface.tunnel, &received.outer, received.id())
-        else {
-            return interface.tunnel.is_none() && received.outer.is_none();
+    pub(super) fn is_reached_by(&self, way_in: WayIn, address: Address) -> bool {
+        let (Some((tunnel, own)), Some((endpoint, Some(id)))) = (&self.tunnel, way_in) else {
+            return self.tunnel.is_none() && way_in.is_none();
         };
-        *endpoint == outer.endpoint
-            && match (self.role, tunnel.kind) {
-                (Role::Server, _) => tunnel.ids.contains(id),
-                (Role::Client, TunnelKind::Vxlan) => {
-                    id == tunnel.ids.of_host(address.low(), interface.first_host)
-                }
-                // Each direction has TEIDs of its own, and a client is told only those that it sends.
-                (Role::Client, TunnelKind::Gtpu) => true,
+        *own == endpoint
+            && match self.accepts {
+                Some(ids) => ids.contains(id),
+                None => id == tunnel.ids.of_host(address.low(), self.first_host),
             }
     }
 }

@@ -137,7 +137,7 @@ impl Interfaces {
             return Ok(self.own_way());
         }
         let is_ours = |it: &&Interface| {
-            self.is_reached_by(it, received, address)
+            it.is_reached_by(received.way_in(), address)
                 && !neighbours.contains(Name::new(received.id(), address))
         };
         let way = self

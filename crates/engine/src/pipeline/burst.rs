@@ -119,9 +119,29 @@ impl<F: Frame> Ingress<F> {
             }
         }
         let mut room = [const { MaybeUninit::uninit() }; MOST_FRAMES];
-        let arrivals = match interfaces.are_plain {
-            true => parse_all::<true>(cpu, &mut room, all, interfaces, &stack.flows),
-            false => parse_all::<false>(cpu, &mut room, all, interfaces, &stack.flows),
+        let burst = (all, interfaces, &stack.flows);
+        let arrivals = match (interfaces.are_plain, &interfaces.predictor) {
+            (true, _) => parse_all(
+                cpu,
+                &mut room,
+                burst,
+                #[inline(always)]
+                |frame, interfaces, flows| parse::<true>(frame, interfaces, flows),
+            ),
+            (false, None) => parse_all(
+                cpu,
+                &mut room,
+                burst,
+                #[inline(always)]
+                |frame, interfaces, flows| parse::<false>(frame, interfaces, flows),
+            ),
+            (false, Some(_)) => parse_all(
+                cpu,
+                &mut room,
+                burst,
+                #[inline(always)]
+                |frame, interfaces, flows| parse_tunnelled(frame, interfaces, flows),
+            ),
         };
         if stack.resources.tls.is_some() {
             stack.prefetch_tls(arrivals);
@@ -139,14 +159,12 @@ impl<F: Frame> Ingress<F> {
     }
 }
 
-/// `PLAIN` is [`Interfaces::are_plain`].
 #[inline(always)]
-fn parse_all<'a, 'b, const PLAIN: bool>(
+fn parse_all<'a, 'b, F>(
     cpu: Cpu,
     room: &'b mut [MaybeUninit<Arrival<'a>>; MOST_FRAMES],
-    frames: &'a [impl Frame],
-    interfaces: &'a Interfaces,
-    flows: &Flows,
+    (frames, interfaces, flows): (&'a [F], &'a Interfaces, &Flows),
+    parse: impl Fn(&'a F, &'a Interfaces, &Flows) -> Option<Arrival<'a>>,
 ) -> &'b [Arrival<'a>] {
     cpu.call(
         room,
@@ -161,7 +179,7 @@ fn parse_all<'a, 'b, const PLAIN: bool>(
                 frames,
                 #[inline(always)]
                 |frame| {
-                    parse::<PLAIN>(frame, interfaces, flows).unwrap_or_else(|| {
+                    parse(frame, interfaces, flows).unwrap_or_else(|| {
                         detour();
                         Arrival::new(Packet::NONE, Hash::default())
                     })
@@ -173,7 +191,36 @@ fn parse_all<'a, 'b, const PLAIN: bool>(
     )
 }
 
-/// A usual frame, in any tunnel. It also starts loading its bucket.
+/// A usual frame of a device that has a predictor, which most of its frames fit.
+#[inline(always)]
+fn parse_tunnelled<'a>(
+    frame: &'a impl Frame,
+    interfaces: &'a Interfaces,
+    flows: &Flows,
+) -> Option<Arrival<'a>> {
+    let predicted = interfaces.parse_predicted(
+        frame.bytes(),
+        frame.rx_checksum(),
+        #[inline(always)]
+        |packet| arrive(packet, flows),
+    );
+    match predicted {
+        Some(arrival) => Some(arrival),
+        None => parse_unpredicted(frame, interfaces, flows),
+    }
+}
+
+#[cold]
+#[inline(never)]
+fn parse_unpredicted<'a>(
+    frame: &'a impl Frame,
+    interfaces: &'a Interfaces,
+    flows: &Flows,
+) -> Option<Arrival<'a>> {
+    parse::<false>(frame, interfaces, flows)
+}
+
+/// A usual frame, in any tunnel. `PLAIN` is [`Interfaces::are_plain`].
 #[inline(always)]
 fn parse<'a, const PLAIN: bool>(
     frame: &'a impl Frame,
@@ -195,11 +242,17 @@ fn parse<'a, const PLAIN: bool>(
                     .admit(&received, packet.key().addresses().0)
                     .ok()?;
             }
-            let hash = flows.hash(&packet.key());
-            flows.prefetch_bucket(hash);
-            Some(Arrival::new(packet, hash))
+            Some(arrive(packet, flows))
         },
     )?
+}
+
+/// It also starts loading the packet's bucket.
+#[inline(always)]
+fn arrive<'a>(packet: Packet<'a>, flows: &Flows) -> Arrival<'a> {
+    let hash = flows.hash(&packet.key());
+    flows.prefetch_bucket(hash);
+    Arrival::new(packet, hash)
 }
 
 /// Joins a tuple's segments in a row into a run, and starts loading each run's flow.
