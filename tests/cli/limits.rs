@@ -12,10 +12,12 @@ use crate::{Ended, assert_has};
 
 const CLIENT: &str = "format = 1\ndevice.dev = 'null'\n";
 
-/// Runs a line of shell in which `freshet` has 512 MiB of address space.
+/// Runs a line of shell in which `freshet` has 512 MiB of address space, or `CAP` MiB.
 #[track_caller]
 fn capped(folder: &Folder, line: &str, status: i32) -> Ended {
-    let script = format!("freshet() {{ prlimit --as=536870912 --cpu=30 \"$0\" \"$@\"; }}; {line}");
+    let script = format!(
+        "freshet() {{ prlimit --as=$((${{CAP:-512}} << 20)) --cpu=30 \"$0\" \"$@\"; }}; {line}"
+    );
     let mut shell = Command::new("sh");
     shell.args(["-c", &script, env!("CARGO_BIN_EXE_freshet")]);
     Ended::from(shell.current_dir(folder.path("")).output().unwrap()).with_status(status)
@@ -147,6 +149,69 @@ fn a_scenario_beyond_a_limit_is_refused_with_that_limit() {
         folder.write("scenario", text);
         assert_refused(&folder, "freshet check scenario", cause);
     }
+}
+
+#[test]
+fn a_script_that_would_swell_in_memory_is_refused() {
+    let folder = Folder::new();
+    sparse(&folder, "short", 32 << 10);
+    sparse(&folder, "long", 1 << 20);
+    for (line, cause) in [
+        ("{ client = { file = 'long' } }", "not enough memory"),
+        (
+            "{ server = '', until = 'x', expect = { file = 'short' } }",
+            "at most 64 MiB",
+        ),
+    ] {
+        folder.write(
+            "script",
+            format!("steps = [{}]", joined(5000, |_| line.into())),
+        );
+        assert_refused(&folder, "freshet sim --script script", cause);
+    }
+}
+
+#[test]
+fn a_data_file_that_would_swell_in_memory_is_refused() {
+    let folder = Folder::new();
+    folder.write(
+        "script",
+        "data = 'rows'\nsteps = [{ client = '${data.a}' }]",
+    );
+    let wide = format!("a{}\n", ",".repeat(255));
+    for (text, size, cause) in [
+        (",".repeat(3 << 20), None, "rows:1: this row is over 1 MiB"),
+        (
+            format!("a\n1{}2", "\n".repeat(3 << 20)),
+            None,
+            "1 MiB of empty lines",
+        ),
+        // Each row stands for a value in every column.
+        (wide + &"1\n".repeat(600_000), None, "not enough memory"),
+        ("a\n".into(), Some(250 << 20), "not enough memory"),
+        ("a\n".into(), Some(257 << 20), "at most 256 MiB"),
+    ] {
+        folder.write("rows", text);
+        size.inspect(|&size| sparse(&folder, "rows", size));
+        assert_refused(&folder, "CAP=400 freshet sim --script script", cause);
+    }
+}
+
+#[test]
+fn identifiers_cost_their_ranges_and_not_their_number() {
+    let folder = Folder::new();
+    let line = "freshet sim --total 9 --bytes 1 --local 10.0.0.0/8 --tunnel";
+    capped(&folder, &format!("{line} kind=gtpu,id=1-0xffffffff"), 0);
+    capped(
+        &folder,
+        &format!("{line} kind=vxlan,id=1-16384 --macs per_address"),
+        0,
+    );
+    assert_refused(
+        &folder,
+        &format!("{line} kind=vxlan,id=0-16777215"),
+        "at most 16384 VXLAN",
+    );
 }
 
 #[test]

@@ -1,5 +1,6 @@
 //! What a user gives connections to say: bytes, text with variables, and rows of data.
 
+use std::collections::TryReserveError;
 use std::path::PathBuf;
 use std::sync::Arc;
 
@@ -170,13 +171,21 @@ impl Rows {
     }
 
     /// `values` has one for each column.
-    pub fn push<'a>(&mut self, line: u32, values: impl Iterator<Item = &'a [u8]>) {
+    pub fn push<'a>(
+        &mut self,
+        line: u32,
+        values: impl Iterator<Item = &'a [u8]>,
+    ) -> Result<(), TryReserveError> {
+        self.ends.try_reserve(self.columns.len())?;
+        self.lines.try_reserve(1)?;
         for (value, longest) in values.zip(&mut self.longest) {
+            self.bytes.try_reserve(value.len())?;
             self.bytes.extend(value);
             self.ends.push(self.bytes.len() as u32);
             *longest = value.len().max(*longest);
         }
         self.lines.push(line);
+        Ok(())
     }
 
     #[inline]

@@ -139,7 +139,7 @@ fn device(keys: &Device, name: String, role: Role, options: Options) -> Result<D
         impair: impairment(&keys.impair),
         room: (keys.room).get_if(
             role == Role::Server,
-            "a client's room follows from its load",
+            "a client's capacity follows from its load",
         ),
         nic: NicConfig::default(),
     })

@@ -198,7 +198,7 @@ pub fn search(document: &Document, populations: &[Population]) -> Result<Option<
         let value = match vary {
             Variable::Bandwidth => kinds::bit_rate(&text),
             Variable::Rate | Variable::RequestRate => kinds::rate(&text)
-                .and_then(|rate| kinds::within(rate, 1.0, f64::MAX, " a second"))
+                .and_then(|rate| kinds::within(rate, 1.0, f64::MAX, " per second"))
                 .map(|rate| rate as u64),
             Variable::Connections => units::count(&text)
                 .and_then(|value| kinds::within(value, count, Scenario::MAX_CONNECTIONS, "")),

@@ -18,7 +18,7 @@ pub fn resolve(keys: &Device, device: &DeviceConfig, populations: &[&Population]
         obstacle.is_none() && given.unwrap_or(default)
     };
     let corrupts = device.impair.is_some_and(|it| it.corrupt > 0.0);
-    let mends = corrupts.then_some("it is off, or the NIC would mend what `corrupt` damages");
+    let mends = corrupts.then_some("it is off, or the NIC would repair what `corrupt` damages");
     let is_hidden = device
         .has_tunnels
         .then_some("it is off, since the NIC would have to look inside a tunnel");

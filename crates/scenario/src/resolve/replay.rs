@@ -9,7 +9,7 @@ use freshet_replay::{Capture, Session, Side};
 
 use super::table::{Stance, Table};
 use super::udp::too_large;
-use crate::syntax::Parsed;
+use crate::syntax::{NO_MEMORY, Parsed};
 use crate::{Answer, Heard, Line, Op, Role, Script, Service, Transport};
 
 /// Of the sessions that are not played, so many are named.
@@ -37,7 +37,7 @@ impl Recording {
             return Err(fail(&"its payload must be under 4 GiB"));
         }
         let (mut store, mut starts) = (Vec::new(), Vec::new());
-        (store.try_reserve_exact(total)).map_err(|_| fail(&"there is not enough memory for it"))?;
+        (store.try_reserve_exact(total)).map_err(|_| fail(&NO_MEMORY))?;
         for session in &mut capture.sessions {
             starts.push(store.len() as u32);
             store.extend(std::mem::take(&mut session.bytes));

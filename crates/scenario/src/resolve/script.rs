@@ -18,18 +18,23 @@ use super::udp::{NO_CLOSE, too_large};
 use crate::document::{Conversation, Step};
 use crate::kinds::Speech;
 use crate::section::{Key, Tables};
-use crate::syntax::Parsed;
 use crate::syntax::speech::{Piece, interpolate};
+use crate::syntax::{NO_MEMORY, Parsed};
 use crate::written::word;
 use crate::{
     Body, Field, Heard, Literal, Loop, Named, Op, Role, Rows, Said, Script, Service, Span,
     Template, Transport,
 };
 
+/// Each line keeps its own copy of what it expects, and a file can give many lines a long text.
+const MAX_EXPECTED: usize = 64 << 20;
+
 pub struct Compiler<'a> {
     table: Table,
     files: &'a mut Files,
     store: Vec<u8>,
+    /// The bytes of every `expect` so far.
+    expected: usize,
     named: Vec<Named>,
     /// That of the conversation in hand.
     transport: Transport,
@@ -43,6 +48,7 @@ impl<'a> Compiler<'a> {
             table,
             files,
             store: Vec::new(),
+            expected: 0,
             named: Vec::new(),
             transport: Transport::Tcp,
         }
@@ -226,6 +232,7 @@ impl<'a> Compiler<'a> {
         let start = self.store.len() as u32;
         u32::try_from(self.store.len() + bytes.len())
             .map_err(|_| "a script must be under 4 GiB")?;
+        self.store.try_reserve(bytes.len()).map_err(|_| NO_MEMORY)?;
         self.store.extend(bytes);
         Ok(start)
     }
@@ -297,10 +304,15 @@ impl<'a> Compiler<'a> {
         }
         let until = self.text(&keys.until)?;
         let until = keys.until.is_set().then(|| reading::delimiter(&until));
-        Ok((
-            until.transpose().map_err(|it| keys.until.error(it))?,
-            self.text(&keys.expect)?,
-        ))
+        let until = until.transpose().map_err(|it| keys.until.error(it))?;
+        let expect = self.text(&keys.expect)?;
+        self.expected += expect.longest(&self.table.script.rows);
+        match self.expected {
+            ..=MAX_EXPECTED => Ok((until, expect)),
+            _ => Err(keys
+                .expect
+                .error("a script may expect at most 64 MiB in all its lines")),
+        }
     }
 
     fn say(&mut self, it: &Spoken) -> Result<()> {

@@ -7,7 +7,7 @@ use std::time::Duration;
 use freshet_base::figures::exact;
 use freshet_base::timer::Tick;
 
-use crate::syntax::Parsed;
+use crate::syntax::{NO_MEMORY, Parsed};
 use crate::{Conversation, Line, Op, Role, Said, Script, Service};
 
 /// The side that a script is compiled for, and what its other keys ask.
@@ -72,8 +72,7 @@ impl Table {
             let most = exact(Script::MAX_OPS as u64);
             return Err(format!("there may be at most {most} messages and pauses"));
         }
-        ops.try_reserve(1)
-            .map_err(|_| "there is not enough memory for it")?;
+        ops.try_reserve(1).map_err(|_| NO_MEMORY)?;
         ops.push(op);
         Ok(())
     }

@@ -10,7 +10,7 @@ pub const NO_CLOSE: &str = "UDP has no close";
 
 pub fn too_large(len: u64, most: u64) -> String {
     let [len, most] = [len, most].map(exact);
-    format!("a datagram would have up to {len} bytes, and the MTU leaves room for {most}")
+    format!("a datagram would have up to {len} bytes, and the MTU allows {most}")
 }
 
 /// Returns the size of a stream's datagrams, if this side sends one.

@@ -9,6 +9,7 @@ use std::rc::Rc;
 use freshet_base::error::{Error, Result};
 use toml::de::{DeTable, DeValue};
 
+use super::NO_MEMORY;
 use super::encoding::{self, UNREADABLE};
 use super::node::Place;
 use super::saved::is_json;
@@ -40,7 +41,7 @@ pub fn read(path: &Path) -> Result<Node> {
 pub fn parse(path: &Path, bytes: &[u8]) -> Result<Node> {
     let path: Rc<Path> = path.into();
     let at = |line| Source::new(Some((path.clone(), line)), String::new());
-    let text = forgive(&encoding::decode(bytes));
+    let text = forgive(&encoding::decode(bytes).map_err(|_| at(1).error(NO_MEMORY))?);
     let lines = Lines::new(&text);
     let table = DeTable::parse(&text).map_err(|error| {
         let line = lines.number(error.span().map_or(0, |span| span.start));

@@ -21,6 +21,8 @@ pub use node::{Node, Shape, Source};
 /// A value, or why the text is not one. The caller adds where the text came from.
 pub type Parsed<T> = Result<T, String>;
 
+pub const NO_MEMORY: &str = "there is not enough memory for it";
+
 /// Lists the choices, after the one that `word` is a slip for, if any is that close.
 pub fn suggest(word: &str, choices: &[&str]) -> String {
     let word = stem(word);

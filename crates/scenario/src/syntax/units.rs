@@ -178,7 +178,7 @@ pub fn bits_per_second(text: &str) -> Parsed<u64> {
     match rest.to_ascii_lowercase().as_str() {
         "bit" | "bits" | "bit/s" | "bits/s" | "bit/sec" | "bits/sec" => {}
         _ if rest.contains('B') || rest.starts_with("byte") => {
-            let cure = "B may mean bytes; a rate is in bits a second, written 100M or 1.5 Gbps";
+            let cure = "B may mean bytes; a rate is in bits per second, written 100M or 1.5 Gbps";
             return Err(ambiguous(text, cure));
         }
         "" | "b" | "bps" | "b/s" => {}
@@ -187,7 +187,7 @@ pub fn bits_per_second(text: &str) -> Parsed<u64> {
             return Err(unknown_unit(text, unit, &units));
         }
     }
-    number.times(1000u64.pow(power), text, " of bits a second")
+    number.times(1000u64.pow(power), text, " of bits per second")
 }
 
 /// One number with a unit, or several, as in `1m30s`. Zero needs no unit.

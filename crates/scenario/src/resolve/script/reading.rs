@@ -3,7 +3,7 @@
 use crate::syntax::Parsed;
 use crate::{Body, Delimiter, Field, Fragment, Pattern, Rows, Span, Template};
 
-const GIVE_UNTIL: &str = "so the listener cannot tell where the line ends: give `until`";
+const GIVE_UNTIL: &str = "so the receiver cannot tell where the line ends: give `until`";
 
 /// A line, as the parts in which it is written.
 pub type Parts = [(Template, Body)];

@@ -40,13 +40,10 @@ fn what_cannot_go_with_udp_is_refused_with_its_cause() {
         ("--reverse", ["--udp", "cannot be reversed"]),
         ("--file Cargo.toml", ["--udp", "cannot carry a file"]),
         ("--datagram-size 11", ["--datagram-size", "12"]),
-        (
-            "--datagram-size 1473",
-            ["--datagram-size", "room for 1,472"],
-        ),
+        ("--datagram-size 1473", ["--datagram-size", "allows 1,472"]),
         (
             "--datagram-size 1453 --local 2001:2::1",
-            ["--datagram-size", "room for 1,452"],
+            ["--datagram-size", "allows 1,452"],
         ),
         (
             "--workload rr --request-size 1:9,1473:1",
@@ -81,7 +78,7 @@ fn a_script_that_udp_cannot_play_is_refused_at_its_step() {
         ("{ client = { size = 1473 } }", [":2", "up to 1,473"]),
         (
             "{ client = [{ size = 1470 }, '${connection}'] }",
-            [":2", "room for 1,472"],
+            [":2", "allows 1,472"],
         ),
         (
             "{ client = 'a' }, { server = ['b', { size = 1472 }] }",
@@ -105,7 +102,7 @@ fn only_what_a_side_sends_must_fit_its_mtu() {
         (SERVER, "response", "request"),
     ] {
         let flags = |size| format!("--udp --workload rr --{size}-size 2000");
-        assert_refused(command, &flags(own), [own, "room for 1,472"]);
+        assert_refused(command, &flags(own), [own, "allows 1,472"]);
         let line = format!("{command} {}", flags(peers));
         assert!(experiment_from_args(line.split(' ')).is_ok());
     }
