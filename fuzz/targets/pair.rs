@@ -14,7 +14,7 @@ use std::collections::HashMap;
 use std::time::Duration;
 
 use choices::Choices;
-use freshet_scenario::{Role, Scenario, scenario_from_args};
+use freshet_scenario::{Role, Scenario, Transport, scenario_from_args};
 use freshet_sim::{Injection, Options, Tap};
 use freshet_wire::tunnel::Kind;
 use freshet_wire::{Ethernet, Filter, Link};
@@ -157,7 +157,7 @@ fn check(input: &[u8]) {
     let mut choices = Choices(input);
     let scenario = scenario(&mut choices);
     let options = Options {
-        scatter: true,
+        scatter: choices.pick(&[true, false]),
         gather: Duration::from_micros(choices.pick(&[0, 200])),
         pool: choices.pick(&[usize::MAX, usize::MAX, 3]),
         ..Options::default()
@@ -178,5 +178,7 @@ fn check(input: &[u8]) {
         has_meddled: false,
     };
     let [client, _] = simulate::simulate(&scenario, &options, &mut meddler);
-    assert!(meddler.has_meddled || client.all.counters.connections_completed == 3);
+    // Scattering reorders frames, and a script over UDP needs its lines in order.
+    let is_reordered = options.scatter && scenario.populations[0].uses(Transport::Udp);
+    assert!(meddler.has_meddled || is_reordered || client.all.counters.connections_completed == 3);
 }

@@ -1,7 +1,7 @@
 //! What the libraries do on one core with no network, for `scripts/bench tls` to compare freshet with.
 //!
-//! `handshakes` prints the full handshakes a second of rustls's server, and then of its client, which
-//! verifies a certificate. `cipher` prints the bits a second at which AES-128-GCM seals whole records.
+//! `handshakes` prints the full handshakes per second of rustls's server, and then of its client, which
+//! verifies a certificate. `cipher` prints the bits per second at which AES-128-GCM seals whole records.
 
 use std::hint::black_box;
 use std::sync::Arc;

@@ -145,7 +145,8 @@ impl Channel {
         record: &'a mut [u8],
     ) -> Result<(u8, &'a [u8]), Box<Fault>> {
         let (is_tls13, prefix) = (self.is_tls13(), self.prefix());
-        if !matches!(Front::of(record), Front::Whole(_)) || (is_tls13 && record[0] != DATA) {
+        let is_whole = matches!(Front::of(record), Front::Whole(len) if len == record.len());
+        if !is_whole || (is_tls13 && record[0] != DATA) {
             return Err(refusal_of(record));
         }
         let changed = || Fault::new(Some(Alert::BAD_RECORD_MAC), CHANGED);

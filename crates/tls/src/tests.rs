@@ -191,6 +191,16 @@ proptest! {
     }
 }
 
+#[test]
+fn a_record_that_is_longer_than_its_header_says_is_not_opened() {
+    for cipher in Cipher::ALL {
+        let [mut client, mut server] = pair(cipher);
+        let mut wire = client.seal(DATA, b"twelve bytes");
+        wire[4] -= 1;
+        assert!(server.open(wire).is_err());
+    }
+}
+
 /// The type and the content of each.
 type Records<'a> = &'a [(u8, &'a [u8])];
 
