@@ -8,8 +8,8 @@ readonly SHORT_DATAGRAM=18
 
 group_conversations() {
     interleave pair_conversations "$MANY_PAIRS"
-    versus "A script equal to \`rr\`, millions of transactions a second" 1e6 script script-rr "\`rr\`" '>= 0.85'
-    versus "A list of ten HTTP requests, millions a second" 1e6 list list-one "one request" '>= 0.85'
+    versus "A script equal to \`rr\`, millions of transactions per second" 1e6 script script-rr "\`rr\`" '>= 0.85'
+    versus "A list of ten HTTP requests, millions per second" 1e6 list list-one "one request" '>= 0.85'
     local count side flags="--script $SCRIPTS/held.toml --connections"
     for count in 1 10; do
         freshet_pair memif "$flags ${count}M" "$flags ${count}M --ramp-down 60s --duration $((2 * count + 2))s"
@@ -30,9 +30,9 @@ pair_conversations() {
 
 group_udp() {
     interleave pair_udp "$MANY_PAIRS"
-    versus "Short UDP datagrams sent, millions a second" 1e6 udp udp-dperf dperf '>= 1'
+    versus "Short UDP datagrams sent, millions per second" 1e6 udp udp-dperf dperf '>= 1'
     row "The same, as counted by a freshet server" 1e6 udp-delivered
-    row "UDP transactions on 2,000 flows, millions a second" 1e6 udp-rr
+    row "UDP transactions on 2,000 flows, millions per second" 1e6 udp-rr
 }
 
 pair_udp() {
@@ -49,7 +49,7 @@ flood_of_freshet() {
         --datagram-size "$SHORT_DATAGRAM" --connections 100 --duration 1m
 }
 
-# It is offered 100 million a second by the end of its ramp.
+# It is offered 100 million per second by the end of its ramp.
 flood_of_dperf() {
     dperf_side client "$CLIENT_CPU" "$CLIENT_IP" "$SERVER_IP" 1 \
         "tx_burst 128,wait 1,slow_start $DPERF_RAMP,protocol udp,flood,payload_size $SHORT_DATAGRAM,client $CLIENT_IP 1,cps 100,cc 100,keepalive 100us,pipeline 100"

@@ -34,14 +34,14 @@ freshet_rate() {
     result "if .totals.connections_failed == 0 then .sustain.$2 else .failures end"
 }
 
-# loopback_rate CORES FLAGS...: transactions a second.
+# loopback_rate CORES FLAGS...: transactions per second.
 loopback_rate() {
     "$FRESHET" loopback --cores "$1" "${freshet_memory[@]}" --ramp-up 500ms --duration "${SAMPLE}s" \
         "${@:2}" --json "$work/client.json" >"$work/client.log" 2>&1
     result .sustain.transactions_per_second
 }
 
-# one_core_rate BINARY FLAGS: transactions a second in a short run with both sides on one core, if
+# one_core_rate BINARY FLAGS: transactions per second in a short run with both sides on one core, if
 # nothing failed.
 one_core_rate() {
     local flags
@@ -60,7 +60,7 @@ engine_time() {
     jq .median.point_estimate "$work/criterion/engine/${1//\//_}/new/estimates.json"
 }
 
-# engine_rate CASE: transactions a second in a short run of an `rr` case, at two packets for each.
+# engine_rate CASE: transactions per second in a short run of an `rr` case, at two packets for each.
 engine_rate() {
     engine_time "$1" 0.05 0.15 | awk '{ print 1e9 / (2 * $1) }'
 }

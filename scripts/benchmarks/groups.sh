@@ -37,7 +37,7 @@ pair_bulk() {
 
 group_connections() {
     interleave pair_connections "$MANY_PAIRS"
-    versus "Connections, millions a second" 1e6 cps cps-wrk "wrk and nginx"
+    versus "Connections, millions per second" 1e6 cps cps-wrk "wrk and nginx"
     versus "The same" 1e6 cps cps-testpmd "a third of testpmd's echoes"
     row "The same with TIME-WAIT" 1e6 cps-wait
     versus "Connections in the best second of a ramp, millions" 1e6 cps-ramp cps-dperf dperf '>= 1.2'
@@ -65,7 +65,7 @@ pair_connections() {
 
 group_transactions() {
     interleave pair_transactions
-    versus "Transactions on 2,000 connections, millions a second" 1e6 tps tps-wrk "wrk and nginx"
+    versus "Transactions on 2,000 connections, millions per second" 1e6 tps tps-wrk "wrk and nginx"
     versus "The same" 1e6 tps tps-dperf dperf '>= 1.7'
     versus "The same" 1e6 tps tps-testpmd "testpmd's echoes"
 }
@@ -97,7 +97,7 @@ pair_http() {
 
 group_overload() {
     interleave pair_overload
-    versus "Connections completed while twice the peak is offered for 30 s, millions a second" \
+    versus "Connections completed while twice the peak is offered for 30 s, millions per second" \
         1e6 overload peak "the peak" '>= 0.9'
 }
 
@@ -163,7 +163,7 @@ group_held() {
     sample held-rate result .sustain.transactions_per_second
     sample held-failed result '.totals.connections_failed + .totals.connections_open'
     row "Connections held, each with a transaction a minute, millions" 1e6 held '>= 50'
-    row "Their transactions, thousands a second" 1e3 held-rate
+    row "Their transactions, thousands per second" 1e3 held-rate
     row "Of those connections, failed or left open" 1 held-failed '<= 0'
 }
 
@@ -192,7 +192,7 @@ pair_flows() {
 
 group_workers() {
     interleave pair_workers "$MANY_PAIRS"
-    versus "Transactions on two loopback workers, millions a second" 1e6 two one "one worker" '>= 1.8'
+    versus "Transactions on two loopback workers, millions per second" 1e6 two one "one worker" '>= 1.8'
     versus "The same" 1e6 two apart "two processes of one worker"
 }
 
@@ -243,7 +243,7 @@ group_one_core() {
 beside_baseline() {
     local series=one-core-$1
     short_pairs "$series" one_core_rate "$FRESHET" "$3" -- one_core_rate "$baseline" "$3"
-    versus "$2, both sides on one core, millions a second" 1e6 "$series" "$series-beside" \
+    versus "$2, both sides on one core, millions per second" 1e6 "$series" "$series-beside" \
         "the baseline" ">= $4"
 }
 
@@ -259,7 +259,7 @@ group_variants() {
     # No flag makes a loss stop, so this one is from the engine's benchmark.
     cargo bench --locked --quiet --bench engine --no-run 2>/dev/null
     short_pairs after-loss engine_rate rr/after-loss -- engine_rate rr/1k
-    versus "The engine's transactions once every flow has seen a loss, millions a second" 1e6 \
+    versus "The engine's transactions once every flow has seen a loss, millions per second" 1e6 \
         after-loss after-loss-beside "with no loss" '>= 0.9'
 }
 
@@ -270,7 +270,7 @@ beside_default() {
         flags=$TRANSACTIONS
         [[ $load == Transactions ]] || flags=$SHORT_CONNECTIONS
         short_pairs "$load-$1" one_core_rate "$FRESHET" "$flags $3" -- one_core_rate "$FRESHET" "$flags"
-        versus "$load $2, both sides on one core, millions a second" 1e6 "$load-$1" "$load-$1-beside" \
+        versus "$load $2, both sides on one core, millions per second" 1e6 "$load-$1" "$load-$1-beside" \
             "the default" ">= ${4:-0.9}"
     done
 }

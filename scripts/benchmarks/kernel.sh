@@ -52,7 +52,7 @@ CONF
     await is_listening 80 "$2"
 }
 
-# wrk_rate BYTES FACTOR WRK_FLAGS...: requests a second to nginx for a file, times a factor. It is over
+# wrk_rate BYTES FACTOR WRK_FLAGS...: requests per second to nginx for a file, times a factor. It is over
 # TLS if `nginx_tls` has directives for that.
 wrk_rate() {
     make_hosts
@@ -70,7 +70,7 @@ sink_progress() {
     [[ $state =~ bytes_received:([0-9]+) ]] && echo "$EPOCHREALTIME ${BASH_REMATCH[1]}"
 }
 
-# Bits a second between two lines of sink_progress on standard input.
+# Bits per second between two lines of sink_progress on standard input.
 progress_rate() {
     awk 'NR == 1 { time = $1; bytes = $2 } NR == 2 { print 8 * ($2 - bytes) / ($1 - time) }'
 }

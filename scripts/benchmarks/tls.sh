@@ -10,19 +10,19 @@ readonly TLS_HANDSHAKES="$TLS_HTTP --requests 1"
 group_tls() {
     make_certificates
     interleave pair_tls_handshakes
-    versus "Full handshakes, thousands a second" 1e3 tls-full tls-bare-server "bare rustls" '>= 0.85'
+    versus "Full handshakes, thousands per second" 1e3 tls-full tls-bare-server "bare rustls" '>= 0.85'
     versus "The same" 1e3 tls-full tls-full-wrk "wrk and nginx" '>= 2'
     versus "The same, verifying the server" 1e3 tls-verified tls-bare-client "bare rustls" '>= 0.85'
     versus "The same" 1e3 tls-verified tls-full-wrk "wrk and nginx" '>= 2'
     row "Timer lateness at p99 while twice as many are offered, client, ms" 1e3 tls-late-client '< 5'
     row "The same, server" 1e3 tls-late-server '< 5'
-    versus "Handshakes then, thousands a second" 1e3 tls-storm tls-full "the peak"
+    versus "Handshakes then, thousands per second" 1e3 tls-storm tls-full "the peak"
     interleave pair_tls_goodput
     versus "Goodput with 1 MB responses, Gbit/s" 1e9 tls-goodput tls-cipher "the bare cipher" '>= 0.5'
     versus "The same" 1e9 tls-goodput tls-goodput-wrk "wrk and nginx" '>= 4'
     versus "The same" 1e9 tls-goodput tls-goodput-plain "without TLS"
     interleave pair_tls_transactions
-    versus "Small HTTP transactions on 128 connections, millions a second" 1e6 tls-small \
+    versus "Small HTTP transactions on 128 connections, millions per second" 1e6 tls-small \
         tls-small-wrk "wrk and nginx" '>= 10'
     versus "The same on 2,000" 1e6 tls-many tls-many-wrk "wrk and nginx" '>= 10'
 }

@@ -43,7 +43,7 @@ pub fn command() -> Command {
                 Mode::Client,
                 "--dev af_packet:eth1 --local 198.18.0.2 --to 198.18.0.1:5001",
             )
-            .about("Open connections and drive the load"),
+            .about("Open connections to a server, and generate the load"),
             from_flags(
                 "server",
                 Mode::Server,
@@ -51,16 +51,17 @@ pub fn command() -> Command {
             )
             .about("Answer any client, until Ctrl-C or --duration"),
             from_flags("sim", Mode::Pair, "--impair loss=1%,delay=10ms --seed 1")
-                .about("Run a client and a server in virtual time, over a modelled link")
+                .about("Simulate a client and a server on a modelled link, in virtual time")
                 .mut_arg("control", |arg| arg.hide(true))
                 .mut_arg("eal", |arg| arg.hide(true))
                 .mut_arg("start-at", |arg| arg.hide(true)),
             from_file("run")
-                .about("Run a scenario: devices, populations, phases and thresholds")
+                .about("Run a scenario file")
                 .arg(sim())
                 .args(report::files())
                 .args(watching::args()),
-            from_file("check").about("Validate a scenario and print its plan, touching no device"),
+            from_file("check")
+                .about("Validate a scenario file and print its plan, without opening a device"),
             from_file("search")
                 .about("Find the highest load that still meets a scenario's thresholds")
                 .mut_arg("shard", |arg| arg.hide(true))

@@ -14,7 +14,7 @@ Exit status: 0 if every --dev is ready, or with none given `freshet loopback`; o
 pub fn command() -> Command {
     let dev = Arg::new("dev").long("dev").value_name("DEV");
     Command::new("doctor")
-        .about("Say whether this machine is ready, and the command that mends what is not")
+        .about("Check whether this machine is ready, and print the commands that fix it")
         .arg(
             dev.action(ArgAction::Append)
                 .help("A device that must be ready, such as 0000:3b:00.0 or af_packet:eth1"),
@@ -70,7 +70,7 @@ fn require(device: &DeviceKind, diagnosis: &Diagnosis, host: &Host) -> Result<()
         }
         _ if diagnosis.is_ready(name) => return Ok(()),
         _ if diagnosis.devices.iter().any(|it| it == name) => {
-            format!("{device} is not ready: mend what is marked FIX")
+            format!("{device} is not ready: fix what is marked FIX")
         }
         _ => format!("there is no NIC at {name}: name one of those listed"),
     };

@@ -30,7 +30,7 @@ pub fn command() -> Command {
         .help("Files that --json wrote; - is standard input. Several are merged");
     let compare = (Arg::new("compare").long("compare"))
         .action(ArgAction::SetTrue)
-        .help("Set two results side by side, instead of merging them");
+        .help("Compare two results instead of merging them");
     let max_regression = (Arg::new(MAX_REGRESSION).long(MAX_REGRESSION))
         .value_name("SHARE")
         .allow_hyphen_values(true)

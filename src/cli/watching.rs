@@ -34,16 +34,21 @@ pub fn args() -> Vec<Arg> {
     let count = |name, help, range| flag(name, "N", help).value_parser(within(units::count, range));
     let general = [
         (Arg::new("plain").long("plain").action(ArgAction::SetTrue))
-            .help("Print a line a second in a terminal too, in place of the live view"),
+            .help("Print a line per second in a terminal too, in place of the live view"),
         file(
             "json-lines",
-            "Write a JSON record a second; - is standard output",
+            "Write a JSON record per second; - is standard output",
         ),
-        flag("metrics", "ADDR:PORT", "Serve Prometheus metrics there").value_parser(socket),
+        flag(
+            "metrics",
+            "ADDR:PORT",
+            "Serve Prometheus metrics on this address",
+        )
+        .value_parser(socket),
         flag(
             "control",
             "SOCKET",
-            "Serve status, changes of load and stop on this Unix socket",
+            "Accept `freshet control` commands on this Unix socket",
         )
         .value_parser(value_parser!(PathBuf)),
         file("pcap", "Write a capture that Wireshark opens"),
@@ -63,24 +68,24 @@ pub fn args() -> Vec<Arg> {
         flag(
             "pcap-side",
             "SIDE",
-            "Whose frames [default: the client's, if there is one]",
+            "Which side's frames to capture [default: the client's, if there is one]",
         )
         .value_parser(["client", "server"]),
     ];
     let trace = [
         count(
             "trace-connections",
-            "Trace N of each population [default: 4]",
+            "Trace N connections of each population [default: 4]",
             1..=MOST_EVENTS,
         ),
         count(
             "trace-every",
-            "Take one in N new connections [default: 1]",
+            "Trace one in N new connections [default: 1]",
             1..=u64::MAX,
         ),
         count(
             "trace-events",
-            "Keep up to N events of each [default: 5k]",
+            "Keep up to N events per connection [default: 5k]",
             16..=MOST_EVENTS,
         ),
         filter("trace-filter"),

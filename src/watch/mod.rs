@@ -40,7 +40,7 @@ pub struct Request {
     pub control: Option<Socket>,
     pub capture: Option<(Output, CaptureSettings)>,
     pub trace: Option<(Output, TraceSettings)>,
-    /// The line a second, even in a terminal.
+    /// The line per second, even in a terminal.
     pub plain: bool,
 }
 

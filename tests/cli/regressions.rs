@@ -8,7 +8,7 @@ use crate::{assert_has, result, run};
 
 const STEADY: &str = "sim --workload rr --requests 1 --duration 2s --seed 1";
 
-/// Two populations that open 90 and 10 connections a second, over a round trip of 10 ms. One
+/// Two populations that open 90 and 10 connections per second, over a round trip of 10 ms. One
 /// request in nine of the first's is `rare`. A transaction takes two round trips with its handshake.
 const SHOP: &str = r#"
 format = 1
@@ -225,7 +225,7 @@ fn a_run_that_fails_or_falls_short_is_a_regression() {
     assert_has(&summary, "passed: it now fails: min_goodput is 1 Gbit/s");
     assert_has(&gate(&folder, "0 b b", 0).1, "passed: both fail");
 
-    // One connection at a time, of at least 40 ms, makes at most 25 a second.
+    // One connection at a time, of at least 40 ms, makes at most 25 per second.
     folder.save("short", &format!("{steady} --connections 1"));
     let (both, _) = gate(&folder, "100% a short", 1);
     assert_eq!(

@@ -37,7 +37,7 @@ fn a_rate_that_is_kept_is_reached_and_shown_everywhere() {
 
 #[test]
 fn too_few_connections_for_the_rate_are_named() {
-    // Each of two carries 50 a second.
+    // Each of two carries 50 per second.
     let flags = "--request-rate 400 --connections 2 --impair delay=10ms --duration 5s";
     let result = result(
         &format!("{RR} {flags} --threshold request_rate_tolerance=1%"),

@@ -111,7 +111,10 @@ fn a_client_that_establishes_nothing_exits_with_1_and_still_has_a_result() {
 fn a_load_that_was_not_reached_is_said_in_words() {
     let slow = "sim --workload rr --requests 1 --duration 2s --impair delay=50ms";
     for (load, words) in [
-        ("--rate 1k --connections 10", "as the cap allows"),
+        (
+            "--rate 1k --connections 10",
+            "The cap on open connections was reached",
+        ),
         (
             "--rate 1k --local 198.18.0.1 --local-ports 2000-2009",
             "Every tuple was in use",

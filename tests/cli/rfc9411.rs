@@ -327,7 +327,7 @@ fn the_device_is_not_blamed_for_a_load_that_the_test_bed_cannot_make() {
         (format!("7.1 {pausing}"), "a higher plan.connections"),
         (
             "7.3 --set plan.sizes=256k --set target.throughput=3M".into(),
-            "under 5 transactions a second are too few to be steady",
+            "under 5 transactions per second are too few to be steady",
         ),
     ] {
         let folder = folder();

@@ -1,4 +1,4 @@
-//! The record a second.
+//! The record per second.
 
 use serde_json::{Value, json};
 

@@ -5,7 +5,7 @@ use serde_json::{Value, json};
 use crate::folder::Folder;
 use crate::{assert_has, result, run};
 
-/// Four connections carry just under 200 requests a second.
+/// Four connections carry just under 200 requests per second.
 const RISING: &str = "sim --seed 1 --workload http --connections 4 --impair delay=10ms \
     --step ramp=1s,duration=2s,request_rate=50 --step duration=2s,request_rate=150 \
     --step ramp=1s,duration=2s,request_rate=400";
@@ -50,7 +50,10 @@ fn each_step_has_its_figures_and_its_verdict_in_every_output() {
     );
     assert_has(&summary, "2 150 requests/s");
     let page = folder.read("page");
-    assert_has(&page, "Latency of transaction, by requests a second asked");
+    assert_has(
+        &page,
+        "Latency of transaction, by requests per second asked",
+    );
     assert_has(&page, "Step 3: The request rate was not reached");
     let rows = folder.table("table");
     let rows = rows
@@ -205,6 +208,6 @@ fn one_odd_second_fails_the_thresholds_of_steadiness() {
     assert_eq!(fall["thresholds"][1]["measured"], 60.0 / 180.0);
     assert_has(
         &run(&format!("{flags} --duration 1500ms"), 1).stdout,
-        "it takes two whole seconds",
+        "judging this takes at least two full seconds",
     );
 }

@@ -176,7 +176,7 @@ fn keys_change_the_load_and_the_view_shows_what_came_of_them() {
     let mut terminal = Terminal::run(&format!("{args} {}", file.path().display()));
     terminal.until_it_shows(&["+ and - change the connections by 10%"]);
     terminal.press("+++");
-    terminal.until_it_shows(&["now asked     12 connections", "refused", "room for 12"]);
+    terminal.until_it_shows(&["now asked     12 connections", "refused", "capacity is 12"]);
     terminal.press("ls -l\n");
     terminal.until_it_shows(&["connections              12           12"]);
     // The shell has the keyboard after Ctrl-Z, and the view has it back after `fg`.

@@ -188,6 +188,6 @@ fn a_search_shows_each_trials_handshake_rate() {
     assert_eq!(*rate, 100.0);
     assert_has(&text, "100 TLS handshakes/s pass");
     assert_has(&text, "connections/s, with 100 TLS handshakes/s.");
-    assert_has(&folder.read("page"), "TLS handshakes a second");
+    assert_has(&folder.read("page"), "TLS handshakes per second");
     assert_eq!(folder.table("table")[0]["tls_handshakes_per_second"], "100");
 }

@@ -207,6 +207,6 @@ fn names_have_exact_counts_and_a_server_has_no_latency_columns() {
     let text = folder
         .run("sim --script script --total 2751 --connections 9", 0)
         .stdout;
-    assert_has(&text, "completed a second p50 p99 max ask 2,751");
-    assert_has(&text, "completed a second ask 2,751");
+    assert_has(&text, "completed per second p50 p99 max ask 2,751");
+    assert_has(&text, "completed per second ask 2,751");
 }

@@ -33,7 +33,7 @@ fn a_rate_that_is_opened_and_not_completed_is_neither_reached_nor_passed() {
     let open = totals["connections_open"].as_f64().unwrap();
     assert_eq!(flood["thresholds"][0]["measured"], open / 5000.0);
     assert_eq!(flood["latency_us"]["transaction"]["count"], 5000);
-    assert_says(&flood, "a second of 1,000");
+    assert_says(&flood, "per second of 1,000");
 }
 
 #[test]
@@ -48,7 +48,7 @@ fn max_left_open_alone_judges_what_was_left_where_it_is_set() {
 
 #[test]
 fn a_backlog_that_a_long_ramp_down_clears_is_still_a_rate_not_reached() {
-    // The link carries about 115 of these requests a second.
+    // The link carries about 115 of these requests per second.
     let flags = "--workload rr --requests 1 --request-size 10k --duration 4s --ramp-down 1h";
     for (rate, reached) in [(100, true), (140, false)] {
         let ran = sim(
@@ -120,8 +120,8 @@ fn a_missed_tolerance_gives_the_load_that_was_kept() {
         1,
     );
     assert_has(&ended.stdout, "rate_tolerance is 5%, measured 99.");
-    assert_has(&ended.stdout, "a second of 8,000");
-    assert_has(&ended.stdout, "as many were open as the cap allows");
+    assert_has(&ended.stdout, "per second of 8,000");
+    assert_has(&ended.stdout, "The cap on open connections was reached");
 }
 
 #[test]

@@ -111,7 +111,7 @@ fn an_error_from_redis_fails_its_connection_as_a_bad_message() {
     assert_eq!(client.named("ping"), redis.count("ping", "calls"));
     assert_eq!(client.status, Some(1));
     client.assert_says("4 connections failed, as bad_message.");
-    client.assert_says("expected `:`, and heard `-ERR value is not an integer");
+    client.assert_says("expected `:`, and received `-ERR value is not an integer");
 }
 
 fn start_server(lab: &Lab, network: &Network, script: &str) -> Process {

@@ -84,7 +84,7 @@ fn search_finds_a_limit_on_concurrency_to_within_5_percent() {
 fn search_finds_a_limit_on_the_rate_to_within_5_percent() {
     let Some(lab) = Lab::with_root() else { return };
     let lab = lab.alone();
-    // The bucket is 4% of a trial's connections, so under 52 a second get through. It also absorbs the
+    // The bucket is 4% of a trial's connections, so under 52 per second get through. It also absorbs the
     // burst that follows a stall of up to 100 ms.
     let excess = "limit rate over 50/second burst 5 packets";
     let tables = r#"

@@ -104,5 +104,5 @@ fn a_server_that_says_more_than_the_script_is_a_bad_message() {
         return;
     };
     client.assert_peer_failed(2, "bad_message");
-    client.assert_says(r"heard `DATA 2\n` after the script's end");
+    client.assert_says(r"received `DATA 2\n` after the script's end");
 }

@@ -110,5 +110,5 @@ fn a_message_that_is_refused_for_its_size_is_not_counted() {
     );
     assert_eq!(client.failures(), json!({"bad_message": 10}));
     client.assert_says("10 connections failed, as bad_message.");
-    client.assert_says("expected `250 `, and heard `552 ");
+    client.assert_says("expected `250 `, and received `552 ");
 }

@@ -201,7 +201,7 @@ fn a_router_that_tbf_shapes_is_the_limit() {
         1,
         false,
         Some("peer"),
-        &["of 300 Mbit/s", "busiest CPU had work"],
+        &["of 300 Mbit/s", "busiest CPU was busy"],
     );
     assert!(run.get("load.bandwidth.achieved").as_f64() < Some(200e6));
 }
@@ -221,11 +221,11 @@ fn a_router_that_limits_new_connections_is_the_limit() {
     let flags =
         "--workload http --requests 1 --rate 800 --duration 3s --threshold rate_tolerance=5%";
     let run = network.client(V4, flags).wait();
-    assert_verdict(&run, 1, false, Some("peer"), &["a second of 800"]);
+    assert_verdict(&run, 1, false, Some("peer"), &["per second of 800"]);
     let achieved = run.get("load.rate.achieved").as_f64().unwrap();
     assert!((450.0..510.0).contains(&achieved), "{achieved}");
     let detail = run.get("thresholds.0.detail").to_string();
-    assert!(detail.ends_with(" a second of 800\""), "{detail}");
+    assert!(detail.ends_with(" per second of 800\""), "{detail}");
     assert!(run.stdout.contains(detail.trim_matches('"')));
 }
 
@@ -268,7 +268,7 @@ fn a_vhost_server_that_is_killed_is_the_limit_and_the_shortfall_is_the_true_one(
         0,
         false,
         Some("peer"),
-        &["a second of 10,000", "overdue"],
+        &["per second of 10,000", "overdue"],
     );
     let missing = 1.0 - run.total("connections_completed") as f64 / 50_000.0;
     let shortfall = run.get("load.rate.shortfall").as_f64().unwrap();

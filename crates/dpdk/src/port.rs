@@ -220,7 +220,7 @@ impl Port {
         self.link().is_some()
     }
 
-    /// The link's bits a second if it is up: zero if the driver does not know.
+    /// The link's bits per second if it is up: zero if the driver does not know.
     pub fn link(&self) -> Option<u64> {
         let mut megabits = 0;
         // SAFETY: the port is open, and `megabits` outlives the call.

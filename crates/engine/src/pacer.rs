@@ -90,7 +90,7 @@ pub(super) struct Pacer {
     nanos_per_byte: f64,
     /// Of the whole bandwidth.
     share: f64,
-    /// How fast load time passes, and each piece's full rate in bits a second.
+    /// How fast load time passes, and each piece's full rate in bits per second.
     pace: Curve,
     rates: Curve,
     zero: Time,

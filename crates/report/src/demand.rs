@@ -6,6 +6,7 @@
 use freshet_scenario::{Variable, units};
 use serde_json::Value;
 
+use super::network;
 use super::origin::Origin;
 use super::side::Side;
 
@@ -41,20 +42,31 @@ pub struct Demand {
     pub self_contained: bool,
 }
 
-/// What `--impair` does to the frames that one side sends.
+/// One side's frames, and what `--impair` does to those that it sends.
 #[derive(Debug, Clone, Copy, Default, PartialEq)]
 pub struct Link {
-    /// Bits a second.
+    /// Bits per second.
     pub rate: Option<f64>,
     /// In seconds.
     pub delay: f64,
     pub workers: u64,
+    /// The least that IPv6, tags and tunnels add to a frame, in bytes.
+    pub overhead: f64,
 }
 
 impl Link {
-    fn of(device: &Value) -> Self {
+    fn of(device: &Value, populations: &Value) -> Self {
         let impair = &device["impair"];
+        let users = populations
+            .as_array()
+            .into_iter()
+            .flatten()
+            .filter(|it| it["device"] == device["name"]);
         Self {
+            overhead: users
+                .map(|it| network::overhead(device, it))
+                .min()
+                .unwrap_or(0) as f64,
             rate: impair["rate"].as_f64(),
             delay: seconds(&impair["delay"]),
             workers: device["cores"].as_array().map_or(1, Vec::len) as u64,
@@ -67,6 +79,7 @@ impl Link {
             rate: self.rate.zip(other.rate).map(|(a, b)| a + b),
             delay: self.delay.max(other.delay),
             workers: self.workers + other.workers,
+            overhead: self.overhead.min(other.overhead),
         }
     }
 }
@@ -154,7 +167,10 @@ impl Demand {
         let links = [true, false].map(|wanted| {
             let is_clients = |device: &Value| clients().any(|it| it["device"] == device["name"]);
             let devices = tables("device").filter(|it| is_clients(it) == wanted);
-            devices.map(Link::of).reduce(Link::with).unwrap_or_default()
+            devices
+                .map(|it| Link::of(it, &scenario["population"]))
+                .reduce(Link::with)
+                .unwrap_or_default()
         });
         let (load, ramp_up) = match &scenario["load"]["step"][0] {
             Value::Null => (&scenario["load"], &scenario["phases"]["ramp_up"]),

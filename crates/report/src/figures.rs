@@ -11,11 +11,11 @@ fn rate(value: f64) -> String {
     }
 }
 
-/// `4,978 a second of 8,000`, and the like for the other kinds of load.
+/// `4,978 per second of 8,000`, and the like for the other kinds of load.
 pub fn load_of(variable: Variable, achieved: f64, asked: f64) -> String {
     match variable {
         Variable::Rate | Variable::RequestRate => {
-            format!("{} a second of {}", rate(achieved), rate(asked))
+            format!("{} per second of {}", rate(achieved), rate(asked))
         }
         Variable::Connections => format!("{} of {}", exact(achieved as u64), exact(asked as u64)),
         Variable::Bandwidth => format!("{} of {}", bit_rate(achieved), bit_rate(asked)),

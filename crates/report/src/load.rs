@@ -20,7 +20,7 @@ pub const BANDWIDTH_SLACK: f64 = 0.01;
 #[derive(Debug, Clone, PartialEq, Serialize, Deserialize, JsonSchema)]
 pub struct Attainment {
     pub asked: f64,
-    /// Of a rate, the connections completed a second, or established if they are meant to last.
+    /// Of a rate, the connections completed per second, or established if they are meant to last.
     pub achieved: f64,
     pub reached: bool,
     /// The share of the load that is missing, from 0 to 1.

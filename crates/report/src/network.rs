@@ -1,6 +1,6 @@
-//! A population's VLANs, tunnel and MAC addresses in words, from its scenario as a result has it.
+//! A population's VLANs, tunnel and MAC addresses in words and in bytes, from its scenario as a result has it.
 
-use freshet_scenario::Role;
+use freshet_scenario::{Role, TunnelKind};
 use serde_json::Value;
 
 use super::text::plain;
@@ -34,10 +34,36 @@ pub fn of_side(scenario: &Value, role: Role) -> Vec<String> {
     lines
 }
 
+/// The bytes by which a population's frames are longer than plain ones of IPv4.
+pub fn overhead(device: &Value, population: &Value) -> usize {
+    /// A tag's length, and what IPv6's header has over IPv4's.
+    const TAG: usize = 4;
+    const IPV6: usize = 20;
+    let is_v6 = |addresses: &Value| {
+        addresses
+            .as_str()
+            .is_some_and(|it| it.matches(':').count() > 1)
+    };
+    let tags = text(&device["vlan"]).map_or(0, |it| it.split('.').count());
+    let tunnel = &population["tunnel"];
+    let outer = kind_of(tunnel).map_or(0, |it| it.overhead(is_v6(&tunnel["local"])));
+    TAG * tags
+        + outer
+        + IPV6 * usize::from(is_v6(&population["to"]) || is_v6(&population["listen"]))
+}
+
+fn kind_of(tunnel: &Value) -> Option<TunnelKind> {
+    match tunnel["kind"].as_str()? {
+        "vxlan" => Some(TunnelKind::Vxlan),
+        "gtpu" => Some(TunnelKind::Gtpu),
+        _ => None,
+    }
+}
+
 fn tunnel(keys: &Value) -> Option<String> {
-    let (kind, id) = match keys["kind"].as_str()? {
-        "vxlan" => ("VXLAN", "VNI"),
-        _ => ("GTP-U", "TEID"),
+    let (kind, id) = match kind_of(keys)? {
+        TunnelKind::Vxlan => ("VXLAN", "VNI"),
+        TunnelKind::Gtpu => ("GTP-U", "TEID"),
     };
     let ends = match (text(&keys["local"])?, text(&keys["remote"])) {
         (local, Some(remote)) => format!("from {local} to {remote}"),

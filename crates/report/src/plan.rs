@@ -99,7 +99,7 @@ fn device(sheet: &mut Sheet, device: &DeviceConfig, needs: &DevicePlan) {
         counted(needs.room, "connection"),
         memory(needs.memory.at_start),
     );
-    sheet.row("memory", format!("{tables}, with room for {room}"));
+    sheet.row("memory", format!("{tables}, for up to {room}"));
     if let Some(tuples) = needs.tuples {
         sheet.row("tuples", large(tuples));
     }

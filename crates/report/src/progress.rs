@@ -1,4 +1,4 @@
-//! The line a second.
+//! The line per second.
 
 use std::time::Duration;
 

@@ -62,7 +62,7 @@ pub fn swing(
     Some(
         match swings.into_iter().max_by(|a, b| a.0.total_cmp(&b.0)) {
             Some((share, words)) if samples().len() >= 2 => (Some(share), words),
-            _ => (None, "it takes two whole seconds to tell".into()),
+            _ => (None, "judging this takes at least two full seconds".into()),
         },
     )
 }

@@ -201,7 +201,7 @@ fn requests(page: &mut Page, role: Role, requests: &Requests) {
         let cells: String = cells.map(|(it, width)| format!(" {it:>width$}")).collect();
         format!("{:width$}{cells}", plain(name))
     };
-    let heads = ["completed", "a second", "p50", "p99", "max"];
+    let heads = ["completed", "per second", "p50", "p99", "max"];
     page.row("requests", line("name", heads.map(String::from)));
     for (name, it) in requests {
         let latency = &it.latency_us;
@@ -233,7 +233,7 @@ pub(super) fn faults(side: &Side) -> Rows<4> {
         ("timeouts", counters.timeouts),
         ("fast retransmits", counters.fast_retransmits),
         ("loss probes", counters.loss_probes),
-        ("SYNs again", counters.syn_retransmits),
+        ("SYNs retransmitted", counters.syn_retransmits),
         ("limited transmits", counters.limited_transmits),
         ("recoveries undone", counters.recoveries_undone),
         (

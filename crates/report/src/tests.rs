@@ -178,8 +178,8 @@ fn a_missed_rate_gives_the_shortfall_and_the_limit_that_held_longest() {
     });
     assert_eq!(result["load"]["rate"], expected);
     for words in [
-        "750 a second of 1,000, 25% short. 7,500 of 10,000 connections were opened",
-        "The generator was the limit: its busiest CPU had work 95% of the time",
+        "750 per second of 1,000, 25% short. 7,500 of 10,000 connections were opened",
+        "The generator was the limit: its busiest CPU was busy 95% of the time",
     ] {
         assert!(summary.contains(words), "{summary}");
     }

@@ -45,7 +45,7 @@ impl Usage<'_> {
         seconds_busy.into_iter().map(share).collect()
     }
 
-    /// The share of the phase in which a side's busiest CPU had work.
+    /// The share of the phase in which a side's busiest CPU was busy.
     pub fn busiest_cpu(&self, role: Role) -> Option<f64> {
         self.busiest(role).map(|it| rounded(it.1))
     }

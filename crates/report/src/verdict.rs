@@ -66,7 +66,7 @@ fn finding(evidence: &Evidence, load: &[Assessment]) -> (Option<bool>, String, O
             evidence.for_shortfall(first),
         )
     } else if load.is_empty() {
-        let what = "A server asks for no load, and answers what comes.";
+        let what = "A server has no target load: it answers whatever arrives.";
         let blame = evidence.for_loss().or_else(|| evidence.own_limit());
         (None, what.into(), blame)
     } else {

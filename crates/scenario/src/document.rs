@@ -49,7 +49,7 @@ section! {
         device: Several<Device>,
         /// Connections that share addresses, a workload and a TCP, or a list of such groups.
         population: Several<Population>,
-        /// What connections say, unless their population says otherwise.
+        /// What connections send and expect, unless their population overrides it.
         workload: Workload,
         /// How TCP behaves, unless a population says otherwise.
         tcp: Tcp,
@@ -81,7 +81,7 @@ section! {
         vlan: Key<Tags>,
         /// The largest IP packet on the link. A tunnel's headers come out of it. Default: 1500.
         mtu: Key<Bytes<576, 9000>>,
-        /// On a server, how many connections to make room for.
+        /// On a server, how many connections the flow table holds.
         room: Key<Connections>,
         /// Faults applied to what this device sends.
         impair: Impair,
@@ -118,7 +118,7 @@ section! {
         corrupt: Key<Share>,
         /// The share of ECN-capable packets that are marked Congestion Experienced.
         mark: Key<Share>,
-        /// The link's bits a second, such as "100M".
+        /// The link's bits per second, such as "100M".
         rate: Key<BitRate>,
         /// How many frames may wait for `rate`.
         queue: Key<Count<1, 1_000_000>>,
@@ -259,17 +259,17 @@ section! {
         /// Connections to keep open, or with `rate` a cap. Default: one for each client population,
         /// or 64 with `request_rate`.
         connections: Key<Connections>,
-        /// Connections to make room for, so that the load can be raised while it runs.
+        /// Connections that the flow table holds, so that the load can be raised while it runs.
         max_connections: Key<Connections>,
-        /// Connections to open a second, whatever the peer does.
+        /// Connections to open per second, however fast the peer answers.
         rate: Key<Rate>,
-        /// Transactions to start a second over the open connections, whatever the peer does.
+        /// Transactions to start per second over the open connections, however fast the peer answers.
         request_rate: Key<Rate>,
         /// How `rate` and `request_rate` space their starts. Default: even.
         arrivals: Key<Arrivals>,
         /// Stop when this many connections have ended.
         total: Key<Count<1, { 1 << 60 }>>,
-        /// Bits of payload a second, over all connections.
+        /// Bits of payload per second, over all connections.
         bandwidth: Key<BitRate>,
         /// A sequence of loads, in place of `phases.ramp_up` and `phases.duration`.
         step: Tables<LoadStep>,
@@ -285,11 +285,11 @@ section! {
         ramp: Key<Span<0, YEAR>>,
         /// Connections to keep open, or with `rate` a cap.
         connections: Key<Count<0, { Scenario::MAX_CONNECTIONS }>>,
-        /// Connections to open a second.
+        /// Connections to open per second.
         rate: Key<RateOrZero>,
-        /// Transactions to start a second.
+        /// Transactions to start per second.
         request_rate: Key<RateOrZero>,
-        /// Bits of payload a second.
+        /// Bits of payload per second.
         bandwidth: Key<BitRateOrZero>,
         /// What this step must meet for exit status 0.
         thresholds: Thresholds,

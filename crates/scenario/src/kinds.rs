@@ -232,12 +232,12 @@ pub fn within<T: PartialOrd + Debug>(value: T, min: T, max: T, unit: &str) -> Pa
 }
 
 pub fn rate(text: &str) -> Parsed<f64> {
-    within(units::rate(text)?, 0.001, 1e9, " a second")
+    within(units::rate(text)?, 0.001, 1e9, " per second")
 }
 
 pub fn bit_rate(text: &str) -> Parsed<u64> {
     let most = 100_000_000_000_000;
-    within(units::bits_per_second(text)?, 1, most, " bits a second")
+    within(units::bits_per_second(text)?, 1, most, " bits per second")
 }
 
 /// Of one kind of load, which may be zero.

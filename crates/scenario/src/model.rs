@@ -147,7 +147,7 @@ pub struct DeviceConfig {
     pub mtu: u16,
     /// Applied to what this device sends.
     pub impair: Option<Impairment>,
-    /// On a server, how many connections to make room for. `None` leaves it to the engine.
+    /// On a server, how many connections the flow table holds. `None` leaves it to the engine.
     pub room: Option<u64>,
     /// All off, unless it is a PCI device.
     pub nic: NicConfig,
@@ -188,7 +188,7 @@ pub struct Impairment {
     pub corrupt: f64,
     /// Of the ECN-capable packets, the share marked Congestion Experienced.
     pub mark: f64,
-    /// Bits a second.
+    /// Bits per second.
     pub rate: Option<u64>,
     /// Frames that may wait for `rate`.
     pub queue: Option<u32>,
@@ -286,9 +286,9 @@ pub struct Load {
     /// Connections to keep open, or with `rate` a cap. Set wherever a client has no `rate`, and at
     /// least the number of client populations.
     pub connections: Option<u64>,
-    /// Connections to open a second, above zero.
+    /// Connections to open per second, above zero.
     pub rate: Option<f64>,
-    /// Transactions to start a second, above zero, by the populations that make requests. Never
+    /// Transactions to start per second, above zero, by the populations that make requests. Never
     /// with `bandwidth`.
     pub request_rate: Option<f64>,
     /// The connections to make room for. At least `connections`.
@@ -296,7 +296,7 @@ pub struct Load {
     pub arrivals: Arrivals,
     /// Connections to open in all, at least 1.
     pub total: Option<u64>,
-    /// Bits of payload a second, at least 1. Clients pace it, except that in a reversed `bulk`
+    /// Bits of payload per second, at least 1. Clients pace it, except that in a reversed `bulk`
     /// run, or with no client in the scenario, servers do.
     pub bandwidth: Option<u64>,
 }

@@ -9,7 +9,7 @@ use freshet_wire::Mac;
 
 use super::link::{self, Link};
 
-/// The frames a second that the delay has room for where no rate bounds them.
+/// The frames per second that the delay has room for where no rate bounds them.
 const FASTEST: f64 = 2e6;
 /// The most frames that one worker's delay holds.
 pub const MOST_DELAYED: usize = 65536;

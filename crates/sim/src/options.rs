@@ -13,7 +13,7 @@ use super::card::Card;
 pub struct Options {
     /// What the clock reads when the workers are made.
     pub clock: Time,
-    /// Each worker's bits a second, unless an impairment's `rate` needs more.
+    /// Each worker's bits per second, unless an impairment's `rate` needs more.
     pub line_rate: u64,
     /// One way, before any impairment's.
     pub delay: Duration,

@@ -66,7 +66,7 @@ impl Frame for Buffer {
 /// A port's sizes.
 #[derive(Debug, Clone, Copy)]
 pub struct Hardware {
-    /// Bits a second.
+    /// Bits per second.
     pub line_rate: u64,
     /// Frames that may wait for the line.
     pub ring: usize,

@@ -70,10 +70,10 @@ impl fmt::Display for Mismatch {
     fn fmt(&self, out: &mut fmt::Formatter) -> fmt::Result {
         match self.expected {
             _ if self.is_tls() => {
-                write!(out, "heard a record of TLS, so this side needs --tls too")
+                write!(out, "received a TLS record, so this side needs --tls too")
             }
-            Some(expected) => write!(out, "expected {expected}, and heard {}", self.heard),
-            None => write!(out, "heard {} after the script's end", self.heard),
+            Some(expected) => write!(out, "expected {expected}, and received {}", self.heard),
+            None => write!(out, "received {} after the script's end", self.heard),
         }
     }
 }

@@ -53,16 +53,16 @@ pub struct SideSecond {
 /// The load that the scenario called for, as it follows the phases.
 #[derive(Debug, Clone, Copy, Default, PartialEq, Serialize, Deserialize, JsonSchema)]
 pub struct Asked {
-    /// Connections to open a second, on average over the span.
+    /// Connections to open per second, on average over the span.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub rate: Option<f64>,
     /// Connections to have open at its end.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub connections: Option<f64>,
-    /// Bits of payload a second, on average over the span.
+    /// Bits of payload per second, on average over the span.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub bandwidth: Option<f64>,
-    /// Transactions to start a second, on average over the span.
+    /// Transactions to start per second, on average over the span.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub request_rate: Option<f64>,
 }

@@ -36,7 +36,7 @@ pub struct Transfer {
 }
 
 impl Transfer {
-    /// Bits a second, if it took any time.
+    /// Bits per second, if it took any time.
     pub fn goodput(&self) -> Option<f64> {
         (!self.span.is_zero()).then(|| self.bytes as f64 * 8.0 / self.span.as_secs_f64())
     }

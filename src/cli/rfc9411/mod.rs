@@ -25,7 +25,7 @@ use super::runner::Runner;
 use super::{report, signals};
 
 const AFTER_HELP: &str = "\
-Each trial is saved as it ends. The same command goes on with a run that was cut short.
+Each trial is saved as it ends. The same command resumes an interrupted run.
 
 Exit status: 0 every case met the criteria and its target; 1 one did not, or the run is
 unfinished; 2 bad flags or test bed; 3 the device or the machine is not usable.
@@ -51,12 +51,12 @@ pub fn command() -> Command {
     let reference = "Run only the reference test, through the ports, with the device bypassed";
     let others = ["tests", "restart", "sim", "dry-run", "json", "html", "csv"];
     args::from_testbed("rfc9411")
-        .about("Qualify a firewall or NAT by the tests of RFC 9411, and write one report")
+        .about("Run RFC 9411's tests on a firewall or NAT, and write one report")
         .args([
             tests,
             switch(
                 "quick",
-                "Take minutes and not hours. The report then does not conform",
+                "Take minutes instead of hours. The report then does not conform to the RFC",
             ),
             switch(
                 "dry-run",
@@ -66,7 +66,7 @@ pub fn command() -> Command {
             trials,
             switch(
                 "restart",
-                "Begin again, and do not go on with an unfinished run",
+                "Start again instead of resuming an unfinished run",
             ),
             switch("reference", reference).conflicts_with_all(others),
         ])

@@ -7,7 +7,7 @@ use serde_json::{Value, json};
 
 use super::*;
 
-/// The result and the verdict of a search from 1,000 to 4,000 connections a second, in which
+/// The result and the verdict of a search from 1,000 to 4,000 connections per second, in which
 /// `change` spoils trials that would be perfect.
 fn search(flags: &str, change: impl FnMut(u64, &mut Measurements)) -> (Value, String) {
     search_until(None, flags, change)

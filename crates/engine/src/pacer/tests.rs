@@ -6,7 +6,7 @@ use rand_xoshiro::Xoshiro256PlusPlus;
 
 use super::*;
 
-/// A minute at so many bits a second.
+/// A minute at so many bits per second.
 fn minute(bits: f64) -> LoadCurve {
     LoadCurve::of_steps(&[Step {
         ramp: Duration::ZERO,

@@ -84,7 +84,7 @@ impl Plan {
         let beyond = |what: String| {
             let room = exact(room);
             refuse(format!(
-                "{what}, and this run has room for {room}: start it with a higher --max-connections"
+                "{what}, and this run's capacity is {room}: start it with a higher --max-connections"
             ))
         };
         if let Some(count) = level.connections.filter(|&it| it > room as f64) {

@@ -34,7 +34,7 @@ impl Evidence<'_> {
 
     fn full_rate(&self, side: &Side) -> Option<Blame> {
         let rate = self.demand.links[side.role as usize].rate?;
-        let used = ratio(wire_rates(side)[0], rate).min(1.0);
+        let used = ratio(wire_rates(side, self.demand)[0], rate).min(1.0);
         let dropped = count(&side.drops, DropReason::ImpairQueue);
         // Its queue may overflow at the start, and not be the limit afterwards.
         let is_overflowing = ratio(dropped as f64, self.losses() as f64) >= MOSTLY
@@ -55,7 +55,7 @@ impl Evidence<'_> {
         let room = MOST_DELAYED as f64 * link.workers as f64;
         (ratio(held, room) >= FULL).then_some(())?;
         blame(&format!(
-            "its delay of {} held {} frames, and has room for {}",
+            "its delay of {} held {} frames, and can hold {}",
             figures::seconds(link.delay),
             rounded(held.min(room)),
             rounded(room)

@@ -3,6 +3,7 @@
 use freshet_base::stats::DropReason;
 
 use super::{Blame, Evidence, MOSTLY, tls};
+use crate::demand::Demand;
 use crate::figures::{counted, percent, ratio};
 use crate::side::{Side, count};
 use crate::verdict::{Cause, SATURATED};
@@ -25,8 +26,8 @@ pub struct Cpu {
     away: f64,
 }
 
-/// The bits a second that a side put on its link, and those that it took off.
-pub fn wire_rates(side: &Side) -> [f64; 2] {
+/// The bits per second that a side put on its link, and those that it took off.
+pub fn wire_rates(side: &Side, demand: &Demand) -> [f64; 2] {
     let counters = &side.sustain.counters;
     let in_segments = counters.bytes_acked as f64 - datagrams::acked(counters, &side.details);
     let [sealed, opened] = tls::overhead(side);
@@ -41,7 +42,8 @@ pub fn wire_rates(side: &Side) -> [f64; 2] {
     [out, back].map(|(payload, frames, datagrams)| {
         let segments = frames.saturating_sub(datagrams);
         let framing = segments as f64 * FRAMING + datagrams as f64 * UDP_FRAMING;
-        side.sustain.bit_rate(payload + framing)
+        let overhead = frames as f64 * demand.links[side.role as usize].overhead;
+        side.sustain.bit_rate(payload + framing + overhead)
     })
 }
 
@@ -62,14 +64,14 @@ impl Evidence<'_> {
     pub(super) fn full_cpu(&self) -> Option<Blame> {
         let cpu = self.busiest().filter(|it| it.busy >= SATURATED)?;
         let [busy, softirq, away] = [cpu.busy, cpu.softirq, cpu.away].map(percent);
-        let had_work = format!("busiest CPU had work {busy} of the time");
+        let was_busy = format!("busiest CPU was busy {busy} of the time");
         let in_kernel = format!(
-            "the generator's {had_work}, but {softirq} of that was the kernel's, which runs a \
+            "the generator's {was_busy}, but {softirq} of that was the kernel's, which runs a \
              router or a server behind a veth on the sender's CPU"
         );
         if self.demand.self_contained || cpu.softirq.max(cpu.away) <= FOREIGN {
             let text = format!(
-                "The generator was the limit: its {had_work}. Give it more cores, or ask less."
+                "The generator was the limit: its {was_busy}. Give it more cores, or lower the load."
             );
             Blame::on(Cause::Generator, text)
         } else if cpu.softirq >= TAKEN_OVER {
@@ -81,7 +83,7 @@ impl Evidence<'_> {
             Blame::unknown(&in_kernel)
         } else {
             Blame::unknown(&format!(
-                "the generator's {had_work}, but other tasks had that CPU for {away} of the run"
+                "the generator's {was_busy}, but other tasks had that CPU for {away} of the run"
             ))
         }
     }
@@ -92,7 +94,7 @@ impl Evidence<'_> {
             let link = side.link_bps? as f64;
             // A virtual NIC may go far beyond the speed that it names.
             let is_full = |&rate: &f64| (0.95..1.05).contains(&ratio(rate, link));
-            wire_rates(side).into_iter().find(is_full)?;
+            wire_rates(side, self.demand).into_iter().find(is_full)?;
             let (role, speed) = (side.role.name(), figures::bit_rate(link));
             let text =
                 format!("The {role}'s NIC was the limit: it ran at its line rate of {speed}.");

@@ -190,7 +190,7 @@ impl Evidence<'_> {
                 let mut why = format!("a worker was late or kept from running for {waited}");
                 if let Some(cpu) = self.busiest() {
                     why += &format!(
-                        ", though its CPU had work only {} of the time",
+                        ", though its CPU was busy only {} of the time",
                         percent(cpu.busy)
                     );
                 }
@@ -202,14 +202,12 @@ impl Evidence<'_> {
                     "The device was the limit: its transmit ring or buffer pool was full \
                  for {waited}."
                 ))),
-            Limit::ConnectionCap => {
-                (self.own_pacing())
-                    .or_else(|| self.own_limit())
-                    .or(blame(format!(
-                        "For {waited} as many were open as the cap allows, so they did not \
+            Limit::ConnectionCap => (self.own_pacing()).or_else(|| self.own_limit()).or(blame(
+                format!(
+                    "The cap on open connections was reached for {waited}, because they did not \
                  end fast enough: raise --connections."
-                    )))
-            }
+                ),
+            )),
             Limit::Tuples => blame(format!(
                 "Every tuple was in use for {waited}: give more source addresses or targets."
             )),
@@ -236,7 +234,8 @@ impl Evidence<'_> {
         let failed =
             self.mostly_failed_as(&[Refused, Reset, ClosedEarly, BadMessage, CorruptData])?;
         let failed = counted(failed, "connection");
-        let text = format!("The peer, or the path to it, refused, ended or spoiled {failed}.");
+        let text =
+            format!("The peer, or the path to it, refused, closed early or corrupted {failed}.");
         Blame::on(Cause::Peer, text)
     }
 
@@ -277,8 +276,15 @@ impl Evidence<'_> {
     /// Nothing went wrong, but the run ended before its first connections could.
     fn too_brief(&self) -> Option<Blame> {
         let (counters, sustain) = (&self.side.totals.counters, &self.side.sustain);
-        let handshake = self.side.details.latency_us.get("connect");
-        let least = handshake.map_or(0.0, |it| it.min as f64 / 1e6);
+        // A handshake whose SYN was dropped takes longer than a round trip.
+        let trips = ["connect", "rtt"].map(|name| self.side.details.latency_us.get(name));
+        let least = trips
+            .into_iter()
+            .flatten()
+            .filter(|it| it.count > 0)
+            .map(|it| it.min)
+            .min();
+        let least = least.unwrap_or(0) as f64 / 1e6;
         let is_whole = counters.connections_failed + counters.connections_overdue == 0;
         // TLS takes up to two round trips more.
         let trips = self.side.details.tls.as_ref().map_or(3.0, |_| 5.0);
@@ -293,7 +299,7 @@ impl Evidence<'_> {
     fn no_peer(&self) -> Option<Blame> {
         let busy = self.busiest().filter(|_| self.demand.loopback)?.busy;
         Blame::unknown(&format!(
-            "both ends are freshet's, and the busier had work {} of the time, so they waited for \
+            "both ends are freshet's, and the busier was busy {} of the time, so they waited for \
              each other",
             percent(busy)
         ))
@@ -304,7 +310,7 @@ impl Evidence<'_> {
         let evidence = match self.busiest() {
             Some(cpu) if cpu.busy < SATURATED => {
                 format!(
-                    "the generator's busiest CPU had work {} of the time",
+                    "the generator's busiest CPU was busy {} of the time",
                     percent(cpu.busy)
                 )
             }

@@ -64,7 +64,7 @@ impl Evidence<'_> {
                 counted(refused, "connection")
             ),
             None => format!(
-                "The peer, or the path to it, refused or spoiled TLS on {}.",
+                "The peer, or the path to it, refused or corrupted TLS on {}.",
                 counted(
                     self.mostly_failed_as(&[Failure::TlsAlert, Failure::TlsCertificate])?,
                     "connection"

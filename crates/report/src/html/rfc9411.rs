@@ -277,10 +277,10 @@ type Line = (&'static str, Show, fn(&Sample) -> Option<f64>);
 
 /// Each indicator over the sustain phase (RFC 9411 6.2).
 fn charts(kind: Kind, cases: &[CaseResult]) -> [Chart; 2] {
-    let rate: Line = ("Connections a second", rounded, |it| {
+    let rate: Line = ("Connections per second", rounded, |it| {
         Some(it.connections_per_second)
     });
-    let transactions: Line = ("Transactions a second", rounded, |it| {
+    let transactions: Line = ("Transactions per second", rounded, |it| {
         Some(it.transactions_per_second)
     });
     let bits: Line = ("Inspected throughput", bit_rate, |it| {

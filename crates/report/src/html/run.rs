@@ -199,7 +199,7 @@ fn figures(report: &Report, side: &Side) -> Markup {
 }
 
 fn requests(title: &str, role: Role, all: &Requests) -> Markup {
-    let counts = ["", "completed", "a second", "unfinished"];
+    let counts = ["", "completed", "per second", "unfinished"];
     // A server measures no latency.
     let timed = if role == Role::Client { 6 } else { 0 };
     let heads = [&counts[..], &SPREAD[..timed], &["statuses"]].concat();

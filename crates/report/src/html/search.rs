@@ -49,8 +49,8 @@ pub fn body(found: &SearchReport) -> Markup {
 /// What an axis of this kind of load is called, and how its values are shown.
 pub(super) fn axis(kind: Variable) -> (&'static str, Show) {
     match kind {
-        Variable::Rate => ("connections a second", rounded),
-        Variable::RequestRate => ("requests a second", rounded),
+        Variable::Rate => ("connections per second", rounded),
+        Variable::RequestRate => ("requests per second", rounded),
         Variable::Connections => ("connections", rounded),
         Variable::Bandwidth => ("bandwidth", bit_rate),
     }
@@ -91,7 +91,7 @@ fn charts(found: &SearchReport) -> Vec<Chart> {
         .logarithmic(),
     );
     let handshakes = |trial: &Trial| trial.result.side.sustain.tls_handshakes_per_second;
-    charts.push(chart("TLS handshakes a second", rounded, &handshakes));
+    charts.push(chart("TLS handshakes per second", rounded, &handshakes));
     let handshake = |trial: &Trial| tail(trial, Latency::TlsHandshake.name());
     charts.push(chart("p99 of the TLS handshake", micros, &handshake).logarithmic());
     charts

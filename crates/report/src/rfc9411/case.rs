@@ -62,7 +62,7 @@ impl Test {
         let protocol = if self.is_encrypted() { "HTTPS" } else { "HTTP" };
         match self.kind() {
             Kind::Mix => "Throughput with an application mix".into(),
-            Kind::Rate => format!("{protocol} connections a second"),
+            Kind::Rate => format!("{protocol} connections per second"),
             Kind::Throughput => format!("{protocol} throughput"),
             Kind::Latency => format!("{protocol} latency"),
             Kind::Concurrency => format!("Concurrent {protocol} connections"),

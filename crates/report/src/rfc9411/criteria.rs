@@ -214,7 +214,7 @@ impl Blame {
             None if is_full => (Limiter::Unknown, Some(said())),
             None if lost_work => (Limiter::Dut, None),
             None if short.is_none() && is_light => {
-                let words = format!("under {FEW} transactions a second are too few to be steady");
+                let words = format!("under {FEW} transactions per second are too few to be steady");
                 (Limiter::Unknown, Some(words))
             }
             None if short.is_some() && vary == Variable::Bandwidth && report.demand().pauses => {

@@ -157,7 +157,7 @@ fn of_the_test_bed(list: &mut List, plan: &Plan, report: &Qualification) {
     let mut results = report.cases().filter_map(|it| it.1.result);
     let is_near = most.is_some_and(|most| results.any(|it| it.transactions_per_second >= most));
     let text = format!(
-        "A result had over {} of the transactions a second of the reference test.",
+        "A result had over {} of the transactions per second of the reference test.",
         percent(NEAR_THE_REFERENCE)
     );
     list.note(is_near, "5", text);

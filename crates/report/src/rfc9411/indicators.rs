@@ -33,7 +33,7 @@ pub struct Figures {
     pub ttlb_ms: Option<Times>,
     /// Of the packets that both sides sent.
     pub retransmitted_share: f64,
-    /// The share of the time in which the generator's busiest CPU had work. Null in virtual time.
+    /// The share of the time in which the generator's busiest CPU was busy. Null in virtual time.
     pub busiest_cpu: Option<f64>,
 }
 

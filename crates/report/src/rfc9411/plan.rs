@@ -131,7 +131,7 @@ impl Plan {
         self.testbed.experiment(&smallest_objects(), &profile)
     }
 
-    /// `opening` is the most connections a second that a ramp to many connections may take.
+    /// `opening` is the most connections per second that a ramp to many connections may take.
     pub(super) fn profile(&self, case: &Case, load: u64, is_short: bool, opening: f64) -> Profile {
         let mut profile = Profile {
             level: Level::default(),

@@ -78,7 +78,7 @@ impl Reference {
     pub fn in_words(&self) -> String {
         let it = &self.figures;
         format!(
-            "{}, the generator made {} transactions and {} connections a second with 1 kB objects, at {}. \
+            "{}, the generator made {} transactions and {} connections per second with 1 kB objects, at {}. \
              It sent {} of its packets again, and a transaction took {} at the least.",
             if self.through_ports {
                 "Through its ports"

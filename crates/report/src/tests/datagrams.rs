@@ -95,5 +95,5 @@ fn a_silent_sink_is_judged_by_what_was_sent_unless_it_refuses() {
         it.all.failures[Failure::Refused] = 1;
     });
     assert_eq!(refused.failure().unwrap(), "no payload was delivered");
-    assert_says(&refused, "refused, ended or spoiled 1 connection");
+    assert_says(&refused, "refused, closed early or corrupted 1 connection");
 }

@@ -264,7 +264,7 @@ fn a_comparison_has_each_names_figures() {
 fn the_summary_has_a_row_for_each_name() {
     let summary = words(&saved(run(1, 1, &[])));
     let rows = format!(
-        "requests name completed a second p50 p99 max \
+        "requests name completed per second p50 p99 max \
          {ODD} 100 8 50 us 99 us 100 us 25 unfinished; 200: 90, 404: 10 \
          home 200 16 100 us 198 us 200 us 50 unfinished; 200: 180, 404: 20 (unexpected)"
     );

@@ -160,7 +160,7 @@ fn alerts_are_explained_and_put_down_to_the_peer() {
         "first TLS failure: the peer said <no> (alerts sent bad_record_mac: 1; received \
          internal_error: 50, alert_200: 9).",
         "On 40 connections the peer closed, reset or hung in the TLS handshake.",
-        "refused or spoiled TLS on 60 connections",
+        "refused or corrupted TLS on 60 connections",
     ] {
         assert_says(&verdict.text, words);
     }

@@ -84,7 +84,7 @@ fn a_rate_that_was_offered_and_refused_is_the_peers_doing() {
     });
     assert_eq!(verdict, json!([false, "peer"]));
     for words in [
-        "90 a second of 100, 10% short",
+        "90 per second of 100, 10% short",
         "100 connections failed, as refused",
     ] {
         assert!(summary.contains(words), "{summary}");
@@ -142,7 +142,7 @@ fn workers_that_fill_one_cpu_between_them_are_the_limit() {
 
 #[test]
 fn a_nic_at_its_line_rate_is_the_limit_however_busy_the_worker() {
-    // Gigabit Ethernet carries 81,274 full frames a second.
+    // Gigabit Ethernet carries 81,274 full frames per second.
     for (frames, limit) in [
         (81_274, "device"),
         (70_000, "generator"),
@@ -159,9 +159,40 @@ fn a_nic_at_its_line_rate_is_the_limit_however_busy_the_worker() {
 }
 
 #[test]
+fn a_tunnels_headers_count_towards_the_line_rate() {
+    // A segment of one byte takes 91 bytes of the wire, and 141 in VXLAN.
+    let frames = 1_000_000_000 / 8 / 141;
+    for (flags, limit) in [("", "generator"), ("--tunnel kind=vxlan", "device")] {
+        let mut devices = [device(1), device(2)];
+        devices[0].nic = Some(nic());
+        let (result, _) = report_at(Some((1.0, devices)), flags, 1, |side| {
+            side.sustain.counters.packets_sent = 10 * frames;
+            side.sustain.counters.bytes_acked = 10 * frames;
+        });
+        assert_eq!(result["verdict"]["limit"], limit);
+    }
+}
+
+#[test]
+fn a_handshake_that_was_retried_is_not_taken_for_a_long_round_trip() {
+    for (rtt, is_brief) in [(4_000_000, true), (100, false)] {
+        let (_, summary) = verdict(0.1, "--rate 100 --workload rr --requests 1", |side| {
+            (side.connections_scheduled, side.all.counters.transactions) = (1000, 0);
+            side.all.latency.connect.record(4_000_000);
+            side.all.latency.rtt.record(rtt);
+        });
+        assert_eq!(
+            summary.contains("too short to show a rate"),
+            is_brief,
+            "{summary}"
+        );
+    }
+}
+
+#[test]
 fn a_full_cpu_is_the_generators_limit_only_if_the_work_was_its_own() {
     for (foreign, limit, words) in [
-        ([0.2, 0.2], Some("generator"), "had work 100% of the time"),
+        ([0.2, 0.2], Some("generator"), "was busy 100% of the time"),
         ([0.5, 0.0], None, "50% of that was the kernel's"),
         ([0.8, 0.0], Some("peer"), "80% of that was the kernel's"),
         (
@@ -192,7 +223,7 @@ fn a_ring_that_a_dead_peer_left_full_is_the_peers_doing() {
     });
     assert_eq!(verdict, json!([false, "peer"]));
     assert!(
-        summary.contains("40 a second of 200, 80% short"),
+        summary.contains("40 per second of 200, 80% short"),
         "{summary}"
     );
 }

@@ -47,7 +47,7 @@ const FLAGS: &[(&str, &[Flag])] = flags! {
         "vlan ID" => "device.vlan", ALL, "Tag every frame with this VLAN, or with two for QinQ, as in 100.200 (outer first)";
         "mtu N" => "device.mtu", ALL, "The largest IP packet, up to 9000 [default: 1500]";
         "impair FAULTS..." => "device.impair", ALL,
-            "Damage what is sent: any of loss=1%, delay=10ms, jitter=1ms, reorder=1%, \
+            "Impair the frames that are sent: any of loss=1%, delay=10ms, jitter=1ms, reorder=1%, \
              duplicate=1%, corrupt=0.1%, mark=1%, rate=100M and queue=64, with commas between";
         "gather TIME" => "gather", &[Pair],
             "Receive in bursts this far apart, as a busy NIC does [default: a frame at a time]";
@@ -63,7 +63,7 @@ const FLAGS: &[(&str, &[Flag])] = flags! {
             "Targets, as in 198.19.0.1:80 or [2001:2::1]:80-89. A URL, as in \
              http://198.19.0.1:8080/a, also sets the workload and the path, and https:// turns on TLS";
         "listen ADDRS:PORTS" => "population.server.listen", &[Server],
-            "What to answer on, as in 198.19.0.0/24:80 or [2001:2::1]:80-89";
+            "The addresses and ports to listen on, as in 198.19.0.0/24:80 or [2001:2::1]:80-89";
         "gateway ADDR" => "population.gateway", ONE_SIDE,
             "Send through this router [default: the peer is on the link]";
         "gateway-mac MAC" => "population.gateway_mac", ONE_SIDE,
@@ -80,7 +80,7 @@ const FLAGS: &[(&str, &[Flag])] = flags! {
         "dscp N" => "population.dscp", ALL, "The DSCP of every packet, from 0 to 63";
     }
     "Workload" {
-        "workload KIND" => "workload.kind", ALL, "bulk, rr, http or script [default: bulk]";
+        "workload KIND" => "workload.kind", ALL, "bulk (one-way stream), rr (request and response), http or script [default: bulk]";
         "udp" => "workload.transport", ALL,
             "Use UDP: a flow counts as a connection, and a message is a datagram";
         "datagram-size SIZE" => "workload.datagram_size", CLIENTS,
@@ -98,11 +98,11 @@ const FLAGS: &[(&str, &[Flag])] = flags! {
             "rr, http: transactions on each connection [default: no limit]";
         "think TIME" => "workload.think", CLIENTS, "rr, http: the pause between transactions";
         "timeout TIME" => "workload.timeout", CLIENTS,
-            "rr, http, script: a transaction that is not over in this time fails its connection \
+            "rr, http, script: fail a connection whose transaction takes longer than this \
              [default: none, or 1s over UDP]";
         "method METHOD" => "workload.method", CLIENTS,
             "http: the method [default: GET, or POST with a body]";
-        "path PATH" => "workload.path", CLIENTS, "http: what to ask for [default: /]";
+        "path PATH" => "workload.path", CLIENTS, "http: the path to request [default: /]";
         "header LINE..." => "workload.headers", CLIENTS, "http: add 'Name: value' to each request";
         "header LINE..." => "workload.response_headers", &[Server],
             "http: add 'Name: value' to each response";
@@ -114,45 +114,45 @@ const FLAGS: &[(&str, &[Flag])] = flags! {
         "script FILE" => "workload", ALL,
             "Take the workload's keys from this TOML file: steps, a list of requests, or routes";
         "data FILE" => "workload.data", ALL,
-            "A CSV file, whose rows give connections their ${data.COLUMN} in turn";
+            "A CSV file of values for ${data.COLUMN}. Each connection takes the next row";
         "replay FILE" => "workload.replay", ALL,
             "Play the conversations in a pcap or pcapng file: each once, unless a load is given. \
              With no port in --to or --listen, they keep their own";
-        "pauses" => "workload.pauses", ALL, "Keep the capture's pauses";
+        "pauses" => "workload.pauses", ALL, "With --replay, keep the capture's pauses";
         "filler KIND" => "workload.filler", ALL,
-            "What is sent where only a size is given: pattern, or random, which does not compress \
+            "The payload where only a size is given: pattern, or random, which does not compress \
              [default: pattern]";
         "verify" => "workload.verify", ALL, "Check every received byte";
         "close-by SIDE" => "workload.close_by", ALL,
-            "client or server [default: the first to know that the work is done]";
-        "close-with HOW" => "workload.close_with", ALL, "fin or rst [default: fin]";
+            "Which side closes: client or server [default: the first to finish]";
+        "close-with HOW" => "workload.close_with", ALL, "How it closes: fin or rst [default: fin]";
     }
     "Load" {
         "connections N" => "load.connections", CLIENTS,
-            "Keep N open, replacing each that ends [default: 1, or 64 with --request-rate]. \
+            "Keep N connections open, replacing each that ends [default: 1, or 64 with --request-rate]. \
              With --rate, a cap";
-        "connections N" => "device.room", &[Server], "Make room for N connections";
-        "rate N" => "load.rate", CLIENTS, "Open N connections a second, whatever the peer does";
+        "connections N" => "device.room", &[Server], "Size the flow table for N connections";
+        "rate N" => "load.rate", CLIENTS, "Open N connections per second, however fast the peer answers";
         "request-rate N" => "load.request_rate", CLIENTS,
-            "Start N transactions a second over the open connections, whatever the peer does";
+            "Start N transactions per second over the open connections, however fast the peer answers";
         "max-connections N" => "load.max_connections", CLIENTS,
-            "Make room for N connections, so that the load can be raised while it runs";
+            "Size the flow table for N connections, so that the load can be raised while it runs";
         "arrivals HOW" => "load.arrivals", CLIENTS,
             "How --rate and --request-rate are spaced: even or poisson [default: even]";
         "total N" => "load.total", CLIENTS,
             "Stop when N connections have ended [default: --connections, with --bytes or --file \
              and no --duration]";
         "bandwidth BITS" => "load.bandwidth", ALL,
-            "Pace all connections together to this many bits of payload a second";
+            "Pace all connections together to this many bits of payload per second";
         "step KEYS..." => "load.step", ALL,
             "One of a sequence of loads, as in duration=30s,rate=2k. Its other keys are ramp, \
              connections, request_rate, bandwidth and thresholds.KEY";
-        "ramp-up TIME" => "phases.ramp_up", ALL, "The time before the sustain phase [default: 0]";
+        "ramp-up TIME" => "phases.ramp_up", ALL, "The time in which the load rises to its target [default: 0]";
         "duration TIME" => "phases.duration", CLIENTS,
-            "The sustain phase [default: 10s, or no end with --total]";
+            "How long to hold the load [default: 10s, or no end with --total]";
         "duration TIME" => "phases.duration", &[Server], "Stop after this [default: on Ctrl-C]";
         "ramp-down TIME" => "phases.ramp_down", ALL,
-            "The longest that closing may take; what is left is reset [default: 5s]";
+            "The time allowed for closing connections; those still open are then reset [default: 5s]";
     }
     "TCP" {
         "tcp PRESET" => "tcp.preset", ALL,

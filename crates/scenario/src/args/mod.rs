@@ -25,7 +25,7 @@ pub fn from_file(name: &'static str) -> Command {
     Command::new(name)
         .arg(
             file.value_parser(value_parser!(PathBuf))
-                .help("The scenario, or a result whose scenario is to be used again"),
+                .help("The scenario file, or a JSON result whose scenario to use again"),
         )
         .args(flags::file_args())
         .args(common())
@@ -81,7 +81,7 @@ fn common() -> [Arg; 5] {
             .action(ArgAction::SetTrue)
             .help("Allow globally routable addresses"),
         (Arg::new("shard").long("shard").value_name("I/N"))
-            .help("Run the Ith of N disjoint shares of the addresses and the load; I is from 1"),
+            .help("Run share I of N of the addresses and the load, counting from 1"),
         (Arg::new("start-at").long("start-at").value_name("TIME")).help(
             "Get ready, and start the load at this time: 2031-05-17T09:30:00Z, or Unix seconds",
         ),
@@ -90,7 +90,7 @@ fn common() -> [Arg; 5] {
 
 pub fn sim() -> Arg {
     (Arg::new("sim").long("sim").action(ArgAction::SetTrue))
-        .help("Rehearse in virtual time, with the modelled link in place of the two devices")
+        .help("Run in the simulator, with a modelled link in place of the two devices")
 }
 
 /// Whether the command runs in virtual time.

@@ -76,11 +76,11 @@ section! {
 section! {
     /// Those with TLS are for the first suite.
     Targets {
-        /// 7.1: bits a second at layer 2.
+        /// 7.1: bits per second at layer 2.
         mix_throughput: Key<BitRate>,
-        /// 7.2: connections a second, with the smallest object.
+        /// 7.2: connections per second, with the smallest object.
         rate: Key<Count<10, 100_000_000>>,
-        /// 7.3: bits a second at layer 2, with the largest object.
+        /// 7.3: bits per second at layer 2, with the largest object.
         throughput: Key<BitRate>,
         /// 7.5: connections at once.
         connections: Key<Count<10, { Scenario::MAX_CONNECTIONS }>>,

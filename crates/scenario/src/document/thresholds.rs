@@ -30,7 +30,7 @@ section! {
         max_tls_failures: Key<Share>,
         /// How far the connections established a second may be from `load.rate`.
         rate_tolerance: Key<Share>,
-        /// How far the transactions a second may be from `load.request_rate`.
+        /// How far the transactions per second may be from `load.request_rate`.
         request_rate_tolerance: Key<Share>,
         /// How far the connections held may be from `load.connections`.
         concurrency_tolerance: Key<Share>,
@@ -40,13 +40,13 @@ section! {
         max_traffic_deviation: Key<Share>,
         /// How far the connections at the end of any such second may be from their mean.
         max_concurrency_deviation: Key<Share>,
-        /// The fewest connections completed a second in the sustain phase.
+        /// The fewest connections completed per second in the sustain phase.
         min_connections_per_second: Key<Rate>,
-        /// The fewest transactions a second in the sustain phase.
+        /// The fewest transactions per second in the sustain phase.
         min_transactions_per_second: Key<Rate>,
         /// The fewest TLS handshakes finished a second in the sustain phase.
         min_tls_handshakes_per_second: Key<Rate>,
-        /// The fewest bits of payload a second in the sustain phase.
+        /// The fewest bits of payload per second in the sustain phase.
         min_goodput: Key<BitRate>,
         /// Bounds on latency, such as `max_latency.connect.p99 = "5ms"`.
         max_latency: Latencies,
@@ -88,7 +88,7 @@ section! {
         max_failed_transactions: Key<Share>,
         /// The share of its HTTP responses that may have a status outside its `expect_status`.
         max_http_errors: Key<Share>,
-        /// The fewest of its transactions a second in the sustain phase.
+        /// The fewest of its transactions per second in the sustain phase.
         min_transactions_per_second: Key<Rate>,
         /// Bounds on the time from its start until its response ends.
         max_latency: Percentiles,

@@ -30,7 +30,7 @@ section! {
         requests: Key<Count<1, { u32::MAX as u64 }>>,
         /// rr, http: a client's pause between transactions.
         think: Key<Span<0, DAY>>,
-        /// rr, http, script: a transaction that is not over in this time fails its connection.
+        /// rr, http, script: fail a connection whose transaction takes longer than this.
         /// Default: none, or "1s" over UDP.
         timeout: Key<Span<MILLISECOND, HOUR>>,
         /// http: default GET, or POST where requests have a body.

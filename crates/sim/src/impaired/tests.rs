@@ -191,7 +191,7 @@ fn only_ecn_capable_packets_are_marked() {
 
 #[test]
 fn the_rate_counts_preamble_padding_fcs_and_gap() {
-    // Gigabit Ethernet carries 1,488,095 of its shortest frames a second, and 81,274 of its longest.
+    // Gigabit Ethernet carries 1,488,095 of its shortest frames per second, and 81,274 of its longest.
     for (len, per_second) in [(42, 1_488_095.0), (1514, 81_274.0)] {
         let mut device = impaired(|it| (it.rate, it.queue) = (Some(1_000_000_000), Some(1000)));
         let out = cross(&mut device, 0, many(1000, len));

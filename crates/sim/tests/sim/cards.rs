@@ -9,7 +9,7 @@ use freshet_sim::Card;
 use crate::harness::{SECOND, Sim, failures, sim};
 use crate::load::main_limit;
 
-/// So a worker handles 100,000 frames a second.
+/// So a worker handles 100,000 frames per second.
 const COST: Duration = Duration::from_micros(10);
 const FRAMES_A_SECOND: f64 = 1e5;
 const ONE_REQUEST: &str = "--workload rr --requests 1";

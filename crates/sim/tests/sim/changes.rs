@@ -105,7 +105,7 @@ fn a_change_that_the_run_could_not_keep_is_refused_with_its_cause() {
             "--connections 9",
             1,
             "connections=10",
-            "room for 9: start it with a higher --max",
+            "capacity is 9: start it with a higher --max",
         ),
         (
             "--connections 9",

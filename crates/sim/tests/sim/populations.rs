@@ -7,7 +7,7 @@ use crate::harness::{Sim, sim_file};
 
 const MEBIBYTE: u64 = 1 << 20;
 
-/// 1,000 connections a second in all, of one transaction each.
+/// 1,000 connections per second in all, of one transaction each.
 fn shared_by(clients: usize, phases: &str) -> Sim {
     let client = |n| {
         format!(

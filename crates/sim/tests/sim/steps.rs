@@ -116,7 +116,7 @@ fn each_step_keeps_its_bandwidth() {
 
 #[test]
 fn an_overloaded_step_leaves_the_next_one_alone() {
-    // Two connections carry 100 a second.
+    // Two connections carry 100 per second.
     let flags = "--workload rr --connections 2 --impair delay=10ms";
     let ran = sim(&format!(
         "{flags} {}",
