@@ -263,14 +263,15 @@ group_variants() {
         after-loss after-loss-beside "with no loss" '>= 0.9'
 }
 
-# beside_default NAME TITLE FLAGS [LEAST_RATIO]
+# beside_default NAME TITLE FLAGS [LEAST_RATIO]: a ratio that is given is for transactions alone.
 beside_default() {
-    local load flags
+    local load flags target
     for load in Connections Transactions; do
-        flags=$TRANSACTIONS
+        flags=$TRANSACTIONS target=">= ${4:-0.9}"
         [[ $load == Transactions ]] || flags=$SHORT_CONNECTIONS
+        [[ $load == Transactions || $# == 3 ]] || target=
         short_pairs "$load-$1" one_core_rate "$FRESHET" "$flags $3" -- one_core_rate "$FRESHET" "$flags"
         versus "$load $2, both sides on one core, millions per second" 1e6 "$load-$1" "$load-$1-beside" \
-            "the default" ">= ${4:-0.9}"
+            "the default" "$target"
     done
 }

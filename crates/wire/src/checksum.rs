@@ -19,6 +19,12 @@ pub fn finish(sum: u64) -> u16 {
     !fold(sum)
 }
 
+/// The partial sum that cancels one which is below 2^48.
+#[inline(always)]
+pub(crate) fn complement(sum: u64) -> u64 {
+    (0xffff << 40) - sum
+}
+
 /// Whether `bytes`, which include a checksum field, are right.
 #[inline(always)]
 pub fn is_valid(bytes: &[u8]) -> bool {

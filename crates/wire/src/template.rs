@@ -22,6 +22,8 @@ pub struct Template {
     bytes: [u8; 64],
     shape: Shape,
     has_host_macs: bool,
+    /// How many bytes after a tunnel's header its checksum has to add. An IPv4 header sums to zero.
+    summed: u8,
     ip: IpTemplate,
     outer: Option<OuterTemplate>,
     /// The next bytes in a tunnel. The longest headers have four more, which every packet patches.
@@ -55,6 +57,7 @@ impl Template {
             bytes,
             shape: ip.prefixes.map_or(Shape::V4, |_| Shape::V6),
             has_host_macs: false,
+            summed: 0,
             ip,
             outer: None,
             more: [0; _],
@@ -82,6 +85,8 @@ impl Template {
         let halves = room.as_chunks().0;
         (self.bytes, self.more) = (halves[0], halves[1]);
         self.ip.shift(start);
+        let end = self.ip.prefixes.map_or(self.ip.start(), |_| self.ip.end());
+        self.summed = (end - outer.len()) as u8;
         (self.shape, self.outer) = (Shape::Prefixed, Some(outer));
         self
     }
@@ -132,11 +137,12 @@ impl Template {
                 self.header_len(),
                 #[inline(always)]
                 |room| {
-                    // TCP's or UDP's checksum will make its bytes sum to the pseudo-header's complement,
-                    // and an IPv4 header sums to zero. So IPv4 in GTP-U has no bytes to add.
-                    let end = self.ip.prefixes.map_or(self.ip.start(), |_| self.ip.end());
-                    let headers = (end > outer.len()).then(|| sum_of(&room[outer.len()..end]));
-                    headers.unwrap_or(0) + u64::from(checksum::finish(pseudo_header))
+                    // TCP's or UDP's checksum will make its bytes sum to the pseudo-header's complement.
+                    let body = checksum::complement(pseudo_header);
+                    match usize::from(self.summed) {
+                        0 => body,
+                        len => body + sum_of(&room[outer.len()..][..len]),
+                    }
                 },
             );
         }

@@ -206,18 +206,14 @@ fn parse_tunnelled<'a>(
     );
     match predicted {
         Some(arrival) => Some(arrival),
-        None => parse_unpredicted(frame, interfaces, flows),
+        None => Some(arrive(parse_unpredicted(frame, interfaces)?, flows)),
     }
 }
 
 #[cold]
 #[inline(never)]
-fn parse_unpredicted<'a>(
-    frame: &'a impl Frame,
-    interfaces: &'a Interfaces,
-    flows: &Flows,
-) -> Option<Arrival<'a>> {
-    parse::<false>(frame, interfaces, flows)
+fn parse_unpredicted<'a>(frame: &'a impl Frame, interfaces: &'a Interfaces) -> Option<Packet<'a>> {
+    parse_with::<false, _>(frame, interfaces, |packet| packet)
 }
 
 /// A usual frame, in any tunnel. `PLAIN` is [`Interfaces::are_plain`].
@@ -227,6 +223,20 @@ fn parse<'a, const PLAIN: bool>(
     interfaces: &'a Interfaces,
     flows: &Flows,
 ) -> Option<Arrival<'a>> {
+    parse_with::<PLAIN, _>(
+        frame,
+        interfaces,
+        #[inline(always)]
+        |packet| arrive(packet, flows),
+    )
+}
+
+#[inline(always)]
+fn parse_with<'a, const PLAIN: bool, R>(
+    frame: &'a impl Frame,
+    interfaces: &'a Interfaces,
+    then: impl FnOnce(Packet<'a>) -> R,
+) -> Option<R> {
     let received = interfaces
         .open_as::<PLAIN>(frame.bytes(), frame.rx_checksum())
         .ok();
@@ -242,7 +252,7 @@ fn parse<'a, const PLAIN: bool>(
                     .admit(&received, packet.key().addresses().0)
                     .ok()?;
             }
-            Some(arrive(packet, flows))
+            Some(then(packet))
         },
     )?
 }
