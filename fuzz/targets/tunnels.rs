@@ -58,7 +58,8 @@ fn check(input: &[u8]) {
         dscp: choices.byte() % 64,
     };
     let template = Template::new(&Link { mac, vlan: None }, mac, (local, remote), tunnel.dscp);
-    let template = if has_host_macs {
+    // A scenario refuses them in GTP-U, which carries no link header.
+    let template = if has_host_macs && !is_gtp {
         template.with_host_macs()
     } else {
         template
