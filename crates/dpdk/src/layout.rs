@@ -167,7 +167,7 @@ impl Layout {
     }
 
     pub(super) fn has_qinq(&self) -> bool {
-        self.config.vlan.is_some_and(|it| it.outer.is_some())
+        self.config.vlan.is_some_and(|it| it.is_qinq())
     }
 
     pub(super) fn pci_device(&self) -> Option<&str> {

@@ -27,7 +27,7 @@ impl Offloads {
         // NICs differ in which of two tags they filter by.
         wanted.set(
             Self::VLAN_FILTER,
-            config.vlan.is_some_and(|it| it.outer.is_none()),
+            config.vlan.is_some_and(|it| !it.is_qinq()),
         );
         let for_tso = Self::TSO | Self::TX_CHECKSUM | Self::CHAINS;
         if nic.tso && offered.contains(for_tso) {

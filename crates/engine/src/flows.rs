@@ -69,6 +69,7 @@ impl Flows {
 
     #[inline(always)]
     pub fn hash(&self, key: &Key) -> Hash {
+        // `map_or` would not always be inlined here.
         let salt = match key.prefixes {
             Some(prefixes) => self.table.salt(prefixes.words),
             None => 0,

@@ -109,12 +109,10 @@ impl Population {
         }
         let mut links = BTreeMap::new();
         for &(low, high) in addresses.ranges() {
-            let wanted = if links.len() as u64 == ids.count() {
-                0
-            } else {
-                ids.count()
-            };
-            for host in (low.0..=high.0).take(wanted as usize).map(Address) {
+            if links.len() as u64 == ids.count() {
+                break;
+            }
+            for host in (low.0..=high.0).take(ids.count() as usize).map(Address) {
                 links
                     .entry(Some(ids.of_host(host.low(), first.low())))
                     .or_insert(host);

@@ -18,6 +18,12 @@ pub struct Vlan {
     pub id: u16,
 }
 
+impl Vlan {
+    pub fn is_qinq(self) -> bool {
+        self.outer.is_some()
+    }
+}
+
 impl From<u16> for Vlan {
     fn from(id: u16) -> Self {
         Self { outer: None, id }

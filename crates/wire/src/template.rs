@@ -30,7 +30,7 @@ pub struct Template {
     more: [u8; 64],
 }
 
-/// One test of this finds a plain frame's family, so the other shapes cost it nothing.
+/// The test that finds a plain frame's family also rules out the other shape.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 enum Shape {
     V4,

@@ -28,7 +28,7 @@ section! {
         /// The share of connections opened for TLS that may fail by an alert, over a certificate, or
         /// in the handshake.
         max_tls_failures: Key<Share>,
-        /// How far the connections established a second may be from `load.rate`.
+        /// How far the connections established per second may be from `load.rate`.
         rate_tolerance: Key<Share>,
         /// How far the transactions per second may be from `load.request_rate`.
         request_rate_tolerance: Key<Share>,
@@ -44,7 +44,7 @@ section! {
         min_connections_per_second: Key<Rate>,
         /// The fewest transactions per second in the sustain phase.
         min_transactions_per_second: Key<Rate>,
-        /// The fewest TLS handshakes finished a second in the sustain phase.
+        /// The fewest TLS handshakes finished per second in the sustain phase.
         min_tls_handshakes_per_second: Key<Rate>,
         /// The fewest bits of payload per second in the sustain phase.
         min_goodput: Key<BitRate>,

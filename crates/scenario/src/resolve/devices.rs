@@ -67,7 +67,7 @@ pub fn mtu(keys: &Device) -> u16 {
         keys.dev.peek(),
         Some(DeviceKind::AfPacket(_) | DeviceKind::AfXdp(_))
     );
-    let has_qinq = keys.vlan.peek().is_some_and(|it| it.outer.is_some());
+    let has_qinq = keys.vlan.peek().is_some_and(|it| it.is_qinq());
     let default = DEFAULT_MTU - u16::from(is_on_linux && has_qinq) * QINQ_LEN;
     keys.mtu.get().map_or(default, |it| it as u16)
 }

@@ -30,7 +30,7 @@ pub fn resolve(
     if kind == TunnelKind::Vxlan && ids.last > MOST_VNI {
         return Err(keys.id.error(format!("a VNI is at most {MOST_VNI}")));
     }
-    let is_direct = document.device.0[device].dev.peek() == Some(DeviceKind::Loopback);
+    let is_direct = is_loopback(&document.device.0[device]);
     let local = endpoint(&keys.local, document, is_direct, options)?;
     let local = local.ok_or_else(|| missing("`local`, this side's endpoint"))?;
     let remote = endpoint(&keys.remote, document, true, options)?;
@@ -48,7 +48,6 @@ pub fn resolve(
         }
         None => {}
     }
-    let (gateway, gateway_mac) = hop_keys(population, kind);
     if !kind.carries_ethernet() {
         keys.gateway.exclude(&population.gateway)?;
         keys.gateway_mac.exclude(&population.gateway_mac)?;
@@ -59,8 +58,12 @@ pub fn resolve(
         remote,
         port: keys.port.get().map_or(kind.port(), |it| it as u16),
         ids,
-        next_hop: next_hop((gateway, gateway_mac), &mut own, options)?,
+        next_hop: next_hop(hop_keys(population, kind), &mut own, options)?,
     }))
+}
+
+fn is_loopback(device: &document::Device) -> bool {
+    device.dev.peek() == Some(DeviceKind::Loopback)
 }
 
 /// The keys of the outer packets' next hop. GTP-U has no link inside, so the population's own serve too.
@@ -135,7 +138,6 @@ pub fn require_consistent(
 
 /// The simulator has nothing between the sides to end a tunnel that only one of them has.
 pub fn fit_to_simulator(document: &Document, populations: &mut [Population]) -> Option<String> {
-    let is_direct = |it: &document::Device| it.dev.peek() == Some(DeviceKind::Loopback);
     let meets = |client: &Population, server: &Population| {
         let is_target = client
             .remote
@@ -153,7 +155,7 @@ pub fn fit_to_simulator(document: &Document, populations: &mut [Population]) -> 
     let all_meet = populations
         .iter()
         .all(|a| populations.iter().all(|b| meets(a, b)));
-    if all_meet || document.device.0.iter().all(is_direct) {
+    if all_meet || document.device.0.iter().all(is_loopback) {
         return None;
     }
     populations

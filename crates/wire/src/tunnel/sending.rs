@@ -40,7 +40,7 @@ impl Tunnel {
         self.link.header_len() + self.kind.overhead(!self.ends.0.is_v4()) - Ethernet::UNTAGGED_LEN
     }
 
-    /// For a frame that no [`Template`] has written, and a fixed identifier.
+    /// For a frame that no [`Template`](crate::Template) has written, and a fixed identifier.
     pub fn wrap(&self, frame: &mut [u8]) {
         let mut room = [0; _];
         let outer = OuterTemplate::new(&mut room, self);
