@@ -56,8 +56,7 @@ impl Layout {
     }
 
     fn check_interface(&self, name: &str) -> Result<()> {
-        // Linux leaves room for an 802.1Q tag, and none for the two of QinQ.
-        let tags = 8 * u32::from(self.has_qinq());
+        let tags = u32::from(self.config.vlan.map_or(0, |it| it.linux_mtu_overhead()));
         let mtu = u32::from(self.config.mtu) + tags;
         let fault = match Interface::named(name) {
             Err(_) => format!(

@@ -166,10 +166,6 @@ impl Layout {
         }
     }
 
-    pub(super) fn has_qinq(&self) -> bool {
-        self.config.vlan.is_some_and(|it| it.is_qinq())
-    }
-
     pub(super) fn pci_device(&self) -> Option<&str> {
         match &self.config.kind {
             DeviceKind::Pci(device) => Some(device),

@@ -6,7 +6,7 @@ use dpdk_sys::{fr_port_config, fr_port_info};
 use freshet_base::error::{Error, Result};
 use freshet_engine::Steering;
 use freshet_scenario::{DeviceKind, Role};
-use freshet_wire::Mac;
+use freshet_wire::{Mac, Vlan};
 
 use super::af_packet::Sockets;
 use super::filters::{self, Filters};
@@ -31,7 +31,8 @@ pub(super) fn port_config(layout: &Layout, info: &fr_port_info) -> Result<fr_por
         )));
     }
     // Some NICs leave room for only one tag.
-    let second_tag = 4 * u16::from(layout.driver == Driver::Pci && layout.has_qinq());
+    let has_qinq = layout.config.vlan.is_some_and(Vlan::is_qinq);
+    let second_tag = Vlan::TAG_LEN * u16::from(layout.driver == Driver::Pci && has_qinq);
     let mtu = (mtu + second_tag).min(info.max_mtu);
     let offered = Offloads::from_bits_retain(info.offloads);
     let offloads = match layout.driver {

@@ -53,11 +53,7 @@ pub fn overhead(device: &Value, population: &Value) -> usize {
 }
 
 fn kind_of(tunnel: &Value) -> Option<TunnelKind> {
-    match tunnel["kind"].as_str()? {
-        "vxlan" => Some(TunnelKind::Vxlan),
-        "gtpu" => Some(TunnelKind::Gtpu),
-        _ => None,
-    }
+    freshet_scenario::tunnel_kind(tunnel["kind"].as_str()?)
 }
 
 fn tunnel(keys: &Value) -> Option<String> {

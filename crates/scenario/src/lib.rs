@@ -56,3 +56,8 @@ pub fn device(flag: &str, text: &str) -> freshet_base::error::Result<DeviceKind>
     let node = Node::flag(flag, text);
     <kinds::Dev as kinds::Kind>::parse(&node).map_err(|problem| node.source.error(problem))
 }
+
+/// The kind of tunnel that a scenario's word names.
+pub fn tunnel_kind(word: &str) -> Option<TunnelKind> {
+    <TunnelKind as kinds::Kind>::parse(&Node::flag("kind", word)).ok()
+}

@@ -19,8 +19,16 @@ pub struct Vlan {
 }
 
 impl Vlan {
+    pub const TAG_LEN: u16 = 4;
+
     pub fn is_qinq(self) -> bool {
         self.outer.is_some()
+    }
+
+    /// The bytes that the tags take from a Linux interface's MTU. Linux lets a packet socket exceed
+    /// that by an 802.1Q tag, and by nothing for QinQ.
+    pub fn linux_mtu_overhead(self) -> u16 {
+        u16::from(self.is_qinq()) * 2 * Self::TAG_LEN
     }
 }
 
@@ -104,7 +112,7 @@ impl Link {
     }
 
     pub fn header_len(&self) -> usize {
-        Ethernet::UNTAGGED_LEN + 4 * self.tags().count()
+        Ethernet::UNTAGGED_LEN + usize::from(Vlan::TAG_LEN) * self.tags().count()
     }
 
     /// A header in the first [`Link::header_len`] bytes.

@@ -13,8 +13,6 @@ use crate::{
 };
 
 const DEFAULT_MTU: u16 = 1500;
-/// The length of two VLAN tags.
-const QINQ_LEN: u16 = 8;
 /// Where frames go on a device that has no peer to resolve. Locally administered.
 const NOBODY: Mac = Mac([2, 0, 0, 0, 0, 0xfe]);
 /// RFC 8200 section 5.
@@ -61,14 +59,14 @@ pub fn resolve(
     Ok(devices)
 }
 
-/// Linux lets a packet socket exceed its interface's MTU by an 802.1Q tag, and by nothing for QinQ.
+/// The default fits a Linux interface whose own MTU is the usual one.
 pub fn mtu(keys: &Device) -> u16 {
     let is_on_linux = matches!(
         keys.dev.peek(),
         Some(DeviceKind::AfPacket(_) | DeviceKind::AfXdp(_))
     );
-    let has_qinq = keys.vlan.peek().is_some_and(|it| it.is_qinq());
-    let default = DEFAULT_MTU - u16::from(is_on_linux && has_qinq) * QINQ_LEN;
+    let vlan = keys.vlan.peek().filter(|_| is_on_linux);
+    let default = DEFAULT_MTU - vlan.map_or(0, |it| it.linux_mtu_overhead());
     keys.mtu.get().map_or(default, |it| it as u16)
 }
 
