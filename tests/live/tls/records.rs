@@ -78,8 +78,13 @@ fn rfc7301_3_2_the_server_chooses_among_the_protocols_that_both_have() {
 #[test]
 fn rfc8446_4_1_4_a_hello_is_sent_again_only_if_its_share_does_not_suit() {
     on_each_side(|lab, network, side| {
-        for (groups, hellos, agreed) in [("X25519:P-384", 1, "X25519"), ("X448:P-384", 2, "P-384")]
-        {
+        let mut cases = vec![("X25519:P-384", 1, "X25519"), ("X448:P-384", 2, "P-384")];
+        // OpenSSL has this group from version 3.5.
+        let known = lab.run("openssl list -kem-algorithms").succeeded().stdout;
+        if known.contains("X25519MLKEM768") {
+            cases.push(("X448:X25519MLKEM768", 2, "X25519MLKEM768"));
+        }
+        for (groups, hellos, agreed) in cases {
             let theirs = format!("-groups {groups}");
             let mut talk = Talk::start(network, side, &side.pongs(lab, 1), &theirs);
             talk.ping(1);

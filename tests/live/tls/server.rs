@@ -64,7 +64,7 @@ fn s_client_gets_each_suite_and_group_with_each_key_that_the_server_makes() {
             format!("New, {}, Cipher is {cipher}\n", case.protocol()),
             format!("{}, ", case.openssl_group),
             format!("Peer signature type: {signature}"),
-            format!(", {bits} (bit); sigalg"),
+            format!("Server public key is {bits} bit"),
             "HTTP/1.1 200 OK\r\n".into(),
             // It says so for a close_notify.
             "closed\n".into(),
