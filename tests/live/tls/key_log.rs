@@ -17,13 +17,13 @@ fn wireshark_reads_every_request_and_response_with_the_key_log() {
              --total 4 --set tls.resumption=true {more} --tls-keylog keys --pcap run.pcapng"
         ));
         assert!(run.completed(4).total("tls_resumed") > 0);
-        let read = |kind: &str, field: &str| {
-            let flags = format!("-o tls.keylog_file:keys -Y http.{kind} -T fields -e http.{field}");
-            let tshark = lab.run(&format!("tshark -n -r run.pcapng {flags}"));
-            tshark.succeeded().stdout
-        };
-        assert_eq!(read("request", "request.uri"), "/private\n".repeat(12));
-        assert_eq!(read("response", "content_length"), "40000\n".repeat(12));
+        let fields = "-Y http -T fields -e http.request.uri -e http.content_length";
+        let tshark = lab.run(&format!(
+            "tshark -n -r run.pcapng -o tls.keylog_file:keys {fields}"
+        ));
+        // Debian 13's tshark gives a response the URI of its request.
+        let messages = (tshark.succeeded().stdout).replace("/private\t40000", "\t40000");
+        assert_eq!(messages, "/private\t\n\t40000\n".repeat(12));
         let capture = fs::read(lab.path("run.pcapng")).unwrap();
         assert!(!capture.windows(8).any(|it| it == b"/private"));
     }
