@@ -64,18 +64,23 @@ pair_connections() {
 }
 
 group_transactions() {
-    interleave pair_transactions
-    versus "Transactions on 2,000 connections, millions per second" 1e6 tps tps-wrk "wrk and nginx"
-    versus "The same" 1e6 tps tps-dperf dperf '>= 1.7'
-    versus "The same" 1e6 tps tps-testpmd "testpmd's echoes"
+    interleave pair_transactions "$MANY_PAIRS"
+    versus "Transactions on 256 connections, millions per second" 1e6 tps-256 tps-wrk "wrk and nginx"
+    versus "The same" 1e6 tps-256 tps-dperf-256 dperf '>= 1.7'
+    versus "The same" 1e6 tps-256 tps-testpmd "testpmd's echoes"
+    versus "The same on 2,000" 1e6 tps-2000 tps-dperf-2000 dperf
 }
 
+# Over memif dperf is fastest on about 256 connections, and about half as fast on 128 or 2,000.
 pair_transactions() {
-    sample_dperf tps-dperf "$DPERF_RAMP" tcpRsp 1 "payload_size 1,client $CLIENT_IP 1" "keepalive 1s" \
-        "cps 2000,cc 2000,keepalive 0us"
-    sample tps freshet_rate memif transactions_per_second "$RR" '--connections 2000'
+    local count
+    for count in 2000 256; do
+        sample_dperf "tps-dperf-$count" "$DPERF_RAMP" tcpRsp 1 "payload_size 1,client $CLIENT_IP 1" \
+            "keepalive 1s" "cps $count,cc $count,keepalive 0us"
+        sample "tps-$count" freshet_rate memif transactions_per_second "$RR" "--connections $count"
+    done
     sample tps-testpmd testpmd_rate memif "$SHORT_FRAME" 1 echo
-    sample tps-wrk wrk_rate 1 1 -c 2000
+    sample tps-wrk wrk_rate 1 1 -c 256
 }
 
 group_http() {
