@@ -1,6 +1,6 @@
 //! A population's VLANs, tunnel and MAC addresses in words and in bytes, from its scenario as a result has it.
 
-use freshet_scenario::{Role, TunnelKind};
+use freshet_scenario::{Role, TunnelKind, Vlan};
 use serde_json::Value;
 
 use super::text::plain;
@@ -36,9 +36,9 @@ pub fn of_side(scenario: &Value, role: Role) -> Vec<String> {
 
 /// The bytes by which a population's frames are longer than plain ones of IPv4.
 pub fn overhead(device: &Value, population: &Value) -> usize {
-    /// A tag's length, and what IPv6's header has over IPv4's.
-    const TAG: usize = 4;
+    /// What IPv6's header has over IPv4's.
     const IPV6: usize = 20;
+    // A result has no URLs here, and one port or range of ports for all the addresses.
     let is_v6 = |addresses: &Value| {
         addresses
             .as_str()
@@ -47,7 +47,7 @@ pub fn overhead(device: &Value, population: &Value) -> usize {
     let tags = text(&device["vlan"]).map_or(0, |it| it.split('.').count());
     let tunnel = &population["tunnel"];
     let outer = kind_of(tunnel).map_or(0, |it| it.overhead(is_v6(&tunnel["local"])));
-    TAG * tags
+    usize::from(Vlan::TAG_LEN) * tags
         + outer
         + IPV6 * usize::from(is_v6(&population["to"]) || is_v6(&population["listen"]))
 }

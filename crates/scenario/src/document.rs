@@ -102,6 +102,12 @@ section! {
     }
 }
 
+impl Device {
+    pub fn is_loopback(&self) -> bool {
+        self.dev.peek() == Some(crate::DeviceKind::Loopback)
+    }
+}
+
 section! {
     Impair {
         /// The share of frames that are lost, such as "1%".

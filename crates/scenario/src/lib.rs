@@ -36,6 +36,7 @@ pub use document::Document;
 pub use experiment::{
     Experiment, Latency, Metric, Percentile, Search, Threshold, Variable, request_key, step_key,
 };
+pub use freshet_wire::Vlan;
 pub use http_list::*;
 pub use import::{Import, import};
 pub use load_curve::{Level, LoadCurve, Segment, Step};

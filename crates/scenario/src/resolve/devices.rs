@@ -45,7 +45,7 @@ pub fn resolve(
     require_paired(document, &devices, options)?;
     for (population, keys) in populations.iter_mut().zip(&document.population.0) {
         let device = &devices[population.device];
-        let is_direct = tables[population.device].dev.get() == Some(DeviceKind::Loopback);
+        let is_direct = tables[population.device].is_loopback();
         let fit = |hop, keys| fit_next_hop(hop, keys, (&device.kind, is_direct), options);
         if population.has_link() {
             population.next_hop = fit(population.next_hop, (&keys.gateway, &keys.gateway_mac))?;

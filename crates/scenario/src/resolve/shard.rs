@@ -8,9 +8,7 @@ use crate::document::Document;
 use crate::kinds::Kind;
 use crate::section::Key;
 use crate::shard::Unsplittable;
-use crate::{
-    Addresses, DeviceKind, Experiment, Level, Load, Population, Role, Scenario, Shard, Threshold,
-};
+use crate::{Addresses, Experiment, Level, Load, Population, Role, Scenario, Shard, Threshold};
 
 pub fn narrow(document: &Document, experiment: &mut Experiment, shard: Shard) -> Result<()> {
     let scenario = &mut experiment.scenario;
@@ -65,10 +63,8 @@ struct Claim {
 /// servers close when its own clients have finished, so those leave other shards' servers alone.
 fn claims(document: &Document, populations: &[Population]) -> Vec<Claim> {
     // No other machine can reach the far end of a `loopback`, so each keeps all of it.
-    let is_split = |it: &Population| {
-        let is_direct = document.device.0[it.device].dev.get() == Some(DeviceKind::Loopback);
-        it.role() == Role::Client || !is_direct
-    };
+    let is_split =
+        |it: &Population| it.role() == Role::Client || !document.device.0[it.device].is_loopback();
     let split = || (populations.iter().enumerate()).filter(|(_, it)| is_split(it));
     let listening = [false, true].map(|is_v4| {
         let servers = split().filter(|(_, it)| it.role() == Role::Server);

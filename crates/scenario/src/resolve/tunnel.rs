@@ -9,7 +9,7 @@ use crate::document::{self, Document};
 use crate::kinds::Hosts;
 use crate::section::Key;
 use crate::syntax::quote;
-use crate::{Addresses, DeviceKind, NextHop, Population, Role, Scenario, Tunnel, TunnelKind};
+use crate::{Addresses, NextHop, Population, Role, Scenario, Tunnel, TunnelKind};
 
 /// RFC 7348 section 5.
 const MOST_VNI: u32 = (1 << 24) - 1;
@@ -30,7 +30,7 @@ pub fn resolve(
     if kind == TunnelKind::Vxlan && ids.last > MOST_VNI {
         return Err(keys.id.error(format!("a VNI is at most {MOST_VNI}")));
     }
-    let is_direct = is_loopback(&document.device.0[device]);
+    let is_direct = document.device.0[device].is_loopback();
     let local = endpoint(&keys.local, document, is_direct, options)?;
     let local = local.ok_or_else(|| missing("`local`, this side's endpoint"))?;
     let remote = endpoint(&keys.remote, document, true, options)?;
@@ -60,10 +60,6 @@ pub fn resolve(
         ids,
         next_hop: next_hop(hop_keys(population, kind), &mut own, options)?,
     }))
-}
-
-fn is_loopback(device: &document::Device) -> bool {
-    device.dev.peek() == Some(DeviceKind::Loopback)
 }
 
 /// The keys of the outer packets' next hop. GTP-U has no link inside, so the population's own serve too.
@@ -155,7 +151,7 @@ pub fn fit_to_simulator(document: &Document, populations: &mut [Population]) -> 
     let all_meet = populations
         .iter()
         .all(|a| populations.iter().all(|b| meets(a, b)));
-    if all_meet || document.device.0.iter().all(is_loopback) {
+    if all_meet || document.device.0.iter().all(document::Device::is_loopback) {
         return None;
     }
     populations
