@@ -169,28 +169,38 @@ RULES
 
 rows_sharing() {
     interleave pair_sharing
-    # shellcheck disable=SC2016
-    sample share-mean awk '{ sum += $1 } END { print sum / NR }' "$work"/samples/share-{first,second}
+    sample share-mean mean_of share-{first,second}
+    sample share-no-gso-mean mean_of share-no-gso
     row "The mean share of \`linux\` beside a flow of Linux CUBIC, %" 1 share-mean '40 to 60'
     row "Its share when it starts first, %" 1 share-first
     row "Its share when it starts second, %" 1 share-second
+    row "Its mean share if Linux does not gather segments into bursts, %" 1 share-no-gso-mean
+}
+
+# mean_of SERIES...
+mean_of() {
+    (cd "$work/samples" && awk '{ sum += $1 } END { print sum / NR }' "$@")
 }
 
 pair_sharing() {
     sample share-first freshet_share linux kernel
     sample share-second freshet_share kernel linux
+    sample share-no-gso freshet_share linux kernel 1
+    sample share-no-gso freshet_share kernel linux 1
 }
 
-# freshet_share FIRST SECOND: its percentage of the two flows' goodput.
+# freshet_share FIRST SECOND [GSO_SEGMENTS]: its percentage of the two flows' goodput. Even with offloads
+# off, Linux's TCP waits to send several segments together, unless the interface limits them.
 freshet_share() {
     make_path 1 cubic
+    [[ -z ${3:-} ]] || ip -n "$SENDER" link set wire gso_max_segs "$3"
     start_flow "$1"
     sleep 1
     start_flow "$2"
     sleep $((2 * WARM_UP))
-    mark "$@"
+    mark "$1" "$2"
     sleep $((7 * SAMPLE))
-    mark "$@"
+    mark "$1" "$2"
     check_sender cubic "$SENDER"
     remove_path
     echo "$(marked_goodput linux) $(marked_goodput kernel)" | awk '{ print 100 * $1 / ($1 + $2) }'
