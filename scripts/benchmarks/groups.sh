@@ -71,14 +71,17 @@ group_transactions() {
     versus "The same on 2,000" 1e6 tps-2000 tps-dperf-2000 dperf
 }
 
+# pair_transactions_on CONNECTIONS
+pair_transactions_on() {
+    sample_dperf "tps-dperf-$1" "$DPERF_RAMP" tcpRsp 1 "payload_size 1,client $CLIENT_IP 1" "keepalive 1s" \
+        "cps $1,cc $1,keepalive 0us"
+    sample "tps-$1" freshet_rate memif transactions_per_second "$RR" "--connections $1"
+}
+
 # Over memif dperf is fastest on about 256 connections, and about half as fast on 128 or 2,000.
 pair_transactions() {
-    local count
-    for count in 2000 256; do
-        sample_dperf "tps-dperf-$count" "$DPERF_RAMP" tcpRsp 1 "payload_size 1,client $CLIENT_IP 1" \
-            "keepalive 1s" "cps $count,cc $count,keepalive 0us"
-        sample "tps-$count" freshet_rate memif transactions_per_second "$RR" "--connections $count"
-    done
+    [[ -z $dperf ]] || pair_transactions_on 2000
+    pair_transactions_on 256
     sample tps-testpmd testpmd_rate memif "$SHORT_FRAME" 1 echo
     sample tps-wrk wrk_rate 1 1 -c 256
 }
